@@ -1,0 +1,58 @@
+cmake_minimum_required(VERSION 3.18)
+project(gpuproj LANGUAGES CXX)
+
+option(GPUPROJ_WERROR "Treat warnings in kernels/ as errors" OFF)
+option(GPUPROJ_SANITIZE "Build with ASan and UBSan" OFF)
+
+set(CMAKE_CXX_STANDARD 17)
+set(CMAKE_CXX_STANDARD_REQUIRED ON)
+set(CMAKE_CXX_VISIBILITY_PRESET hidden)
+set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+
+find_path(CHOLMOD_INCLUDE cholmod.h PATH_SUFFIXES suitesparse)
+find_library(CHOLMOD_LIBRARY cholmod)
+find_package(Python 3.11 COMPONENTS Interpreter Development.Module)
+if(NOT CHOLMOD_INCLUDE OR NOT CHOLMOD_LIBRARY OR NOT Python_FOUND)
+  message(FATAL_ERROR
+    "gpuproj needs CHOLMOD (SuiteSparse), OpenBLAS and Python's headers. Install them with\n"
+    "  Debian, Ubuntu: sudo apt-get install g++ python3-dev libsuitesparse-dev libopenblas-dev\n"
+    "  Fedora:         sudo dnf install gcc-c++ python3-devel suitesparse-devel openblas-devel\n")
+endif()
+find_package(nanobind CONFIG REQUIRED)
+
+# Wheels run anywhere: only the lane targets below go beyond the baseline instruction set.
+add_library(options INTERFACE)
+target_include_directories(options INTERFACE kernels)
+target_include_directories(options SYSTEM INTERFACE ${CHOLMOD_INCLUDE})
+target_link_libraries(options INTERFACE ${CHOLMOD_LIBRARY} ${CMAKE_DL_LIBS})
+target_compile_options(options INTERFACE -Wall -Wextra -Wshadow -Wno-psabi -fno-math-errno -fno-trapping-math
+                       -ffp-contract=fast -fopenmp-simd $<$<BOOL:${GPUPROJ_WERROR}>:-Werror>)
+if(GPUPROJ_SANITIZE)
+  set(sanitizers -fsanitize=address,undefined -fno-sanitize-recover=all)
+  target_compile_options(options INTERFACE ${sanitizers} -O1 -g1)
+  target_link_options(options INTERFACE ${sanitizers})
+endif()
+
+file(GLOB_RECURSE sources CONFIGURE_DEPENDS kernels/cpu/*.cpp)
+list(FILTER sources EXCLUDE REGEX lanes/target.cpp)
+add_library(kernels STATIC ${sources})
+target_link_libraries(kernels PUBLIC options)
+
+function(add_lane_target name vector_bytes registers)
+  add_library(${name} OBJECT kernels/cpu/lanes/target.cpp)
+  target_compile_definitions(${name} PRIVATE GPUPROJ_TARGET=${name}
+                             GPUPROJ_VECTOR_BYTES=${vector_bytes} GPUPROJ_REGISTERS=${registers} ${ARGN})
+  target_link_libraries(${name} PRIVATE options)
+  target_sources(kernels PRIVATE $<TARGET_OBJECTS:${name}>)
+endfunction()
+
+add_lane_target(portable 16 2)
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
+  add_lane_target(narrow 16 1 GPUPROJ_FEATURES="avx2,fma")
+  add_lane_target(avx2 32 2 GPUPROJ_FEATURES="avx2,fma")
+  add_lane_target(avx512 64 2 GPUPROJ_FEATURES="avx512f,avx512dq,fma")
+endif()
+
+nanobind_add_module(_native NB_SUPPRESS_WARNINGS NOSTRIP kernels/python/module.cpp)
+target_link_libraries(_native PRIVATE kernels)
+install(TARGETS _native LIBRARY DESTINATION gpuproj)

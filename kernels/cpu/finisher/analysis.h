@@ -1,0 +1,40 @@
+// The one ordering and symbolic analysis of a polyhedron, shared by all its factors.
+//
+// With S the sparse columns of A and D the dense ones, the matrix that gets factored is
+//
+//     [ S S' + shift I    D ]
+//     [ D'               -I ]
+//
+// so a dense column costs one more node instead of filling the factor.
+#pragma once
+
+#include <vector>
+
+#include "cpu/finisher/interleaved.h"
+#include "cpu/problem.h"
+
+namespace gpuproj {
+
+struct Analysis {
+  // Unless it `orders`, the rows stay as they are and the factor counts as full.
+  Analysis(const Problem& unordered, std::vector<int> dense, bool orders);
+
+  int nodes() const { return problem.m() + static_cast<int>(dense_columns.size()); }
+
+  // The elimination tree of the rows, by position. A root has -1.
+  std::vector<int> parents() const;
+
+  std::vector<int> dense_columns;
+  std::vector<int> node_of_column;  // -1 for a sparse column
+  std::vector<int> order;           // the unordered row at each position
+  std::vector<int> column_counts;   // of the factor, with every row and column in it
+  double factor_entries = 0;
+  double factor_flops = 0;
+  Problem problem;  // rows in `order`, so that nothing is permuted in the loop
+  InterleavedRows interleaved;
+
+ private:
+  Problem ordered(const Problem& unordered, bool orders);
+};
+
+}  // namespace gpuproj

@@ -1,0 +1,66 @@
+// DASS (Hager and Zhang, Algorithm 4.1) around DASA (Algorithms 7.1 and 7.2), one point at a time.
+#pragma once
+
+#include <memory>
+#include <vector>
+
+#include "cpu/finisher/factor.h"
+#include "cpu/finisher/iterate.h"
+#include "cpu/finisher/line_search.h"
+#include "cpu/stop.h"
+
+namespace gpuproj {
+
+// A solved point's face and multipliers, with the factor of that face.
+struct Neighbour {
+  const Analysis& analysis;
+  const Face& face;
+  FactorColumns factor;
+  const std::vector<double>& multipliers;  // in the order of the analysis
+};
+
+// Keeps its factor for the next point. A copy carries on from the same state.
+class Finisher {
+ public:
+  // `shift` is added to the diagonal of (7.1), whose matrix is often singular. `may_iterate` lets
+  // conjugate gradients stand in for the factor.
+  Finisher(std::shared_ptr<const Analysis> analysis, double shift, bool may_iterate);
+
+  // Returns the work that it counted. Beyond `most_work` it leaves the rest pending.
+  double run(const Points& points, double tolerance, double most_work, Stop& stop);
+
+  // Takes the solved `point` as the neighbour. Returns the work.
+  double remember(const Points& points, int point);
+  bool has_neighbour() const { return has_neighbour_; }
+  Neighbour neighbour() const;
+
+ private:
+  void load(const Points& points, int point);
+  Outcome solve(double tolerance, double most_work, Stop& stop);
+  bool has_converged(double tolerance);
+  void take_gradient_steps(double& gamma);
+  bool has_unidentified_rows() const;
+  bool take_newton_step(Stop& stop);
+  void conjugate_direction();
+  bool iterate_for_direction(Stop& stop);
+  void factor_for_direction();
+  bool finds_ray(const std::vector<double>& candidate, bool has_factor);
+
+  std::shared_ptr<const Analysis> analysis_;
+  double shift_;
+  bool may_iterate_;
+  Iterate iterate_;
+  Factor factor_;
+  LineSearch search_;
+  Effort effort_;
+  std::vector<double> gradient_, direction_, ray_, neighbour_multipliers_;
+  Face previous_face_;
+  std::vector<double> last_gradient_, last_direction_, best_multipliers_, best_x_;
+  double last_energy_ = 0;
+  bool has_ray_ = false, has_neighbour_ = false;
+  double error_ = 0;
+  int iteration_pause_ = 0, iteration_failures_ = 0;  // conjugate gradients back off on failure
+  int calm_steps_ = 0;                                // Newton steps since the face last changed
+};
+
+}  // namespace gpuproj

@@ -1,0 +1,264 @@
+// Mehrotra's predictor-corrector method in lanes, as a start for an active set method.
+//
+// Its number of steps hardly depends on how many constraints change, so it serves points whose
+// faces lie far apart. The variables are x and, after it, the activity of each row. All points must
+// share their bounds, and no variable may be fixed. The passes over the variables are bound by
+// memory, so steps of the slacks and forces are recomputed rather than stored.
+#pragma once
+
+#include "cpu/lanes/panel_factor.h"
+#include "cpu/lanes/tile.h"
+
+namespace gpuproj::GPUPROJ_TARGET {
+
+class Interior {
+ public:
+  Interior(const Problem& problem, const Panels& panels, const Points& points,
+           const NewtonRules& rules)
+      : problem_(problem),
+        points_(points),
+        rules_(rules),
+        m_(problem.m()),
+        n_(problem.n()),
+        tile_(problem, points),
+        factor_(panels),
+        freedom_(n_ + m_),
+        predicted_(n_ + m_),
+        corrected_(n_ + m_),
+        centring_(n_ + m_),
+        multipliers_(m_, Pack(0)),
+        diagonal_(m_),
+        predictor_(factor_.nodes()),
+        corrector_(factor_.nodes()) {
+    const auto add_sides = [&](double lower, double upper) {
+      if (lower > -kInfinity && lower < upper) sides_.push_back({1, lower});
+      if (upper < kInfinity && lower < upper) sides_.push_back({-1, upper});
+      first_side_.push_back(static_cast<int>(sides_.size()));
+    };
+    for (int j = 0; j < n_; ++j) add_sides(points.lower[0][j], points.upper[0][j]);
+    for (int i = 0; i < m_; ++i) add_sides(points.row_lower[0][i], points.row_upper[0][i]);
+    pairs_.resize(sides_.size());
+  }
+
+  double run(Stop& stop) {
+    double factorizations = 0;
+    while (!sides_.empty() && !stop.requested()) {
+      for (int lane = 0; lane < kLanes; ++lane) tile_.refill(lane);
+      if (!tile_.is_busy()) break;
+      start();
+      for (int steps = 1; tile_.is_busy(); ++steps, ++factorizations) {
+        const bool last = steps == rules_.most_steps || stop.requested();
+        const Pack doubt = take_step();
+        for (int lane = 0; lane < kLanes; ++lane) {
+          if (tile_.point[lane] < 0) continue;
+          const double relative = doubt[lane] / tile_.size[lane];
+          if (last || !(relative > rules_.tolerance)) release(lane, steps, relative < 1e-2);
+        }
+      }
+    }
+    return factorizations;
+  }
+
+ private:
+  static constexpr double kStartWidth = 3;
+  static constexpr double kShareOfBoundary = 0.99;
+  static constexpr double kSettled = 3e-4;  // the weight of doubts that one exact step removes
+
+  struct Side {
+    double sign, bound;
+    Pack slack_at(const Pack& value) const { return Pack(sign) * (value - Pack(bound)); }
+  };
+
+  // The distance to one finite bound, and that bound's multiplier.
+  struct Pair {
+    Pack slack, force;
+  };
+
+  // Rounds off the corner of each bound at the multipliers given, over about the largest gap. The
+  // pairs come out centred, and a good start keeps what it knows.
+  void start() {
+    for (int lane = 0; lane < kLanes; ++lane) {
+      if (tile_.point[lane] >= 0) tile_.load_start(multipliers_, lane);
+    }
+    Packs &unclipped = predicted_, &x = corrected_;
+    for (int j = 0; j < n_; ++j) {
+      unclipped[j] = tile_.y[j] + pull(j, multipliers_);
+      x[j] = clip(unclipped[j], tile_.lower[j], tile_.upper[j]);
+    }
+    Pack extent = Pack(1e-6) * tile_.size;
+    for (int i = 0; i < m_; ++i) {
+      const Pack activity = dot(problem_.rows, i, x.data());
+      const Pack target =
+          row_target(multipliers_[i], activity, tile_.row_lower[i], tile_.row_upper[i]);
+      unclipped[n_ + i] = target - multipliers_[i];
+      extent = larger(extent, magnitude(target - activity));
+    }
+    infeasibility_ = extent = extent * Pack(kStartWidth);
+    const Pack product = extent * extent;
+    for (int v = 0; v < n_ + m_; ++v) {
+      for (int k = first_side_[v]; k < first_side_[v + 1]; ++k) {
+        const Pack half = Pack(0.5) * sides_[k].slack_at(unclipped[v]);
+        const Pack big = magnitude(half) + square_root(half * half + product),
+                   small = product / big;
+        pairs_[k] = {choose(half > Pack(0), big, small), choose(half > Pack(0), small, big)};
+      }
+      linearize(v);
+    }
+  }
+
+  // How a change in the multipliers acts on variable v.
+  Pack pull(int v, const Packs& multipliers) const {
+    return v < n_ ? dot(problem_.columns, v, multipliers.data()) : Pack(0) - multipliers[v - n_];
+  }
+
+  // Sets how freely v moves, and where the predictor takes it if the multipliers stay.
+  inline __attribute__((always_inline)) void linearize(int v) {
+    const int first = first_side_[v], end = first_side_[v + 1];
+    if (v >= n_ && first == end) {
+      freedom_[v] = Pack(0);
+      predicted_[v] = tile_.row_lower[v - n_];
+      return;
+    }
+    Pack stiffness(v < n_ ? 1 : 0), moment = pull(v, multipliers_);
+    if (v < n_) moment += tile_.y[v];
+    for (int k = first; k < end; ++k) {
+      const Pack ratio = pairs_[k].force / pairs_[k].slack;
+      stiffness += ratio;
+      moment += ratio * Pack(sides_[k].bound) + Pack(sides_[k].sign) * pairs_[k].force;
+    }
+    freedom_[v] = Pack(1) / stiffness;
+    predicted_[v] = moment * freedom_[v];
+  }
+
+  // The change in the multipliers that makes `variables` meet the rows.
+  void balance(const Packs& variables, Packs& change) const {
+    for (int i = 0; i < m_; ++i)
+      change[i] = variables[n_ + i] - dot(problem_.rows, i, variables.data());
+    factor_.solve(change);
+  }
+
+  // Returns how far the iterate is from telling active from inactive, in the units of x.
+  Pack take_step() {
+    for (int i = 0; i < m_; ++i) diagonal_[i] = freedom_[n_ + i] + Pack(rules_.least_shift);
+    factor_.factorize(freedom_, diagonal_);
+    const Pack centre = predict();
+    Pack step = smaller(Pack(1), Pack(kShareOfBoundary) * correct(centre));
+    // A lane that has left stands still, so that it cannot sink into slow subnormal numbers.
+    for (int lane = 0; lane < kLanes; ++lane) step[lane] *= tile_.point[lane] >= 0;
+    const Pack doubt = move(centre, step);
+    // Short steps so near the end mean that the shift now limits the accuracy.
+    return choose((step < Pack(0.05)) & (doubt < Pack(1e-4) * tile_.size), Pack(0), doubt);
+  }
+
+  // Returns the product of slack and force for the corrector to aim at.
+  Pack predict() {
+    balance(predicted_, predictor_);
+    const Pack one(1);
+    Pack steepest(1), products(0), crossings(0);
+    for (int v = 0; v < n_ + m_; ++v) {
+      const Pack freedom = freedom_[v], goal = predicted_[v] + pull(v, predictor_) * freedom;
+      Pack centring(0), correction(0);
+      for (int k = first_side_[v], end = first_side_[v + 1]; k < end; ++k) {
+        const Pair& pair = pairs_[k];
+        // The slack changes by the share kept - 1, and the force by -kept.
+        const Pack inverse = one / pair.slack, kept = sides_[k].slack_at(goal) * inverse;
+        const Pack crossing = pair.force * kept * (one - kept);
+        steepest = larger(steepest, larger(kept, one - kept));
+        products += pair.slack * pair.force;
+        crossings += pair.slack * crossing;
+        centring += Pack(sides_[k].sign) * inverse;
+        correction -= Pack(sides_[k].sign) * crossing;
+      }
+      predicted_[v] = goal;
+      centring_[v] = centring * freedom;
+      corrected_[v] = correction * freedom;
+    }
+    const Pack step = one / steepest;
+    const Pack progress = clip(one - step + step * step * crossings / products, Pack(0), one);
+    return progress * progress * progress * products / Pack(static_cast<double>(pairs_.size()));
+  }
+
+  struct Rates {
+    Pack slack, force;  // the full step's change, as a share of each
+  };
+
+  inline __attribute__((always_inline)) Rates rates(int v, int k, const Pack& centre) const {
+    const Pair& pair = pairs_[k];
+    const Pack one(1), inverse = one / (pair.slack * pair.force), per_slack = inverse * pair.force;
+    const Pack predicted = sides_[k].slack_at(predicted_[v]) * per_slack;
+    const Pack kept = sides_[k].slack_at(corrected_[v]) * per_slack;
+    return {kept - one, centre * inverse - predicted * (one - predicted) - kept};
+  }
+
+  // Returns the step to the boundary.
+  Pack correct(const Pack& centre) {
+    for (int v = 0; v < n_ + m_; ++v) corrected_[v] += centre * centring_[v];
+    balance(corrected_, corrector_);
+    Pack steepest(-1e-10);
+    for (int v = 0; v < n_ + m_; ++v) {
+      corrected_[v] += predicted_[v] + pull(v, corrector_) * freedom_[v];
+      for (int k = first_side_[v], end = first_side_[v + 1]; k < end; ++k) {
+        const Rates rate = rates(v, k, centre);
+        steepest = smaller(steepest, smaller(rate.slack, rate.force));
+      }
+    }
+    return Pack(-1) / steepest;
+  }
+
+  Pack move(const Pack& centre, const Pack& step) {
+    for (int i = 0; i < m_; ++i) multipliers_[i] += step * (predictor_[i] + corrector_[i]);
+    infeasibility_ = infeasibility_ * (Pack(1) - step);
+    Pack doubt = infeasibility_ * Pack(kSettled);
+    for (int v = 0; v < n_ + m_; ++v) {
+      for (int k = first_side_[v], end = first_side_[v + 1]; k < end; ++k) {
+        const Rates rate = rates(v, k, centre);
+        Pair& pair = pairs_[k];
+        pair.slack += step * rate.slack * pair.slack;
+        pair.force += step * rate.force * pair.force;
+        // A pair is as good as settled once its smaller member falls and its larger one stays.
+        const Pack lead =
+            choose(pair.slack > pair.force, rate.slack - rate.force, rate.force - rate.slack);
+        const Pack overlap = smaller(pair.slack, pair.force);
+        doubt = larger(doubt, choose(lead > Pack(0.5), Pack(kSettled) * overlap, overlap));
+      }
+      linearize(v);
+    }
+    return doubt;
+  }
+
+  // A row counts as active where its force exceeds its slack. On an empty polyhedron the iterates
+  // diverge, and the point keeps the start that it had.
+  void release(int lane, int steps, bool is_useful) {
+    const int point = std::exchange(tile_.point[lane], -1);
+    for (int i = 0; i < m_ && is_useful; ++i) {
+      const double multiplier = multipliers_[i][lane];
+      const int first = first_side_[n_ + i], end = first_side_[n_ + i + 1];
+      bool active = first == end;
+      for (int k = first; k < end; ++k)
+        active |= sides_[k].sign * multiplier > pairs_[k].slack[lane];
+      points_.multipliers[point][i] = active && std::isfinite(multiplier) ? multiplier : 0;
+    }
+    points_.counters[point][kIterations] += steps;
+    points_.counters[point][kFactorizations] += steps;
+  }
+
+  const Problem& problem_;
+  const Points& points_;
+  const NewtonRules rules_;
+  const int m_, n_;
+  Tile tile_;
+  PanelFactor factor_;
+  std::vector<Side> sides_;
+  std::vector<int> first_side_{0};
+  std::vector<Pair> pairs_;
+  Packs freedom_, predicted_, corrected_, centring_;
+  Packs multipliers_, diagonal_, predictor_, corrector_;
+  Pack infeasibility_;
+};
+
+static double run_interior(const Problem& problem, const Panels& panels, const Points& points,
+                           const NewtonRules& rules, Stop& stop) {
+  return Interior(problem, panels, points, rules).run(stop);
+}
+
+}  // namespace gpuproj::GPUPROJ_TARGET

@@ -1,0 +1,37 @@
+// The kernels that run one point to a SIMD lane, built once for each instruction set.
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "cpu/finisher/finisher.h"
+#include "cpu/lanes/panels.h"
+#include "cpu/problem.h"
+#include "cpu/stop.h"
+
+namespace gpuproj {
+
+struct NewtonRules {
+  double tolerance;
+  int most_steps;
+  double least_shift;
+  double damping;  // the first shift, over the error
+};
+
+struct LaneKernels {
+  const char* name;
+  int lanes;
+  // Finishes the points that converge within about `budget` steps. Returns its passes.
+  double (*sparsa)(const Problem&, const Points&, double tolerance, double budget, Stop&);
+  // Both return their number of factorizations. `interior` only improves the points' starts.
+  double (*newton)(const Problem&, const Panels&, const Points&, const NewtonRules&, Stop&);
+  double (*interior)(const Problem&, const Panels&, const Points&, const NewtonRules&, Stop&);
+  void (*shared_face)(const Neighbour&, const Points&, double tolerance, Stop&);
+  // The KKT error of every point. `inverse_weights` may be null.
+  void (*kkt_errors)(const Problem&, const Points&, const double* inverse_weights, double* errors);
+};
+
+// Those that this processor can run, widest first.
+std::vector<const LaneKernels*> available_lane_kernels();
+
+}  // namespace gpuproj

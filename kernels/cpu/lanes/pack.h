@@ -1,0 +1,115 @@
+// One double for each point of a tile. Two registers of them hide the latency of an FMA.
+#pragma once
+
+#include "shared/arithmetic.h"
+
+namespace gpuproj::GPUPROJ_TARGET {
+
+using Vector = double __attribute__((vector_size(GPUPROJ_VECTOR_BYTES)));
+using Bits = long long __attribute__((vector_size(GPUPROJ_VECTOR_BYTES)));
+
+constexpr int kRegisters = GPUPROJ_REGISTERS;
+constexpr int kVectorLanes = GPUPROJ_VECTOR_BYTES / sizeof(double);
+constexpr int kLanes = kRegisters * kVectorLanes;
+
+// The body of a function whose result has `expression` in its register r.
+#define GPUPROJ_BY_REGISTER(Result, expression)                     \
+  Result result;                                                    \
+  for (int r = 0; r < kRegisters; ++r) result.part[r] = expression; \
+  return result
+
+struct alignas(kLanes * sizeof(double)) Pack {
+  Pack() = default;
+  explicit Pack(double value) {
+    // Subtracting zero broadcasts for free, where adding it would have to mind -0.
+    for (int r = 0; r < kRegisters; ++r) part[r] = value - Vector{};
+  }
+
+  double& operator[](int lane) { return reinterpret_cast<double*>(part)[lane]; }
+  double operator[](int lane) const { return reinterpret_cast<const double*>(part)[lane]; }
+
+  Vector part[kRegisters];
+};
+
+struct Mask {
+  Bits part[kRegisters];
+};
+
+using Packs = std::vector<Pack>;
+
+#define GPUPROJ_LANEWISE(Result, Operand, op)                             \
+  GPUPROJ_INLINE Result operator op(const Operand& a, const Operand& b) { \
+    GPUPROJ_BY_REGISTER(Result, a.part[r] op b.part[r]);                  \
+  }
+GPUPROJ_LANEWISE(Pack, Pack, +)
+GPUPROJ_LANEWISE(Pack, Pack, -)
+GPUPROJ_LANEWISE(Pack, Pack, *)
+GPUPROJ_LANEWISE(Pack, Pack, /)
+GPUPROJ_LANEWISE(Mask, Pack, <)
+GPUPROJ_LANEWISE(Mask, Pack, >)
+GPUPROJ_LANEWISE(Mask, Pack, <=)
+GPUPROJ_LANEWISE(Mask, Pack, >=)
+GPUPROJ_LANEWISE(Mask, Pack, ==)
+GPUPROJ_LANEWISE(Mask, Mask, &)
+GPUPROJ_LANEWISE(Mask, Mask, |)
+
+GPUPROJ_INLINE void operator+=(Pack& a, const Pack& b) { a = a + b; }
+GPUPROJ_INLINE void operator-=(Pack& a, const Pack& b) { a = a - b; }
+GPUPROJ_INLINE Mask operator!(const Mask& a) { GPUPROJ_BY_REGISTER(Mask, ~a.part[r]); }
+
+GPUPROJ_INLINE Pack choose(const Mask& condition, const Pack& yes, const Pack& no) {
+  GPUPROJ_BY_REGISTER(Pack, condition.part[r] ? yes.part[r] : no.part[r]);
+}
+
+GPUPROJ_INLINE bool any(const Mask& mask) {
+  const Bits either = mask.part[0] | mask.part[kRegisters - 1];
+#if GPUPROJ_VECTOR_BYTES == 32
+  return _mm256_movemask_pd((__m256d)either) != 0;
+#else
+  long long bits = 0;
+  for (int lane = 0; lane < kVectorLanes; ++lane) bits |= either[lane];
+  return bits != 0;
+#endif
+}
+
+GPUPROJ_INLINE bool all(const Mask& mask) { return !any(!mask); }
+
+// GCC does not turn a vector's compare-and-select into the one instruction that does it.
+#if GPUPROJ_VECTOR_BYTES == 64
+#define GPUPROJ_MAX(a, b) _mm512_maskz_max_pd(0xff, a, b)
+#define GPUPROJ_MIN(a, b) _mm512_maskz_min_pd(0xff, a, b)
+#elif GPUPROJ_VECTOR_BYTES == 32
+#define GPUPROJ_MAX(a, b) _mm256_max_pd(a, b)
+#define GPUPROJ_MIN(a, b) _mm256_min_pd(a, b)
+#elif defined(__x86_64__)
+#define GPUPROJ_MAX(a, b) _mm_max_pd(a, b)
+#define GPUPROJ_MIN(a, b) _mm_min_pd(a, b)
+#else
+#define GPUPROJ_MAX(a, b) (a > b ? a : b)
+#define GPUPROJ_MIN(a, b) (a < b ? a : b)
+#endif
+
+GPUPROJ_INLINE Pack larger(const Pack& a, const Pack& b) {
+  GPUPROJ_BY_REGISTER(Pack, GPUPROJ_MAX(a.part[r], b.part[r]));
+}
+
+GPUPROJ_INLINE Pack smaller(const Pack& a, const Pack& b) {
+  GPUPROJ_BY_REGISTER(Pack, GPUPROJ_MIN(a.part[r], b.part[r]));
+}
+
+GPUPROJ_INLINE Pack magnitude(const Pack& a) {
+  constexpr long long kAllButSign = 0x7fffffffffffffff;
+  GPUPROJ_BY_REGISTER(Pack, (Vector)((Bits)a.part[r] & kAllButSign));
+}
+
+GPUPROJ_INLINE Pack square_root(const Pack& a) {
+  Pack result;
+  for (int lane = 0; lane < kLanes; ++lane) result[lane] = std::sqrt(a[lane]);
+  return result;
+}
+
+using gpuproj::larger;
+using gpuproj::magnitude;
+using gpuproj::smaller;
+
+}  // namespace gpuproj::GPUPROJ_TARGET

@@ -1,0 +1,164 @@
+// Factors A diag(weights) A' + diag(diagonal), with other weights in each lane.
+#pragma once
+
+#include "cpu/lanes/pack.h"
+#include "cpu/lanes/panels.h"
+
+namespace gpuproj::GPUPROJ_TARGET {
+
+class PanelFactor {
+ public:
+  explicit PanelFactor(const Panels& layout)
+      : layout_(layout), entries_(layout.entries), dense_weights_(layout.dense_columns.size()) {}
+
+  int nodes() const { return layout_.m + static_cast<int>(layout_.dense_columns.size()); }
+
+  // `diagonal` must be positive. It is also the floor for a pivot that rounding has eaten.
+  void factorize(const Packs& weights, const Packs& diagonal) {
+    assemble(weights);
+    const int* targets = layout_.targets.data();
+    for (const Panels::Panel& panel : layout_.panels) {
+      switch (panel.width) {
+        case 1:
+          eliminate<1>(panel, diagonal, targets);
+          break;
+        case 2:
+          eliminate<2>(panel, diagonal, targets);
+          break;
+        case 3:
+          eliminate<3>(panel, diagonal, targets);
+          break;
+        default:
+          eliminate<4>(panel, diagonal, targets);
+      }
+    }
+  }
+
+  // In place, on `nodes()` packs, of which the first m are the rows'.
+  void solve(Packs& values) const {
+    std::fill(values.begin() + layout_.m, values.end(), Pack(0));
+    for (const Panels::Panel& panel : layout_.panels) {
+      switch (panel.width) {
+        case 1:
+          forward<1>(panel, values.data());
+          break;
+        case 2:
+          forward<2>(panel, values.data());
+          break;
+        case 3:
+          forward<3>(panel, values.data());
+          break;
+        default:
+          forward<4>(panel, values.data());
+      }
+    }
+    for (auto panel = layout_.panels.rbegin(); panel != layout_.panels.rend(); ++panel) {
+      switch (panel->width) {
+        case 1:
+          backward<1>(*panel, values.data());
+          break;
+        case 2:
+          backward<2>(*panel, values.data());
+          break;
+        case 3:
+          backward<3>(*panel, values.data());
+          break;
+        default:
+          backward<4>(*panel, values.data());
+      }
+    }
+  }
+
+ private:
+  void assemble(const Packs& weights) {
+    std::memset(static_cast<void*>(entries_.data()), 0, entries_.size() * sizeof(Pack));
+    const Sparse& products = layout_.products;
+    const int* const index = products.index.data();
+    const double* const value = products.value.data();
+    Pack* const entries = entries_.data();
+    for (int j = 0, n = products.lines(); j < n; ++j) {
+      const Pack weight = weights[j];
+      if (!any(weight > Pack(0))) continue;
+      for (int p = products.start[j], end = products.start[j + 1]; p < end; ++p) {
+        entries[index[p]] += Pack(value[p]) * weight;
+      }
+    }
+    // A dense column enters as the border w a with the corner -w, whose Schur complement is w a a'.
+    for (std::size_t k = 0; k < dense_weights_.size(); ++k) {
+      dense_weights_[k] = larger(weights[layout_.dense_columns[k]], Pack(1e-100));
+    }
+  }
+
+  // Leaves L below the diagonal, and the inverse of each pivot on it.
+  template <int kWidth>
+  void eliminate(const Panels::Panel& panel, const Packs& diagonal, const int*& next_target) {
+    Pack* const entries = entries_.data();
+    Pack* const block = entries + panel.first_entry;
+    Pack pivots[kWidth];
+    for (int k = 0; k < kWidth; ++k) {
+      const int node = layout_.nodes[panel.first_node + k];
+      Pack& corner = block[k * kWidth + k];
+      pivots[k] = node < layout_.m ? magnitude(corner) + diagonal[node]
+                                   : Pack(0) - magnitude(corner) - dense_weights_[node - layout_.m];
+      const Pack inverse = corner = Pack(1) / pivots[k];
+      Pack column[kWidth];
+      for (int c = k + 1; c < kWidth; ++c) column[c] = block[c * kWidth + k];
+      for (Pack* row = block + (k + 1) * kWidth; row < block + panel.height * kWidth;
+           row += kWidth) {
+        const Pack factor = row[k] = row[k] * inverse;
+        for (int c = k + 1; c < kWidth; ++c) row[c] -= factor * column[c];
+      }
+    }
+    const int* target = next_target;
+    const Pack* const end = block + panel.height * kWidth;
+    for (const Pack* top = block + kWidth * kWidth; top < end; top += kWidth) {
+      Pack scaled[kWidth];
+      for (int k = 0; k < kWidth; ++k) scaled[k] = top[k] * pivots[k];
+      for (const Pack* row = top; row < end; row += kWidth) {
+        Pack& entry = entries[*target++];
+        Pack sum = entry;
+        for (int k = 0; k < kWidth; ++k) sum -= row[k] * scaled[k];
+        entry = sum;
+      }
+    }
+    next_target = target;
+  }
+
+  template <int kWidth>
+  void forward(const Panels::Panel& panel, Pack* values) const {
+    const Pack* const block = entries_.data() + panel.first_entry;
+    const int* const nodes = layout_.nodes.data() + panel.first_node;
+    Pack known[kWidth];
+    for (int k = 0; k < kWidth; ++k) {
+      known[k] = values[nodes[k]];
+      for (int c = 0; c < k; ++c) known[k] -= block[k * kWidth + c] * known[c];
+      values[nodes[k]] = known[k] * block[k * kWidth + k];
+    }
+    for (int r = kWidth, height = panel.height; r < height; ++r) {
+      Pack sum = values[nodes[r]];
+      for (int k = 0; k < kWidth; ++k) sum -= block[r * kWidth + k] * known[k];
+      values[nodes[r]] = sum;
+    }
+  }
+
+  template <int kWidth>
+  void backward(const Panels::Panel& panel, Pack* values) const {
+    const Pack* const block = entries_.data() + panel.first_entry;
+    const int* const nodes = layout_.nodes.data() + panel.first_node;
+    Pack sums[kWidth];
+    for (int k = 0; k < kWidth; ++k) sums[k] = values[nodes[k]];
+    for (int r = panel.height - 1; r >= kWidth; --r) {
+      const Pack known = values[nodes[r]];
+      for (int k = 0; k < kWidth; ++k) sums[k] -= block[r * kWidth + k] * known;
+    }
+    for (int k = kWidth - 1; k >= 0; --k) {
+      for (int c = kWidth - 1; c > k; --c) sums[k] -= block[c * kWidth + k] * sums[c];
+      values[nodes[k]] = sums[k];
+    }
+  }
+
+  const Panels& layout_;
+  Packs entries_, dense_weights_;
+};
+
+}  // namespace gpuproj::GPUPROJ_TARGET

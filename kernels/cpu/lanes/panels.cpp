@@ -1,0 +1,98 @@
+#include "cpu/lanes/panels.h"
+
+#include <algorithm>
+
+namespace gpuproj {
+namespace {
+
+// The sorted rows of each column of L, its diagonal first. Only the indices are filled.
+Sparse factor_pattern(const Analysis& analysis) {
+  const Problem& problem = analysis.problem;
+  const int nodes = analysis.nodes();
+  Sparse pattern;
+  pattern.index.reserve(static_cast<std::size_t>(analysis.factor_entries));
+  std::vector<int> seen(nodes, -1), first_child(nodes, -1), sibling(nodes, -1);
+  for (int node = 0; node < nodes; ++node) {
+    const auto add = [&](int row) {
+      if (seen[row] != node) pattern.index.push_back(row);
+      seen[row] = node;
+    };
+    add(node);
+    for (int child = first_child[node]; child >= 0; child = sibling[child]) {
+      for (int p = pattern.start[child] + 1; p < pattern.start[child + 1]; ++p)
+        add(pattern.index[p]);
+    }
+    if (node < problem.m()) {
+      problem.rows.each(node, [&](int j, double) {
+        if (analysis.node_of_column[j] >= 0) {
+          add(analysis.node_of_column[j]);
+        } else if (problem.columns.index[problem.columns.start[j]] == node) {
+          // The later rows of this column inherit its pattern through the tree.
+          problem.columns.each(j, [&](int i, double) { add(i); });
+        }
+      });
+    }
+    const auto first = pattern.index.begin() + pattern.entries();
+    if (!std::is_sorted(first, pattern.index.end())) std::sort(first, pattern.index.end());
+    pattern.end_line();
+    if (pattern.count(node) > 1) sibling[node] = std::exchange(first_child[first[1]], node);
+  }
+  return pattern;
+}
+
+}  // namespace
+
+Panels::Panels(const Analysis& analysis)
+    : m(analysis.problem.m()), dense_columns(analysis.dense_columns) {
+  const Sparse pattern = factor_pattern(analysis);
+  const auto continues = [&](int node) {
+    return pattern.count(node - 1) == pattern.count(node) + 1 &&
+           pattern.index[pattern.start[node - 1] + 1] == node;
+  };
+  std::vector<int> diagonal(analysis.nodes()), stride(analysis.nodes());
+  for (int node = 0; node < analysis.nodes();) {
+    int width = 1;
+    while (width < kPanelWidth && node + width < analysis.nodes() && continues(node + width))
+      ++width;
+    panels.push_back({width, pattern.count(node), static_cast<int>(nodes.size()), entries});
+    nodes.insert(nodes.end(), pattern.index.begin() + pattern.start[node],
+                 pattern.index.begin() + pattern.start[node + 1]);
+    for (int k = 0; k < width; ++k, ++node) {
+      diagonal[node] = entries + k * (width + 1);
+      stride[node] = width;
+    }
+    entries += width * panels.back().height;
+  }
+
+  // Appends the places of the entries (row, column), for the sorted rows in [first, last).
+  const auto locate = [&](int column, const int* first, const int* last, std::vector<int>& places) {
+    const int* const top = pattern.index.data() + pattern.start[column];
+    for (const int* row = top; first != last; ++first) {
+      while (*row != *first) ++row;
+      places.push_back(diagonal[column] + static_cast<int>(row - top) * stride[column]);
+    }
+  };
+  for (const Panel& panel : panels) {
+    const int *const top = nodes.data() + panel.first_node, *const end = top + panel.height;
+    for (const int* row = top + panel.width; row != end; ++row) locate(*row, row, end, targets);
+  }
+  const Sparse& columns = analysis.problem.columns;
+  for (int j = 0; j < columns.lines(); ++j) {
+    const int end = columns.start[j + 1];
+    const int* const dense = &analysis.node_of_column[j];
+    for (int p = columns.start[j]; p < end; ++p) {
+      const int* const row = &columns.index[p];
+      if (*dense >= 0) {
+        locate(*row, dense, dense + 1, products.index);
+        products.value.push_back(columns.value[p]);
+      } else {
+        locate(*row, row, row + (end - p), products.index);
+        for (int q = p; q < end; ++q) products.value.push_back(columns.value[p] * columns.value[q]);
+      }
+    }
+    products.end_line();
+  }
+  for (int& node : nodes) node = node < m ? analysis.order[node] : node;
+}
+
+}  // namespace gpuproj

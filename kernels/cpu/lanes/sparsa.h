@@ -1,0 +1,113 @@
+// Batched SpaRSA on the CPU. A lane takes the next point as soon as its own leaves.
+#pragma once
+
+#include "cpu/lanes/tile.h"
+#include "shared/sparsa_step.h"
+
+namespace gpuproj::GPUPROJ_TARGET {
+
+class Sparsa {
+ public:
+  Sparsa(const Problem& problem, const Points& points, const SparsaRules& rules)
+      : problem_(problem),
+        points_(points),
+        rules_(rules),
+        tile_(problem, points),
+        x_(problem.n(), Pack(0)),
+        multipliers_(problem.m(), Pack(0)),
+        activity_(multipliers_),
+        trial_(multipliers_),
+        trial_activity_(multipliers_) {}
+
+  double run(Stop& stop) {
+    for (int lane = 0; lane < kLanes; ++lane) refill(lane);
+    double passes = 0;
+    while (tile_.is_busy()) {
+      const bool stopping =
+          (problem_.rows.entries() > 1000 || std::fmod(passes, 64) == 0) && stop.requested();
+      evaluate_trials();
+      ++passes;
+      Pack accepted(0), step(0);
+      bool leaving[kLanes] = {};
+      for (int lane = 0; lane < kLanes; ++lane) {
+        if (tile_.point[lane] < 0) continue;
+        const Verdict verdict = judge(lane);
+        leaving[lane] = verdict == kConverged || verdict == kHandOff || stopping;
+        if (leaving[lane]) store(lane, verdict);
+        accepted[lane] = verdict != kRejected;
+        step[lane] = states_[lane].step;
+      }
+      if (stopping) break;
+      propose_trials(accepted > Pack(0), step);
+      for (int lane = 0; lane < kLanes; ++lane) {
+        if (leaving[lane]) refill(lane);
+      }
+    }
+    return passes;
+  }
+
+ private:
+  void refill(int lane) {
+    if (!tile_.refill(lane)) return;
+    tile_.load_start(trial_, lane);
+    start_point(states_[lane], rules_);
+  }
+
+  void evaluate_trials() {
+    TrialSums<Pack> sums = no_trial_sums<Pack>();
+    for (int j = 0, n = problem_.n(); j < n; ++j) {
+      const Pack pull = dot(problem_.columns, j, trial_.data());
+      x_[j] = add_trial_column(sums, tile_.y[j], pull, tile_.lower[j], tile_.upper[j]);
+    }
+    RowError<Pack> error = no_row_error(tile_.size);
+    for (int i = 0, m = problem_.m(); i < m; ++i) {
+      const Product activity = dot_with_terms(problem_.rows, i, x_.data());
+      const Pack lower = tile_.row_lower[i], upper = tile_.row_upper[i];
+      trial_activity_[i] = activity.sum;
+      add_trial_row(sums, trial_[i], activity.sum, multipliers_[i], activity_[i], lower, upper);
+      add_row(error, trial_[i], activity.sum, activity.terms, lower, upper,
+              Pack(problem_.to_given[i]), Pack(problem_.to_unit[i]));
+    }
+    sums_ = sums;
+    error_ = relative_error(error);
+  }
+
+  Verdict judge(int lane) {
+    const TrialSums<double> sums{sums_.value[lane], sums_.value_terms[lane], sums_.moved[lane],
+                                 sums_.curvature[lane], sums_.response[lane]};
+    return judge_trial(states_[lane], sums, error_[lane], rules_);
+  }
+
+  void propose_trials(const Mask& accepted, const Pack& step) {
+    for (int i = 0, m = problem_.m(); i < m; ++i) {
+      multipliers_[i] = choose(accepted, trial_[i], multipliers_[i]);
+      activity_[i] = choose(accepted, trial_activity_[i], activity_[i]);
+      trial_[i] = prox(multipliers_[i], activity_[i], tile_.row_lower[i], tile_.row_upper[i], step);
+    }
+  }
+
+  void store(int lane, Verdict verdict) {
+    const int point = tile_.point[lane];
+    store_lane(trial_, lane, points_.multipliers[point]);
+    points_.counters[point][kSparsaSteps] += states_[lane].steps;
+    if (verdict != kConverged) return;
+    store_lane(x_, lane, points_.x[point]);
+    points_.outcome[point] = kFinished;
+  }
+
+  const Problem& problem_;
+  const Points& points_;
+  const SparsaRules rules_;
+  Tile tile_;
+  Packs x_, multipliers_, activity_, trial_, trial_activity_;
+  TrialSums<Pack> sums_;
+  Pack error_;
+  SparsaState states_[kLanes];
+};
+
+static double run_sparsa(const Problem& problem, const Points& points, double tolerance,
+                         double budget, Stop& stop) {
+  return Sparsa(problem, points, {tolerance, kRounding, budget}).run(stop);
+}
+
+}  // namespace gpuproj::GPUPROJ_TARGET

@@ -1,0 +1,106 @@
+// The points that are in the lanes, in batch-minor layout, and sparse products on them.
+#pragma once
+
+#include "cpu/lanes/pack.h"
+#include "shared/sparsa_step.h"
+
+namespace gpuproj::GPUPROJ_TARGET {
+
+GPUPROJ_INLINE void load_lane(Packs& packs, int lane, const double* values) {
+  for (std::size_t k = 0; k < packs.size(); ++k) packs[k][lane] = values[k];
+}
+
+GPUPROJ_INLINE void store_lane(const Packs& packs, int lane, double* values) {
+  for (std::size_t k = 0; k < packs.size(); ++k) values[k] = packs[k][lane];
+}
+
+GPUPROJ_INLINE Pack dot(const Sparse& matrix, int line, const Pack* dense) {
+  const int* const index = matrix.index.data();
+  const double* const value = matrix.value.data();
+  Pack sum(0);
+  for (int p = matrix.start[line], end = matrix.start[line + 1]; p < end; ++p) {
+    sum += Pack(value[p]) * dense[index[p]];
+  }
+  return sum;
+}
+
+struct Product {
+  Pack sum, terms;  // `terms` adds the magnitudes
+};
+
+GPUPROJ_INLINE Product dot_with_terms(const Sparse& matrix, int line, const Pack* dense) {
+  const int* const index = matrix.index.data();
+  const double* const value = matrix.value.data();
+  Product product{Pack(0), Pack(0)};
+  for (int p = matrix.start[line], end = matrix.start[line + 1]; p < end; ++p) {
+    const Pack term = Pack(value[p]) * dense[index[p]];
+    product.sum += term;
+    product.terms += magnitude(term);
+  }
+  return product;
+}
+
+// One side's bounds: broadcast from one vector, or packed where each point has its own.
+class Bound {
+ public:
+  Bound(PerPoint<const double> source, int length)
+      : source_(source), own_(source.stride ? length : 0, Pack(0)) {}
+
+  void load(int lane, int point) { load_lane(own_, lane, source_[point]); }
+  Pack operator[](int k) const { return source_.stride ? own_[k] : Pack(source_.data[k]); }
+
+ private:
+  PerPoint<const double> source_;
+  Packs own_;
+};
+
+struct Tile {
+  Tile(const Problem& problem, const Points& chunk)
+      : points(chunk),
+        y(problem.n(), Pack(0)),
+        row_lower(chunk.row_lower, problem.m()),
+        row_upper(chunk.row_upper, problem.m()),
+        lower(chunk.lower, problem.n()),
+        upper(chunk.upper, problem.n()) {
+    std::fill_n(point, kLanes, -1);
+  }
+
+  void load(int lane, int index) {
+    point[lane] = index;
+    size[lane] = points.size[index];
+    load_lane(y, lane, points.y[index]);
+    for (Bound* bound : {&row_lower, &row_upper, &lower, &upper}) bound->load(lane, index);
+  }
+
+  // Gives the lane the next pending point, if there is one.
+  bool refill(int lane) {
+    while (next_ < points.count && points.outcome[next_] != kPending) ++next_;
+    point[lane] = -1;
+    if (next_ == points.count) return false;
+    load(lane, next_++);
+    return true;
+  }
+
+  // The multipliers that the lane's point came with.
+  void load_start(Packs& multipliers, int lane) const {
+    const int index = point[lane];
+    const double *start = points.multipliers[index], *least = points.row_lower[index],
+                 *most = points.row_upper[index];
+    for (std::size_t i = 0; i < multipliers.size(); ++i) {
+      multipliers[i][lane] = admissible(start[i], least[i], most[i]);
+    }
+  }
+
+  bool is_busy() const { return *std::max_element(point, point + kLanes) >= 0; }
+
+  const Points& points;
+  int point[kLanes];  // -1 in an idle lane
+  Pack size{1};
+  Packs y;
+  Bound row_lower, row_upper, lower, upper;
+
+ private:
+  int next_ = 0;
+};
+
+}  // namespace gpuproj::GPUPROJ_TARGET

@@ -1,0 +1,70 @@
+// NumPy arrays as the kernels' own types. Sizes and indices are checked here, once.
+#pragma once
+
+#include <nanobind/nanobind.h>
+#include <nanobind/ndarray.h>
+
+#include <algorithm>
+#include <stdexcept>
+#include <vector>
+
+#include "cpu/problem.h"
+
+namespace gpuproj {
+
+namespace nb = nanobind;
+
+template <class Value>
+using Vector = nb::ndarray<Value, nb::ndim<1>, nb::c_contig, nb::device::cpu>;
+template <class Value>
+using Table = nb::ndarray<Value, nb::c_contig, nb::device::cpu>;
+using Indices = Vector<const std::int64_t>;
+using Reals = Vector<const double>;
+
+inline void require(bool condition, const char* message) {
+  if (!condition) throw std::invalid_argument(message);
+}
+
+inline std::vector<double> to_reals(const Reals& values) {
+  return {values.data(), values.data() + values.size()};
+}
+
+inline std::vector<int> to_indices(const Indices& indices) {
+  return {indices.data(), indices.data() + indices.size()};
+}
+
+// `rows` is ascending, and so is `columns` within a row.
+inline Sparse to_sparse(int m, int n, const Indices& rows, const Indices& columns,
+                        const Reals& values) {
+  require(rows.size() == values.size() && columns.size() == values.size(), "ragged entries");
+  Sparse matrix{n, std::vector<int>(m + 1), to_indices(columns), to_reals(values)};
+  const std::int64_t* const row = rows.data();
+  for (std::size_t p = 0; p < values.size(); ++p) {
+    require(0 <= row[p] && row[p] < m && 0 <= matrix.index[p] && matrix.index[p] < n,
+            "an entry lies outside the matrix");
+    ++matrix.start[row[p] + 1];
+  }
+  std::partial_sum(matrix.start.begin(), matrix.start.end(), matrix.start.begin());
+  return matrix;
+}
+
+// The arrays stay alive for as long as this does.
+struct HeldPoints : Points {
+  template <class Value>
+  PerPoint<Value> hold(const Table<Value>& table, std::size_t width) {
+    const bool shared = std::is_const_v<Value> && table.ndim() == 1;
+    require(table.size() == (shared ? width : count * width), "an array has the wrong size");
+    owners.emplace_back(table);
+    return {table.data(), shared ? 0 : static_cast<std::ptrdiff_t>(width)};
+  }
+
+  const Points& on(const Problem& problem) const {
+    require(problem.m() == m && problem.n() == n, "the points belong to another problem");
+    return *this;
+  }
+
+  int m = 0, n = 0;
+  std::vector<nb::ndarray<nb::ro>> owners;
+};
+
+}  // namespace gpuproj

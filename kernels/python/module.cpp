@@ -1,0 +1,236 @@
+// gpuproj._native. Its typed outline is gpuproj/_native.pyi.
+#include <nanobind/stl/shared_ptr.h>
+#include <nanobind/stl/string.h>
+#include <nanobind/stl/vector.h>
+
+#include "cpu/finisher/finisher.h"
+#include "cpu/lanes/kernels.h"
+#include "cpu/mapping.h"
+#include "cpu/routes/chains.h"
+#include "cpu/routes/dense_active_set.h"
+#include "cpu/routes/disjoint_rows.h"
+#include "python/arrays.h"
+#include "python/face_factor.h"
+
+namespace gpuproj {
+namespace {
+
+// Leaves the handler's exception set, for `without_gil` to raise.
+bool signal_raised() {
+  const nb::gil_scoped_acquire gil;
+  return PyErr_CheckSignals() != 0;
+}
+
+template <class Work>
+auto without_gil(Work work) {
+  const auto result = [&] {
+    const nb::gil_scoped_release released;
+    return work();
+  }();
+  if (PyErr_Occurred()) throw nb::python_error();
+  return result;
+}
+
+template <class Work>
+void run_without_gil(Work work) {
+  without_gil([&] { return work(), true; });
+}
+
+const nb::call_guard<nb::gil_scoped_release> kNoGil;
+
+void bind_data(nb::module_& module) {
+  nb::class_<Stop>(module, "Stop")
+      .def("__init__", [](Stop* self, double seconds) { new (self) Stop(seconds, signal_raised); })
+      .def("cancel", &Stop::cancel)
+      .def("requested", [](Stop& self) { return without_gil([&] { return self.requested(); }); });
+
+  nb::class_<Problem>(module, "Problem")
+      .def("__init__", [](Problem* self, int n, Indices rows, Indices columns, Reals values,
+                          Reals to_given, Reals to_unit) {
+        require(to_given.size() == to_unit.size(), "ragged row weights");
+        const int m = static_cast<int>(to_given.size());
+        new (self)
+            Problem(to_sparse(m, n, rows, columns, values), to_reals(to_given), to_reals(to_unit));
+      });
+
+  using Input = Table<const double>;
+  nb::class_<HeldPoints>(module, "Points")
+      .def("__init__",
+           [](HeldPoints* self, const Problem& problem, Input y, Input row_lower, Input row_upper,
+              Input lower, Input upper, Input size, Table<double> x, Table<double> multipliers,
+              Table<std::int8_t> outcome, Table<std::int32_t> counters) {
+             HeldPoints points;
+             const int m = points.m = problem.m(), n = points.n = problem.n();
+             points.count = static_cast<int>(outcome.size());
+             points.y = points.hold(y, n);
+             points.row_lower = points.hold(row_lower, m);
+             points.row_upper = points.hold(row_upper, m);
+             points.lower = points.hold(lower, n);
+             points.upper = points.hold(upper, n);
+             points.size = points.hold(size, points.count).data;
+             points.x = points.hold(x, n);
+             points.multipliers = points.hold(multipliers, m);
+             points.outcome = reinterpret_cast<Outcome*>(points.hold(outcome, 1).data);
+             points.counters = points.hold(counters, kCounters);
+             new (self) HeldPoints(std::move(points));
+           })
+      .def("head", [](const HeldPoints& self, int count) {
+        HeldPoints head = self;
+        head.count = std::clamp(count, 0, self.count);
+        return head;
+      });
+}
+
+void bind_mapping(nb::module_& module) {
+  nb::class_<Mapping>(module, "Mapping")
+      .def("__init__",
+           [](Mapping* self, Indices columns, Reals column_scales, Reals inverse_weights,
+              Indices reduced_rows, Reals row_factors, Indices lower_sources,
+              Indices upper_sources) {
+             new (self) Mapping{to_indices(columns),       to_reals(column_scales),
+                                to_reals(inverse_weights), to_indices(reduced_rows),
+                                to_reals(row_factors),     to_indices(lower_sources),
+                                to_indices(upper_sources), {}};
+           })
+      .def("set_pushes",
+           [](Mapping& self, int n, Indices rows, Reals signs, Indices pushes, Indices columns,
+              Reals values, Reals bounds) {
+             const int count = static_cast<int>(rows.size());
+             self.pushes = {to_sparse(count, n, pushes, columns, values), to_reals(bounds),
+                            to_indices(rows), to_reals(signs)};
+           })
+      .def(
+          "reduce",
+          [](const Mapping& self, const HeldPoints& given, const HeldPoints& reduced) {
+            self.reduce(given, reduced);
+          },
+          kNoGil)
+      .def(
+          "restore",
+          [](const Mapping& self, const Problem& given_problem, const HeldPoints& given,
+             const Problem& reduced_problem, const HeldPoints& reduced) {
+            self.restore(given_problem, given.on(given_problem), reduced_problem,
+                         reduced.on(reduced_problem));
+          },
+          kNoGil);
+}
+
+template <auto kKernel>
+double run_factoring(const LaneKernels& self, const Problem& problem, const Panels& panels,
+                     const HeldPoints& points, double tolerance, int most_steps, double least_shift,
+                     double damping, Stop& stop) {
+  const NewtonRules rules{tolerance, most_steps, least_shift, damping};
+  return without_gil(
+      [&] { return (self.*kKernel)(problem, panels, points.on(problem), rules, stop); });
+}
+
+void bind_lanes(nb::module_& module) {
+  nb::class_<Panels>(module, "Panels").def(nb::init<const Analysis&>(), kNoGil);
+
+  nb::class_<LaneKernels>(module, "LaneKernels")
+      .def_ro("name", &LaneKernels::name)
+      .def_ro("lanes", &LaneKernels::lanes)
+      .def("sparsa",
+           [](const LaneKernels& self, const Problem& problem, const HeldPoints& points,
+              double tolerance, double budget, Stop& stop) {
+             return without_gil(
+                 [&] { return self.sparsa(problem, points.on(problem), tolerance, budget, stop); });
+           })
+      .def("newton", run_factoring<&LaneKernels::newton>)
+      .def("interior", run_factoring<&LaneKernels::interior>)
+      .def("shared_face",
+           [](const LaneKernels& self, const Finisher& finisher, const HeldPoints& points,
+              double tolerance, Stop& stop) {
+             if (!finisher.has_neighbour()) return;
+             run_without_gil([&] {
+               self.shared_face(finisher.neighbour(),
+                                points.on(finisher.neighbour().analysis.problem), tolerance, stop);
+             });
+           })
+      .def("kkt_errors",
+           [](const LaneKernels& self, const Problem& problem, const HeldPoints& points,
+              Reals inverse_weights, Vector<double> errors) {
+             require(static_cast<int>(errors.size()) == points.count, "one error a point");
+             const double* weights = inverse_weights.size() ? inverse_weights.data() : nullptr;
+             const nb::gil_scoped_release released;
+             self.kkt_errors(problem, points.on(problem), weights, errors.data());
+           });
+  module.def("available_lane_kernels", available_lane_kernels, nb::rv_policy::reference);
+}
+
+void bind_routes(nb::module_& module) {
+  module.def("solve_disjoint_rows",
+             [](const Problem& problem, const HeldPoints& points, Stop& stop) {
+               run_without_gil([&] { solve_disjoint_rows(problem, points.on(problem), stop); });
+             });
+
+  nb::class_<Chains>(module, "Chains")
+      .def("__init__", [](Chains* self, const Problem& problem,
+                          Reals signs) { new (self) Chains(problem, to_reals(signs)); })
+      .def_prop_ro("fits", &Chains::fits)
+      .def("solve", [](const Chains& self, const HeldPoints& points, Stop& stop) {
+        run_without_gil([&] { self.solve(points, stop); });
+      });
+
+  nb::class_<DenseModel>(module, "DenseModel")
+      .def("__init__",
+           [](DenseModel* self, const Problem& problem, Indices equalities, Indices inequalities,
+              Indices bounded) {
+             const nb::gil_scoped_release released;
+             new (self) DenseModel(problem, to_indices(equalities), to_indices(inequalities),
+                                   to_indices(bounded));
+           })
+      .def("solve",
+           [](const DenseModel& self, const HeldPoints& points, double tolerance, Stop& stop) {
+             run_without_gil([&] { solve_dense(self, points, tolerance, stop); });
+           });
+}
+
+void bind_finisher(nb::module_& module) {
+  nb::class_<Analysis>(module, "Analysis")
+      .def("__init__",
+           [](Analysis* self, const Problem& problem, Indices dense_columns, bool orders) {
+             const nb::gil_scoped_release released;
+             new (self) Analysis(problem, to_indices(dense_columns), orders);
+           })
+      .def_ro("order", &Analysis::order)
+      .def("parents", &Analysis::parents)
+      .def_ro("factor_entries", &Analysis::factor_entries)
+      .def_ro("factor_flops", &Analysis::factor_flops);
+
+  nb::class_<FaceFactor>(module, "Factor")
+      .def(nb::init<const Analysis&, double>(), nb::keep_alive<1, 2>())
+      .def("refactorize", &FaceFactor::refactorize)
+      .def("modify", &FaceFactor::modify)
+      .def("solve", &FaceFactor::solve);
+  module.def("cholmod_version", cholmod_version_text);
+  module.def("blas_description", blas_description);
+
+  nb::class_<Finisher>(module, "Finisher")
+      .def(nb::init<std::shared_ptr<const Analysis>, double, bool>())
+      .def(
+          "copy", [](const Finisher& self) { return new Finisher(self); }, kNoGil)
+      .def("run",
+           [](Finisher& self, const HeldPoints& points, double tolerance, double most_work,
+              Stop& stop) {
+             return without_gil([&] { return self.run(points, tolerance, most_work, stop); });
+           })
+      .def(
+          "remember",
+          [](Finisher& self, const HeldPoints& points, int point) {
+            require(0 <= point && point < points.count, "no such point");
+            return self.remember(points, point);
+          },
+          kNoGil);
+}
+
+}  // namespace
+}  // namespace gpuproj
+
+NB_MODULE(_native, module) {
+  gpuproj::bind_data(module);
+  gpuproj::bind_mapping(module);
+  gpuproj::bind_lanes(module);
+  gpuproj::bind_routes(module);
+  gpuproj::bind_finisher(module);
+}

@@ -1,0 +1,40 @@
+// The few primitives that let one formula serve a scalar, a SIMD pack and a CUDA thread.
+// NVRTC has no include path, so nothing in this folder includes a system header.
+#pragma once
+
+#ifdef __CUDACC__
+#define GPUPROJ_INLINE static __device__ __forceinline__
+#else
+// Internal linkage keeps a copy built for one instruction set away from the others.
+#define GPUPROJ_INLINE static inline __attribute__((always_inline))
+#endif
+
+namespace gpuproj {
+
+template <class Real>
+GPUPROJ_INLINE Real choose(bool condition, Real yes, Real no) {
+  return condition ? yes : no;
+}
+
+template <class Real>
+GPUPROJ_INLINE Real larger(Real a, Real b) {
+  return a > b ? a : b;
+}
+
+template <class Real>
+GPUPROJ_INLINE Real smaller(Real a, Real b) {
+  return a < b ? a : b;
+}
+
+template <class Real>
+GPUPROJ_INLINE Real magnitude(Real a) {
+  return larger(a, -a);
+}
+
+// A NaN value stays NaN.
+template <class Real>
+GPUPROJ_INLINE Real clip(Real value, Real lower, Real upper) {
+  return smaller(upper, larger(lower, value));
+}
+
+}  // namespace gpuproj
