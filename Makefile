@@ -1,0 +1,57 @@
+PYTHON ?= python3
+VENV := .venv
+BIN := $(VENV)/bin
+export PATH := $(abspath $(BIN)):$(PATH)
+
+KERNELS := $(shell find kernels -type f)
+FORMATTED := $(KERNELS) $(shell find tests -name '*.h' -o -name '*.cpp')
+EDITABLE := $(BIN)/pip install --quiet --no-build-isolation \
+	-Cbuild-dir=build/release -Ccmake.define.GPUPROJ_WERROR=ON --editable
+
+.PHONY: demo test lint format bench dist clean
+
+demo: $(VENV)/.built
+	$(BIN)/python examples/demo.py
+
+test: lint
+	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadgroup
+
+lint: $(VENV)/.dev $(VENV)/.built
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/clang-format --dry-run --Werror $(FORMATTED)
+	$(BIN)/mypy
+
+format: $(VENV)/.dev
+	$(BIN)/ruff format .
+	$(BIN)/ruff check --fix .
+	$(BIN)/clang-format -i $(FORMATTED)
+
+bench: $(VENV)/.dev $(VENV)/.built
+	$(BIN)/python -m bench rivals $(if $(DATA),--data $(DATA))
+
+# An sdist, and from it a wheel that carries CHOLMOD and the libraries under it.
+DIST ?= dist
+dist: $(VENV)/.dev
+	rm -rf $(DIST)/unrepaired
+	$(BIN)/python -m build --no-isolation --outdir $(DIST)/unrepaired
+	$(BIN)/auditwheel repair --wheel-dir $(DIST) $(DIST)/unrepaired/*.whl
+	mv $(DIST)/unrepaired/*.tar.gz $(DIST)
+	rm -r $(DIST)/unrepaired
+
+clean:
+	rm -rf $(VENV) build dist
+
+$(VENV)/.tools: scripts/system-packages.sh
+	scripts/system-packages.sh $(PYTHON)
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet --upgrade pip scikit-build-core nanobind cmake ninja
+	touch $@
+
+$(VENV)/.built: $(VENV)/.tools pyproject.toml CMakeLists.txt $(KERNELS)
+	$(EDITABLE) .
+	touch $@
+
+$(VENV)/.dev: $(VENV)/.tools requirements-dev.txt
+	$(BIN)/pip install --quiet --requirement requirements-dev.txt
+	touch $@

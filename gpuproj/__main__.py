@@ -1,0 +1,5 @@
+import sys
+
+from gpuproj._cli import main
+
+sys.exit(main())

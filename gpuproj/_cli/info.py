@@ -1,0 +1,32 @@
+"""Describe a model."""
+
+import argparse
+from typing import Any
+
+import numpy as np
+
+from gpuproj._cli.report import Report, add_model_argument, load_model
+from gpuproj._host import Host
+from gpuproj._prepare.reduction import Model
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_model_argument(parser)
+
+
+def run(arguments: argparse.Namespace) -> Report:
+    P, model = load_model(arguments.model)
+    reduction, route = Host(Model(P._matrix, P._bounds, None)).plan(presolve=True)
+    counts: dict[str, Any] = {
+        "variables": P.shape[1],
+        "bounded_variables": np.count_nonzero(np.isfinite(P.lower) | np.isfinite(P.upper)),
+        "fixed_variables": np.count_nonzero(P.lower == P.upper),
+        "rows": P.shape[0],
+        "equalities": np.count_nonzero(P.row_lower == P.row_upper),
+        "nonzeros": len(P._matrix.values),
+        "presolved_variables": reduction.rows.matrix.n,
+        "presolved_rows": reduction.rows.matrix.m,
+    }
+    fields = {key: int(count) for key, count in counts.items()} | {"route": route.name}
+    text = "\n".join(f"{key.replace('_', ' '):20} {value}" for key, value in fields.items())
+    return Report(text, {**fields, "notices": model.notices})

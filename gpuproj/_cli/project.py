@@ -1,0 +1,124 @@
+"""Project the points of a file onto a model's polyhedron."""
+
+import argparse
+import math
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO
+
+import numpy as np
+
+from gpuproj._cli.report import (
+    SOME_UNSOLVED,
+    SUCCESS,
+    Report,
+    add_model_argument,
+    give_notices,
+    load_model,
+)
+from gpuproj._files.atomic import atomic_files, require_distinct
+from gpuproj._files.points import PointFile, TableWriter, open_points, require_table_format
+from gpuproj._polyhedron import Polyhedron
+from gpuproj._progress import progress_bar
+from gpuproj._projector import Projector
+from gpuproj._result import Result
+from gpuproj._settings import checked_time_limit
+from gpuproj._status import Status
+
+BLOCK_VALUES = 2**22  # of x and multipliers together, which bounds the memory
+_STATUS_NAMES = np.array([status.name for status in Status])
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_model_argument(parser)
+    add = parser.add_argument
+    add("points", type=Path, metavar="POINTS", help=".npy or CSV, one point a row")
+    add("-o", "--output", dest="x", type=Path, required=True, metavar="OUT", help=".npy or .csv")
+    add("--status", type=Path, metavar="FILE", help="also save each point's status")
+    add("--errors", dest="error", type=Path, metavar="FILE", help="also save the KKT errors")
+    add("--multipliers", type=Path, metavar="FILE", help="also save the multipliers")
+    add("--device", default="auto", help="auto, cpu, cuda or cuda:N (default: auto)")
+    add("--tol", type=float, default=1e-9, help="the relative KKT error (default: 1e-9)")
+    add("--workers", type=int, help="CPU threads (default: every core)")
+    add("--time-limit", type=float, metavar="SECONDS", help="for all the points together")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="of a CSV: . or , (default: detect)")
+    either = argparse.BooleanOptionalAction
+    add("--header", action=either, help="whether a CSV has one (default: detect)")
+    add("--progress", action=either, help="show a progress bar (default: on a terminal)")
+
+
+def run(arguments: argparse.Namespace) -> Report:
+    fields = ("x", "status", "error", "multipliers")
+    outputs = {field: path for field in fields if (path := getattr(arguments, field))}
+    for path in outputs.values():
+        require_table_format(path)
+    require_distinct([arguments.model, arguments.points], list(outputs.values()))
+    P, model = load_model(arguments.model)
+    if P._fits_any_length:
+        raise ValueError(f"{arguments.model} is a box of no fixed dimension; give it vector bounds")
+    projector = Projector(P, arguments.device, arguments.tol, arguments.workers)
+
+    counts, worst, start = np.zeros(len(Status), int), 0.0, time.perf_counter()
+    options = {"decimal": arguments.decimal, "has_header": arguments.header}
+    source = arguments.points, P.shape[1], model.variable_names, arguments.x.parent
+    with atomic_files(list(outputs.values())) as files, open_points(*source, **options) as points:
+        give_notices(points.notices)
+        writers = {
+            field: _writer(field, file, path, P, points)
+            for (field, path), file in zip(outputs.items(), files, strict=True)
+        }
+        for result in _project_blocks(projector, P, points, arguments):
+            for field, writer in writers.items():
+                block = getattr(result, field)
+                writer.write(
+                    _STATUS_NAMES[block] if field == "status" and writer.is_text else block
+                )
+            counts += np.bincount(result.status, minlength=len(Status))
+            worst = max(worst, result.error[result.solved].max(initial=0))
+    seconds = time.perf_counter() - start
+
+    statuses = {status.name: int(counts[status]) for status in Status if counts[status]}
+    solved = int(counts[Status.SOLVED])
+    unsolved = "".join(f", {count} {name}" for name, count in statuses.items() if name != "SOLVED")
+    text = (
+        f"{solved} of {points.count} points solved{unsolved}, in {seconds:.3g} s; "
+        f"largest error of those solved {worst:.1e}\nwrote {', '.join(map(str, outputs.values()))}"
+    )
+    summary = {
+        "points": points.count,
+        "solved": solved,
+        "statuses": statuses,
+        "largest_error": float(worst),
+        "seconds": seconds,
+        "outputs": {field: str(path) for field, path in outputs.items()},
+        "notices": [*model.notices, *points.notices],
+    }
+    return Report(text, summary, SUCCESS if solved == points.count else SOME_UNSOLVED)
+
+
+def _writer(
+    field: str, file: IO[bytes], path: Path, P: Polyhedron, points: PointFile
+) -> TableWriter:
+    m, n = P.shape
+    if field == "x":
+        dtype = np.float32 if points.dtype.char == "f" else float
+        return TableWriter(file, path, (*points.shape, n), dtype, P._variable_names or ())
+    if field == "multipliers":
+        return TableWriter(file, path, (*points.shape, m), float, P._row_names or ())
+    return TableWriter(file, path, points.shape, np.int8 if field == "status" else float, [field])
+
+
+def _project_blocks(
+    projector: Projector, P: Polyhedron, points: PointFile, arguments: argparse.Namespace
+) -> Iterator[Result]:
+    deadline = time.perf_counter() + checked_time_limit(arguments.time_limit)
+    block = math.ceil(BLOCK_VALUES / (sum(P.shape) + 8))
+    shown = sys.stderr.isatty() if arguments.progress is None else arguments.progress
+    with progress_bar(shown, points.count) as advance:
+        for first in range(0, points.count, block):
+            Y = points.read(first, min(first + block, points.count))
+            yield projector._project(
+                Y, time_limit=max(deadline - time.perf_counter(), 0), progress=advance
+            )

@@ -1,0 +1,40 @@
+"""Headers of NumPy's .npy format, checked against the bytes that follow them."""
+
+import math
+import tokenize
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+
+MAGIC = b"\x93NUMPY"
+
+
+class Header(NamedTuple):
+    shape: tuple[int, ...]
+    is_fortran: bool
+    dtype: np.dtype[Any]
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape) * self.dtype.itemsize
+
+
+def read_header(file: IO[bytes], name: str, total_bytes: int) -> Header:
+    """Leaves `file` at the data. Nothing of the size that the header claims is allocated."""
+    formats = np.lib.format
+    try:
+        is_first = formats.read_magic(file) == (1, 0)
+        read = formats.read_array_header_1_0 if is_first else formats.read_array_header_2_0
+        header = Header(*read(file))
+    except (ValueError, SyntaxError, tokenize.TokenError) as error:
+        raise ValueError(f"{name} is not a .npy file, or its header is damaged: {error}") from None
+    if header.dtype.hasobject:
+        raise ValueError(f"{name} holds pickled objects, which are never loaded")
+    held = total_bytes - file.tell()
+    if min(header.shape, default=0) < 0 or header.size != held:
+        cause = "is cut short" if header.size > held else "is damaged, or holds several arrays"
+        raise ValueError(
+            f"{name} {cause}: its header claims shape {header.shape}, or {header.size} bytes, "
+            f"but {held} follow"
+        )
+    return header

@@ -1,0 +1,24 @@
+"""The choice among the builds of the SIMD kernels."""
+
+import functools
+import os
+
+from gpuproj import _native
+
+
+@functools.cache
+def wide_kernels() -> _native.LaneKernels:
+    """The widest that this processor runs, unless GPUPROJ_SIMD names others."""
+    available = {kernels.name: kernels for kernels in _native.available_lane_kernels()}
+    name = os.environ.get("GPUPROJ_SIMD") or next(iter(available))
+    if name not in available:
+        raise ValueError(f"GPUPROJ_SIMD is {name!r}, but this processor has {', '.join(available)}")
+    return available[name]
+
+
+NARROW_KERNELS = min(_native.available_lane_kernels(), key=lambda kernels: kernels.lanes)
+
+
+def kernels_for(points: int) -> _native.LaneKernels:
+    """Idle lanes still cost memory traffic, so a point or two go to the narrow build."""
+    return NARROW_KERNELS if points <= 2 else wide_kernels()

@@ -1,0 +1,1 @@
+"""Work done once for a polyhedron: presolve, scaling, and the way back."""

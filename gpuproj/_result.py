@@ -1,0 +1,54 @@
+"""What a projection returns."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpuproj._stats import Stats
+from gpuproj._status import Status, UnsolvedError, describe_unsolved
+from gpuproj._types import AnyArray, Mask
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The projections of a batch. Every array has the batch's leading shape.
+
+    Attributes
+    ----------
+    x
+        The projection, exactly within ``lower`` and ``upper``. NaN where a point is infeasible or
+        invalid, and the best iterate where it met a limit.
+    multipliers
+        One for each row: positive at ``row_lower``, negative at ``row_upper``.
+    status
+        NumPy integers of `Status`.
+    error
+        The relative KKT error on the caller's own data.
+    certificate
+        A Farkas ray where a point is infeasible, and zeros elsewhere.
+    stats
+        Counts for each point, and time by stage.
+    """
+
+    x: AnyArray
+    multipliers: AnyArray
+    status: NDArray[np.int8]
+    error: AnyArray
+    certificate: AnyArray
+    stats: Stats
+
+    @property
+    def solved(self) -> Mask:
+        """``status == Status.SOLVED``."""
+        return self.status == Status.SOLVED
+
+    def raise_for_status(self) -> None:
+        """Raise `UnsolvedError` unless every point is solved."""
+        if self.status.any():
+            raise UnsolvedError(describe_unsolved(self.status))
+
+    def __repr__(self) -> str:
+        counts = np.bincount(self.status.ravel(), minlength=len(Status))
+        found = ", ".join(f"{counts[kind]} {kind.name}" for kind in Status if counts[kind])
+        return f"<Result: x of shape {tuple(self.x.shape)}, {found or 'no points'}>"

@@ -1,0 +1,76 @@
+"""A chunk as the kernels see it. The mirror of kernels/cpu/problem.h."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpuproj import _native
+from gpuproj._bounds import Bounds
+from gpuproj._stats import Stage, Timeline
+from gpuproj._types import Floats
+
+PENDING, FINISHED, EMPTY, STALLED, EXHAUSTED = range(5)
+
+
+@dataclass
+class Call:
+    """What all stages of one call share."""
+
+    tol: float
+    stop: _native.Stop
+    timeline: Timeline
+
+
+class Arrays(NamedTuple):
+    """A kernel starts from `multipliers`, and leaves its last iterate or its ray there."""
+
+    y: Floats
+    bounds: Bounds
+    size: Floats  # the largest magnitude in the caller's y
+    x: Floats
+    multipliers: Floats
+    outcome: NDArray[np.int8]
+    counters: NDArray[np.int32]
+
+    def on(self, problem: _native.Problem) -> _native.Points:
+        y, bounds, size, x, multipliers, outcome, counters = self
+        return _native.Points(problem, y, *bounds, size, x, multipliers, outcome, counters)
+
+
+@dataclass
+class Work:
+    """The points of a chunk in a reduced problem, and how far each has come."""
+
+    arrays: Arrays
+    points: _native.Points
+    stages: NDArray[np.int8]
+    tolerance: float
+    call: Call
+    is_warm: bool
+    clock: float
+
+    def pending(self, among: int | None = None) -> int:
+        """The number of pending points, of all or of the first few."""
+        outcome = self.arrays.outcome[:among]
+        return len(outcome) - int(np.count_nonzero(outcome))
+
+    def reach(self, pending: int) -> int:
+        """The length of the head that holds so many pending points, or all that there are."""
+        places = np.flatnonzero(self.arrays.outcome == PENDING)[:pending]
+        return int(places[-1]) + 1 if len(places) else 0
+
+    def centroid(self, problem: _native.Problem) -> "Work":
+        """The mean of these points, as a chunk of its own. They must share their bounds."""
+        y, bounds, size, x, multipliers, outcome, counters = self.arrays
+        blank = np.empty_like(x[:1]), multipliers[:1].copy(), np.zeros_like(outcome[:1])
+        mean = (y / len(y)).sum(axis=0, keepdims=True)
+        arrays = Arrays(mean, bounds, size.max(keepdims=True), *blank, counters[:1])
+        stages = np.zeros(1, np.int8)
+        return replace(self, arrays=arrays, points=arrays.on(problem), stages=stages)
+
+    def credit(self, stage: Stage) -> None:
+        """Put the time and the points settled since the last credit down to `stage`."""
+        self.stages[(self.arrays.outcome != PENDING) > (self.stages != 0)] = stage
+        self.clock = self.call.timeline.add(stage.name.lower(), self.clock)

@@ -1,0 +1,154 @@
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from hypothesis import given
+from numpy.testing import assert_allclose
+from truth import assert_certified, kkt_error, proves_empty, random_case, seeds
+
+from bench.problems import application, points
+from gpuproj import Polyhedron, Status, UnsolvedError, UnsolvedWarning, project
+
+inf, nan = np.inf, np.nan
+SIMPLEX = Polyhedron(np.ones((1, 3)), 1, 1, 0)
+
+
+def unsolved(*arguments, **options):
+    with pytest.warns(UnsolvedWarning) as caught:
+        result = project(*arguments, **options)
+    assert len(caught) == 1
+    assert caught[0].filename == __file__
+    return result
+
+
+def test_invalid_points_leave_their_neighbours_alone(device):
+    _, P, Y = random_case(3, count=20, n=8)
+    expected = project(Y, P, device=device).x
+    Y[[0, 7, 19], 2] = nan, inf, -inf
+    result = unsolved(Y, P, device=device)
+    bad = np.isin(np.arange(20), [0, 7, 19])
+    assert (result.status == np.where(bad, Status.INVALID_INPUT, Status.SOLVED)).all()
+    assert np.isnan(result.x[bad]).all()
+    assert_allclose(result.x[~bad], expected[~bad], atol=1e-7)
+    with pytest.raises(UnsolvedError, match=r"3 INVALID_INPUT, first at \[0\]"):
+        result.raise_for_status()
+
+
+def test_own_bounds_that_are_contradictory_or_empty(device):
+    upper = np.array([[1.0], [-1], [nan], [0.2], [0.5]])
+    result = unsolved(np.zeros((5, 3)), SIMPLEX, upper=upper, device=device)
+    invalid = Status.INVALID_INPUT
+    assert result.status.tolist() == [0, invalid, invalid, Status.INFEASIBLE, 0]
+    assert proves_empty(SIMPLEX, result.certificate[3], upper=np.full(3, 0.2))
+    assert not result.certificate[[0, 1, 2, 4]].any()
+    assert_allclose(result.x[[0, 4]], 1 / 3)
+
+
+EMPTY = {
+    "zero row": ([[0, 0]], 1, 2),
+    "singleton rows": ([[1, 0], [2, 0]], [1, -inf], [inf, 1]),
+    "parallel rows": ([[1, 1], [2, 2]], [1, -inf], [inf, 1]),
+    "beyond the box": ([[1, 1]], 3, inf, 0, 1),
+    "after a forcing row": (
+        [[1, 1, 0], [1, -1, 1], [0, 1, 1]],
+        [2, 0.5, -inf],
+        [inf, inf, 1.2],
+        0,
+        1,
+    ),
+    "a cycle": ([[1, -1, 0], [0, 1, -1], [-1, 0, 1]], 1, inf),
+    "a chain": ([[-1, 1, 0], [0, -1, 1]], 1, inf, 0, 1),
+    "inconsistent equalities": ([[1, 1, 0], [0, 1, 1], [1, 2, 1]], [1, 1, 3], [1, 1, 3]),
+}
+
+
+@pytest.mark.parametrize("arguments", EMPTY.values(), ids=EMPTY)
+def test_empty_polyhedron(device, arguments):
+    P = Polyhedron(*arguments)
+    result = unsolved(points(P, 3), P, device=device)
+    assert (result.status == Status.INFEASIBLE).all()
+    assert np.isnan(result.x).all()
+    assert all(proves_empty(P, ray) for ray in result.certificate)
+
+
+@given(seeds)
+def test_random_empty_polyhedron(seed):
+    rng, P, Y = random_case(seed, count=2)
+    # One more row demands what a combination of the others forbids.
+    shares = rng.random(P.shape[0]) * np.isfinite(P.row_upper)
+    most = shares @ np.where(shares > 0, P.row_upper, 0)
+    A = np.vstack([P.A.toarray(), shares @ P.A])
+    P = Polyhedron(A, [*P.row_lower, most + 0.01], [*P.row_upper, inf], P.lower, P.upper)
+    result = unsolved(Y, P, device="cpu")
+    assert (result.status == Status.INFEASIBLE).all()
+    assert proves_empty(P, result.certificate[0])
+
+
+def test_an_unreachable_tolerance_is_reported(device):
+    P = application("flow", 0.03)
+    Y = points(P, 3)
+    result = unsolved(Y, P, tol=1e-30, device=device)
+    assert (result.status == Status.INACCURATE).all()
+    assert kkt_error(P, Y, result.x, result.multipliers).max() < 1e-12
+
+
+def test_huge_points_are_solved_or_reported(device):
+    P = application("flow", 0.03)
+    Y = 1e200 * points(P, 3)
+    assert_certified(P, Y, project(Y, P, device=device))
+
+
+def test_no_time_at_all(device):
+    P = application("flow", 0.03)
+    result = unsolved(3 * points(P, 30), P, time_limit=0, device=device)
+    assert (result.status == Status.TIME_LIMIT).all()
+    assert ((result.x >= 0) & (result.x <= 1)).all()
+
+
+BAD_POLYHEDRA = [
+    (([1, 2],), ValueError, r"A must have two dimensions.*\(2,\)"),
+    (([[1, 2], [3]],), ValueError, "A is not a rectangular"),
+    (([[1, nan]],), ValueError, r"A\[0, 1\] is nan"),
+    ((sp.csc_array([[1, 0], [inf, 2]]),), ValueError, r"A\[1, 0\] is inf"),
+    (([[1j]],), TypeError, "A must hold real"),
+    ((sp.csr_array([[1j]]),), TypeError, "A must hold real"),
+    (([["a"]],), TypeError, "A must hold real"),
+    (([[1, 2]], [0, 0]), ValueError, r"row_lower must be a scalar or have shape \(1,\)"),
+    (([[1, 2]], 0, 1, [0, nan]), ValueError, r"lower\[1\] is NaN"),
+    (([[1, 2]], 0, 1, [0, 3], 2), ValueError, r"lower\[1\] = 3.0 exceeds upper\[1\] = 2.0"),
+    (([[1, 2]], 2, 1), ValueError, r"row_lower\[0\] = 2.0 exceeds"),
+    (([[1, 2]], 1e20), ValueError, r"row_lower\[0\] is \+inf"),
+    ((sp.coo_array((3, 10**12)),), ValueError, "indices have 32 bits"),
+    ((sp.coo_array((2 * 10**9, 2 * 10**9)),), ValueError, "GB"),
+]
+
+
+@pytest.mark.parametrize(("arguments", "error", "message"), BAD_POLYHEDRA)
+def test_bad_polyhedron(arguments, error, message):
+    with pytest.raises(error, match=message):
+        Polyhedron(*arguments)
+
+
+BAD_CALLS = [
+    ({"Y": np.ones((3, 2))}, ValueError, r"Y must have shape \(\.\.\., 3\)"),
+    ({"Y": 1.0}, ValueError, "Y must have shape"),
+    ({"Y": np.ones(3) * 1j}, TypeError, "Y must hold real"),
+    ({"Y": np.broadcast_to(0.0, (10**13, 3))}, ValueError, "in parts"),
+    ({"P": np.eye(3)}, TypeError, "P must be"),
+    ({"lower": np.ones(2)}, ValueError, "lower must have shape"),
+    ({"upper": np.ones((5, 3))}, ValueError, "upper has shape .* does not broadcast"),
+    ({"warm_start": np.ones((2, 3))}, ValueError, "warm_start must have shape"),
+    ({"warm_start": np.ones((4, 2, 1))}, ValueError, "warm_start has shape"),
+    ({"weights": [1, 0, 1]}, ValueError, r"weights\[1\]"),
+    ({"tol": 0}, ValueError, "tol"),
+    ({"tol": "tight"}, TypeError, "tol"),
+    ({"workers": 0}, ValueError, "workers"),
+    ({"workers": 1.5}, TypeError, "workers"),
+    ({"time_limit": nan}, ValueError, "time_limit"),
+    ({"device": "gpu"}, ValueError, "device"),
+]
+
+
+@pytest.mark.parametrize(("changes", "error", "message"), BAD_CALLS)
+def test_bad_call(device, changes, error, message):
+    with pytest.raises(error, match=message):
+        project(**{"Y": np.ones((2, 3)), "P": SIMPLEX, "device": device, **changes})
