@@ -56,3 +56,7 @@ endif()
 nanobind_add_module(_native NB_SUPPRESS_WARNINGS NOSTRIP kernels/python/module.cpp)
 target_link_libraries(_native PRIVATE kernels)
 install(TARGETS _native LIBRARY DESTINATION gpuproj)
+# An editable install reads the CUDA sources from the checkout.
+if(NOT SKBUILD_STATE STREQUAL "editable")
+  install(DIRECTORY kernels/cuda kernels/shared DESTINATION gpuproj/kernels)
+endif()

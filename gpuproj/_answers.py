@@ -23,6 +23,8 @@ class Answers:
     stages: NDArray[np.int8]
     counters: NDArray[np.int32]
 
+    xp = np  # the library of x, the multipliers and the errors
+
     @classmethod
     def allocate(cls, count: int, m: int, n: int, dtype: AnyArray = np.float64) -> "Answers":
         return cls(
@@ -41,12 +43,23 @@ class Answers:
         return Answers(*(array[where] for array in vars(self).values()))
 
     def put(self, where: Selection, part: "Answers", bounds: Bounds) -> None:
-        self.x[where] = part.x if self.x.dtype == np.float64 else round_within(part.x, bounds, np)
-        self.multipliers[where] = part.multipliers
-        self.error[where] = part.error
+        x = part.x if self.x.dtype == np.float64 else round_within(part.x, bounds, np)
+        self._put_values(where, x, part.multipliers, part.error)
         self.status[where] = part.status
         self.stages[where] = part.stages
         self.counters[where] += part.counters
+
+    def extract_rays(self) -> Floats:
+        """The certificates: the rays, which leave NaN in the multipliers, and zeros elsewhere."""
+        rays = self.xp.zeros(self.multipliers.shape)
+        if self.status.any():
+            empty = self.xp.asarray(np.flatnonzero(self.status == Status.INFEASIBLE))
+            rays[empty] = self.multipliers[empty]
+            self.multipliers[empty] = np.nan
+        return rays
+
+    def _put_values(self, where: Selection, *values: AnyArray) -> None:
+        self.x[where], self.multipliers[where], self.error[where] = values
 
 
 def round_within(x: AnyArray, bounds: Bounds, xp: AnyArray) -> AnyArray:

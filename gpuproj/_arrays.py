@@ -64,19 +64,29 @@ def real_vector(name: str, value: AnyArray, length: int, entry: str) -> Floats:
     return vector
 
 
-def converter_to(like: AnyArray) -> Callable[[NDArray[Any]], AnyArray]:
-    """The function that takes a host array to the library and the device of `like`."""
+def converter_to(like: AnyArray) -> Callable[[AnyArray], AnyArray]:
+    """The function that takes a NumPy or CuPy array to the library and the device of `like`."""
     library = library_of(like)
     module = sys.modules[library]
-    if library == "torch":
-        return lambda array: module.from_numpy(array).to(like.device)
-    if library == "jax":
-        return lambda array: module.device_put(array, next(iter(like.devices())))
-    if library == "cupy":
+    if library == "numpy":
+        # Any other GPU array gets its own library's type back, if that reads DLPack.
+        owner = sys.modules.get(type(like).__module__.partition(".")[0])
+        adopt = getattr(owner, "from_dlpack", None)
+        return lambda array: adopt(array) if adopt and library_of(array) == "cupy" else array
 
-        def upload(array: NDArray[Any]) -> AnyArray:
+    def convert(array: AnyArray) -> AnyArray:
+        is_on_host = isinstance(array, np.ndarray)
+        if library == "cupy":
             with like.device:
                 return module.asarray(array)
+        if library == "torch":
+            return (
+                module.from_numpy(array).to(like.device)
+                if is_on_host
+                else module.from_dlpack(array)
+            )
+        if is_on_host:
+            return module.device_put(array, next(iter(like.devices())))
+        return module.numpy.from_dlpack(array)
 
-        return upload
-    return lambda array: array
+    return convert

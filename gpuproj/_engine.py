@@ -1,20 +1,23 @@
 """One call, from a checked batch to its result."""
 
+import contextlib
+import threading
 from collections.abc import Callable
-
-import numpy as np
+from typing import Any
 
 from gpuproj import _single
 from gpuproj._answers import Answers
 from gpuproj._batch import Batch, Chunk
+from gpuproj._cuda.device_answers import DeviceAnswers
+from gpuproj._cuda.pipeline import DeviceSource
+from gpuproj._cuda.problem import DeviceProblem
 from gpuproj._host import Host
 from gpuproj._polyhedron import Polyhedron
 from gpuproj._prepare.reduction import Model
 from gpuproj._result import Result
 from gpuproj._routes.route import Memory
-from gpuproj._scheduler import HostSource, schedule
+from gpuproj._scheduler import HostSource, Source, schedule
 from gpuproj._stats import Stats
-from gpuproj._status import Status
 from gpuproj._types import AnyArray, Floats
 from gpuproj._work import Call
 
@@ -22,13 +25,15 @@ from gpuproj._work import Call
 class Engine:
     """A prepared polyhedron, and what its calls have learned so far."""
 
-    def __init__(self, polyhedron: Polyhedron, weights: Floats | None) -> None:
-        self.polyhedron = polyhedron
+    def __init__(self, polyhedron: Polyhedron, weights: Floats | None, precision: str) -> None:
+        self.polyhedron, self._precision = polyhedron, precision
         self.single_shapes = polyhedron.shape[1:], (1, polyhedron.shape[1])
         self.host = Host(Model(polyhedron._matrix, polyhedron._bounds, weights))
         # Concurrent calls each start from a whole entry, and the last to end replaces it.
         self._memories = {True: Memory(), False: Memory()}
         self._single: _single.SinglePoint | None = None
+        self._device_problems: dict[int, DeviceProblem] = {}
+        self._lock = threading.Lock()
 
     def project_single(self, y: Floats, start: AnyArray, tol: float) -> Result | None:
         """The short way for one more lone point, where there is one."""
@@ -43,14 +48,54 @@ class Engine:
         self,
         batch: Batch,
         call: Call,
+        gpu: tuple[Any, int] | None,
         workers: int,
         advance: Callable[[int], None],
-        convert: Callable[[AnyArray], AnyArray],
     ) -> Result:
-        presolve = not batch.has_own_bounds
+        """The result's arrays are CuPy's for a batch on the device, and otherwise NumPy's."""
+        answers = (
+            DeviceAnswers(*gpu, batch)
+            if gpu and batch.is_on_device
+            else Answers.allocate(batch.count, batch.m, batch.n, batch.dtype)
+        )
+        stage: contextlib.AbstractContextManager[Source] = contextlib.nullcontext(HostSource(batch))
+        if gpu and batch.count:
+            stage = DeviceSource(self._device_problem(*gpu), batch, answers, call, advance)
+        with stage as source:
+            # A batch that the device finishes never pays for the CPU's analysis.
+            is_needed = gpu is None or source.has_more()
+            route = (
+                self._finish(source, batch, answers, call, workers, advance)
+                if is_needed
+                else "device"
+            )
+        certificate = answers.extract_rays()
+
+        def shaped(array: AnyArray) -> AnyArray:
+            return array.reshape(batch.shape + array.shape[1:])
+
+        call.timeline.add("total", 0)
+        device = f"cuda:{gpu[1]}" if gpu else "cpu"
+        stats = Stats(
+            device, route, shaped(answers.counters), shaped(answers.stages), call.timeline.spans
+        )
+        arrays = answers.x, answers.multipliers, answers.status, answers.error, certificate
+        x, multipliers, status, error, certificate = map(shaped, arrays)
+        return Result(x, multipliers, status, error, certificate, stats)
+
+    def _finish(
+        self,
+        source: Source,
+        batch: Batch,
+        answers: Answers,
+        call: Call,
+        workers: int,
+        advance: Callable[[int], None],
+    ) -> str:
+        """Solve the source's points on the CPU. Returns the name of the route."""
+        presolve, start = not batch.has_own_bounds, call.timeline.now()
         plan = self.host.plan(presolve)
-        call.timeline.add("prepare", 0)
-        answers = Answers.allocate(batch.count, batch.m, batch.n, batch.dtype)
+        call.timeline.add("prepare", start)
 
         def solve(chunk: Chunk, memory: Memory) -> Memory:
             window = answers.window(chunk.where)
@@ -62,7 +107,7 @@ class Engine:
             return memory
 
         self._memories[presolve] = schedule(
-            HostSource(batch),
+            source,
             solve,
             self._memories[presolve],
             width=batch.m + batch.n,
@@ -70,29 +115,11 @@ class Engine:
             workers=workers,
             stop=call.stop,
         )
+        return plan.route.name
 
-        certificate = np.zeros(answers.multipliers.shape)
-        if answers.status.any():
-            empty = answers.status == Status.INFEASIBLE
-            certificate[empty] = answers.multipliers[empty]
-            answers.multipliers[empty] = np.nan
-
-        def shaped(array: AnyArray) -> AnyArray:
-            return array.reshape(batch.shape + array.shape[1:])
-
-        call.timeline.add("total", 0)
-        stats = Stats(
-            "cpu",
-            plan.route.name,
-            shaped(answers.counters),
-            shaped(answers.stages),
-            call.timeline.spans,
-        )
-        return Result(
-            convert(shaped(answers.x)),
-            convert(shaped(answers.multipliers)),
-            shaped(answers.status),
-            convert(shaped(answers.error)),
-            convert(shaped(certificate)),
-            stats,
-        )
+    def _device_problem(self, cupy: Any, device: int) -> DeviceProblem:
+        with self._lock:
+            if device not in self._device_problems:
+                problem = DeviceProblem(cupy, device, self.host.model, self._precision)
+                self._device_problems[device] = problem
+            return self._device_problems[device]

@@ -84,7 +84,7 @@ class Host:
         if not len(points):
             return
         subset, again = chunk.select(points), self._blank(points)
-        subset.start = out.multipliers[points]
+        subset.start, subset.is_warm = out.multipliers[points], True
         plan = self.plan(presolve=False, general=True)
         self._attempt(plan, subset, size[points], again, Memory(), call, SECOND_AIM)
         better = (again.error < out.error[points]) | (again.status == Status.INFEASIBLE)
@@ -122,8 +122,7 @@ class Host:
         reduction.mapping.reduce(given, reduced)
         clock = call.timeline.add("reduce", clock)
 
-        is_warm = chunk.start is not None
-        work = Work(arrays, reduced, out.stages, aim * call.tol, call, is_warm, clock)
+        work = Work(arrays, reduced, out.stages, aim * call.tol, call, chunk.is_warm, clock)
         memory = route.solve(work, memory)
 
         reduction.mapping.restore(model.problem, tightened, rows.problem, reduced)

@@ -1,7 +1,10 @@
 """The public entry points: `Projector` and `project`."""
 
+import contextlib
+import math
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +13,8 @@ from gpuproj import _frames, _native, _settings
 from gpuproj._arrays import converter_to, real_array
 from gpuproj._batch import Batch
 from gpuproj._bounds import Bounds
+from gpuproj._cuda.choice import choose_gpu
+from gpuproj._cuda.runtime import as_array_of, gpu_holding
 from gpuproj._engine import Engine
 from gpuproj._polyhedron import Polyhedron
 from gpuproj._progress import progress_bar
@@ -35,6 +40,9 @@ class Projector:
         The number of CPU threads, BLAS included. The default is every core.
     weights : scalar or vector, optional
         Positive w, for the norm ``sum(w * (x - y)**2)``.
+    precision : {"auto", "mixed", "double"}
+        On a GPU, "mixed" opens in float32, and "auto" does so where float64 is slow. Answers are
+        finished and certified in float64 either way.
     """
 
     def __init__(
@@ -44,6 +52,7 @@ class Projector:
         tol: float = 1e-9,
         workers: int | None = None,
         weights: AnyArray = None,
+        precision: str = "auto",
     ) -> None:
         if not isinstance(P, Polyhedron):
             raise TypeError(f"P must be a gpuproj.Polyhedron, not {type(P).__name__}")
@@ -51,6 +60,7 @@ class Projector:
         self._device = _settings.checked_device(device)
         self._tol = _settings.checked_tol(tol)
         self._workers = _settings.checked_workers(workers)
+        self._precision = _settings.checked_precision(precision)
         self._weights = None
         if weights is not None:
             length = real_array("weights", weights).size if P._fits_any_length else P.shape[1]
@@ -110,16 +120,29 @@ class Projector:
         call = Call(self._tol, _native.Stop(_settings.checked_time_limit(time_limit)), Timeline())
         if isinstance(warm_start, Result):
             warm_start = warm_start.multipliers
-        order = _frames.column_order(Y, self._polyhedron._variable_names)
-        given = {"Y": real_array("Y", Y) if order is None else real_array("Y", Y)[:, order]}
-        for name, value in zip((*Bounds._fields, "warm_start"), (*bounds, warm_start), strict=True):
-            if value is not None:
-                given[name] = real_array(name, value)
-        engine = self._engine_for(given["Y"].shape)
-        batch = Batch(engine.polyhedron, given)
-        workers = self._workers or _settings.available_cores()
-        with progress_bar(progress, batch.count) as advance:
-            result = engine.project(batch, call, workers, advance, converter_to(Y))
+        named = zip((*Bounds._fields, "warm_start"), (*bounds, warm_start), strict=True)
+        given = {"Y": Y} | {name: value for name, value in named if value is not None}
+        holder, order = gpu_holding(Y), _frames.column_order(Y, self._polyhedron._variable_names)
+        if holder is None:
+            given["Y"] = real_array("Y", Y) if order is None else real_array("Y", Y)[:, order]
+        m, n = self._polyhedron.shape
+        work = math.prod(given["Y"].shape) * (1 + (len(self._polyhedron._matrix.values) + m) / n)
+        gpu = choose_gpu(self._device, holder, work)
+
+        with gpu[0].cuda.Device(gpu[1]) if gpu else contextlib.nullcontext():
+            xp = gpu[0] if gpu and holder is not None else np
+            given = {name: as_array_of(xp, name, value) for name, value in given.items()}
+            engine = self._engine_for(given["Y"].shape)
+            batch = Batch(engine.polyhedron, given, xp)
+            workers = self._workers or _settings.available_cores()
+            with progress_bar(progress, batch.count) as advance:
+                result = engine.project(batch, call, gpu, workers, advance)
+            if type(Y) is not np.ndarray:
+                convert = converter_to(Y)
+                fields = ("x", "multipliers", "error", "certificate")
+                result = replace(
+                    result, **{name: convert(getattr(result, name)) for name in fields}
+                )
         return _frames.labelled_like(Y, result, order)
 
     def _engine_for(self, shape: tuple[int, ...]) -> Engine:
@@ -129,11 +152,12 @@ class Projector:
             engine, P = None, P._with_length(length)
             weights = None if weights is None else _settings.checked_weights(weights, length)
         if engine is None:
-            engine = self._engine = Engine(P, weights)
+            engine = self._engine = Engine(P, weights, self._precision)
         return engine
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._polyhedron, self._device, self._tol, self._workers, self._weights)
+        settings = self._device, self._tol, self._workers, self._weights, self._precision
+        return type(self), (self._polyhedron, *settings)
 
     def __repr__(self) -> str:
         return f"<Projector on {self._device} at tol {self._tol:g}: {self._polyhedron!r}>"
@@ -147,6 +171,7 @@ def project(
     tol: float = 1e-9,
     workers: int | None = None,
     weights: AnyArray = None,
+    precision: str = "auto",
     warm_start: Result | AnyArray = None,
     time_limit: float | None = None,
     progress: bool = False,
@@ -156,7 +181,7 @@ def project(
     upper: AnyArray = None,
 ) -> Result:
     """Project every point of `Y` onto `P`. See `Projector` and its `project` for the keywords."""
-    projector = Projector(P, device, tol, workers, weights)
+    projector = Projector(P, device, tol, workers, weights, precision)
     bounds = row_lower, row_upper, lower, upper
     return _with_warning(projector._project(Y, warm_start, time_limit, progress, bounds))
 

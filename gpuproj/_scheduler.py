@@ -23,6 +23,9 @@ CHUNK_VALUES = 2**18  # in each array of a chunk, which bounds the working memor
 class Source(Protocol):
     """Where the host's points come from: the batch itself, or a device that has tried them."""
 
+    def has_more(self) -> bool:
+        """It may wait."""
+
     def take(self, most: int) -> Chunk | None:
         """The next points, in an order that repeats. It may wait. None means the end."""
 
@@ -32,6 +35,9 @@ class HostSource:
 
     def __init__(self, batch: Batch) -> None:
         self._batch, self._next = batch, 0
+
+    def has_more(self) -> bool:
+        return self._next < self._batch.count
 
     def take(self, most: int) -> Chunk | None:
         first, self._next = self._next, min(self._next + most, self._batch.count)

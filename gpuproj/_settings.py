@@ -19,6 +19,12 @@ def checked_device(device: object) -> str:
     return device
 
 
+def checked_precision(precision: str) -> str:
+    if precision not in ("auto", "mixed", "double"):
+        raise ValueError(f"precision must be 'auto', 'mixed' or 'double', not {precision!r}")
+    return precision
+
+
 def checked_tol(tol: object) -> float:
     value = _number("tol", tol)
     if not 0 < value < 1:

@@ -22,6 +22,39 @@ hypothesis.settings.register_profile(
 hypothesis.settings.load_profile("seeded")
 
 
-@pytest.fixture(params=["cpu"])
+@pytest.fixture
+def emulated(monkeypatch):
+    """Puts the test double in CuPy's place, and gives its model of a GPU."""
+    from cuda_tests import fake_cupy, fake_device
+
+    model = fake_device.Gpu()
+    for module in fake_cupy.build(model):
+        monkeypatch.setitem(sys.modules, module.__name__, module)
+    yield model
+    assert not model.violations
+
+
+GPUS = ["emulated", pytest.param("cuda", marks=pytest.mark.gpu)]
+
+
+def _provide(request):
+    if request.param == "emulated":
+        request.getfixturevalue("emulated")
+    elif request.param == "cuda":
+        from gpuproj._cuda.runtime import load_cupy
+
+        try:
+            load_cupy()
+        except RuntimeError as error:
+            pytest.skip(str(error))
+    return "cpu" if request.param == "cpu" else "cuda"
+
+
+@pytest.fixture(params=["cpu", *GPUS])
 def device(request):
-    return request.param
+    return _provide(request)
+
+
+@pytest.fixture(params=GPUS)
+def gpu(request):
+    return _provide(request)

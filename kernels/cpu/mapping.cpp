@@ -3,23 +3,20 @@
 #include <algorithm>
 #include <cmath>
 
-#include "shared/arithmetic.h"
+#include "shared/kkt_error.h"
 
 namespace gpuproj {
 
 namespace {
 
-// The error is relative to the multipliers' terms, so an absurd start that dependent rows never
-// shed would let a wrong x pass.
 bool is_plausible_start(const Points& points, int point, int m, int n) {
-  constexpr double kMostOverExtent = 1e7;
   double largest = 0;
   for (int i = 0; i < m; ++i) {
     if (!std::isfinite(points.multipliers[point][i])) return false;
     largest = larger(largest, std::abs(points.multipliers[point][i]));
   }
-  return largest <= kMostOverExtent * points.size[point] ||
-         largest <= kMostOverExtent * points.extent(point, m, n);
+  return largest <= kMostStartOverExtent * points.size[point] ||
+         largest <= kMostStartOverExtent * points.extent(point, m, n);
 }
 
 }  // namespace

@@ -4,7 +4,7 @@
 // A rejected trial costs one step like any other, so the points of a batch never diverge.
 #pragma once
 
-#include "kkt_error.h"
+#include "shared/kkt_error.h"
 
 namespace gpuproj {
 
@@ -133,6 +133,7 @@ GPUPROJ_INLINE Verdict judge_trial(SparsaState& state, const TrialSums<double>& 
   ++state.steps;
   if (!(sums.value_terms < 1e300)) return kHandOff;
   if (error <= rules.tolerance) return kConverged;
+  if (state.steps > 1 && sums.value_terms < 1e-290) return kHandOff;  // the squares underflow
   if (state.accepted == 0) {
     for (int k = 0; k < kValueMemory; ++k) state.values[k] = sums.value;
   } else if (is_acceptable(state, sums, rules)) {

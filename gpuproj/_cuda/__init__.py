@@ -1,0 +1,1 @@
+"""The CUDA engine. Nothing here imports CuPy, or starts CUDA, before a call needs it."""

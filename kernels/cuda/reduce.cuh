@@ -1,0 +1,52 @@
+// Reductions over a block, in an order that does not depend on timing.
+#pragma once
+
+#include "cuda/lines.cuh"
+
+namespace gpuproj {
+
+constexpr int kMostThreads = 256;
+// Left to itself, the compiler spills a few registers to fit one more block on a multiprocessor.
+[[maybe_unused]] constexpr int kFewestBlocks = 2;
+constexpr int kMostWarps = kMostThreads / kWarp;
+
+// The first `kSums` of the values are added up, and of the others the largest is taken.
+template <class Value, int kCount, int kSums>
+struct Tally {
+  __device__ void merge(int k, Value other) {
+    values[k] = k < kSums ? values[k] + other : larger(values[k], other);
+  }
+
+  // Every thread of the block calls this. Thread 0 gets the result.
+  __device__ void reduce_over_block() {
+    __shared__ Value by_warp[kCount][kMostWarps];
+#pragma unroll
+    for (int k = 0; k < kCount; ++k) {
+      for (int reach = kWarp / 2; reach > 0; reach /= 2) {
+        merge(k, __shfl_down_sync(0xffffffffu, values[k], reach));
+      }
+      if (threadIdx.x % kWarp == 0) by_warp[k][threadIdx.x / kWarp] = values[k];
+    }
+    __syncthreads();
+    for (unsigned warp = 1; threadIdx.x == 0 && warp < blockDim.x / kWarp; ++warp) {
+#pragma unroll
+      for (int k = 0; k < kCount; ++k) merge(k, by_warp[k][warp]);
+    }
+  }
+
+  // The same, where each lane has a point of its own. The first warp gets the results.
+  __device__ void reduce_over_warps() {
+    __shared__ Value by_thread[kCount][kMostThreads];
+#pragma unroll
+    for (int k = 0; k < kCount; ++k) by_thread[k][threadIdx.x] = values[k];
+    __syncthreads();
+    for (unsigned other = threadIdx.x + kWarp; threadIdx.x < kWarp && other < blockDim.x; other += kWarp) {
+#pragma unroll
+      for (int k = 0; k < kCount; ++k) merge(k, by_thread[k][other]);
+    }
+  }
+
+  Value values[kCount];
+};
+
+}  // namespace gpuproj

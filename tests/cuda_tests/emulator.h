@@ -1,0 +1,210 @@
+// Runs CUDA kernels on the CPU. Each thread of a block is a fibre, which runs until it meets a
+// barrier or a shuffle. A barrier that not all threads reach is reported, and so, by comparing the
+// two thread orders, is one that is missing.
+#pragma once
+
+#include <ucontext.h>
+
+#include <cmath>
+#include <cstdlib>
+#include <cstring>
+#include <functional>
+#include <string>
+#include <type_traits>
+#include <utility>
+#include <vector>
+
+#ifdef __SANITIZE_ADDRESS__
+#include <sanitizer/common_interface_defs.h>
+#endif
+
+#define __global__
+#define __device__
+#define __shared__ static
+#define __launch_bounds__(threads, blocks)
+#define GPUPROJ_DYNAMIC_SHARED(Value, name) Value* const name = static_cast<Value*>(emulator::shared)
+
+struct Index {
+  unsigned x, y;
+};
+static Index threadIdx, blockIdx, blockDim, gridDim;
+
+namespace emulator {
+
+constexpr std::size_t kStackBytes = 1 << 16;
+enum Waiting { kRunning, kAtBarrier, kAtShuffle, kDone };
+
+struct Context {
+  ucontext_t machine;
+  void* jump[5];
+  bool has_jump = false;
+  const void* stack = nullptr;
+  std::size_t stack_bytes = 0;
+};
+
+struct Fibre : Context {
+  Waiting waiting = kDone;
+  int line = 0, shuffles = 0;
+  double offered[2];
+};
+
+static void* shared;
+static Context scheduler;
+static Fibre fibres[1024];
+static std::function<void()> body;
+
+#ifdef __SANITIZE_ADDRESS__
+static void arrive(void* fake_stack, Context& self) {
+  const bool from_scheduler = &self != &scheduler;
+  __sanitizer_finish_switch_fiber(fake_stack, from_scheduler ? &scheduler.stack : nullptr,
+                                  from_scheduler ? &scheduler.stack_bytes : nullptr);
+}
+
+static void transfer(Context& from, Context& to) {
+  void* fake_stack = nullptr;
+  volatile bool resumed = false;
+  __sanitizer_start_switch_fiber(&fake_stack, to.stack, to.stack_bytes);
+  // ASan's swapcontext would wipe the stack's redzones.
+  getcontext(&from.machine);
+  if (!resumed) {
+    resumed = true;
+    setcontext(&to.machine);
+  }
+  arrive(fake_stack, from);
+}
+#else
+static void arrive(void*, Context&) {}
+
+__attribute__((noinline)) static void resume(Context& to) {
+  if (to.has_jump) __builtin_longjmp(to.jump, 1);
+  setcontext(&to.machine);
+}
+
+// A jump costs nanoseconds, where swapcontext makes a system call.
+__attribute__((noinline)) static void transfer(Context& from, Context& to) {
+  from.has_jump = true;
+  if (__builtin_setjmp(from.jump) == 0) resume(to);
+}
+#endif
+
+static void wait(Waiting reason, int line) {
+  Fibre& self = fibres[threadIdx.x];
+  self.waiting = reason;
+  self.line = line;
+  transfer(self, scheduler);
+}
+
+static void run_fibre() {
+  for (arrive(nullptr, fibres[threadIdx.x]);; wait(kDone, 0)) body();
+}
+
+static void start(Fibre& fibre) {
+  if (!fibre.stack) {
+    getcontext(&fibre.machine);
+    fibre.stack = fibre.machine.uc_stack.ss_sp = std::malloc(kStackBytes);
+    fibre.stack_bytes = fibre.machine.uc_stack.ss_size = kStackBytes;
+    makecontext(&fibre.machine, run_fibre, 0);
+  }
+  fibre.waiting = kRunning;
+  fibre.shuffles = 0;
+}
+
+static bool agree(unsigned first, unsigned end) {
+  for (unsigned k = first; k < end; ++k) {
+    if (fibres[k].waiting != fibres[first].waiting || fibres[k].line != fibres[first].line) return false;
+  }
+  return true;
+}
+
+// Each warp runs as far as it can before the next one starts. Returns false on divergence.
+static bool run_block(bool reversed) {
+  const unsigned threads = blockDim.x;
+  for (unsigned k = 0; k < threads; ++k) start(fibres[k]);
+  do {
+    for (unsigned done = 0; done < threads; done += 32) {
+      const unsigned first = reversed ? threads - 32 - done : done;
+      do {
+        for (unsigned lane = 0; lane < 32; ++lane) {
+          threadIdx.x = first + (reversed ? 31 - lane : lane);
+          transfer(scheduler, fibres[threadIdx.x]);
+        }
+        if (!agree(first, first + 32)) return false;
+      } while (fibres[first].waiting == kAtShuffle);
+    }
+    if (!agree(0, threads)) return false;
+  } while (fibres[0].waiting != kDone);
+  return true;
+}
+
+template <class Value>
+Value shuffle_down(Value value, unsigned reach, int line) {
+  // Two places, since a lane may offer its next value before the others have read this one.
+  const int turn = fibres[threadIdx.x].shuffles++ % 2;
+  fibres[threadIdx.x].offered[turn] = value;
+  wait(kAtShuffle, line);
+  const bool in_warp = threadIdx.x % 32 + reach < 32;
+  return in_warp ? static_cast<Value>(fibres[threadIdx.x + reach].offered[turn]) : value;
+}
+
+// NumPy's name for a parameter's type, with a star for a pointer.
+template <class Parameter>
+std::string describe() {
+  using Value = std::remove_cv_t<std::remove_pointer_t<Parameter>>;
+  return (std::is_pointer_v<Parameter> ? "*" : "") + std::string(std::is_integral_v<Value> ? "i" : "f") +
+         std::to_string(sizeof(Value)) + " ";
+}
+
+template <class... Parameters>
+const char* signature(void (*)(Parameters...)) {
+  static const std::string text = (describe<Parameters>() + ...);
+  return text.c_str();
+}
+
+template <class... Parameters, std::size_t... kPlaces>
+void call(void (*kernel)(Parameters...), const long long* arguments, std::index_sequence<kPlaces...>) {
+  const auto read = [&](auto value, std::size_t place) {
+    std::memcpy(&value, arguments + place, sizeof(value));
+    return value;
+  };
+  kernel(read(Parameters{}, kPlaces)...);
+}
+
+// `shape` is the grid's x and y, the threads, the bytes of shared memory, and the order.
+template <class... Parameters>
+bool launch(void (*kernel)(Parameters...), const int* shape, const long long* arguments) {
+  gridDim = {static_cast<unsigned>(shape[0]), static_cast<unsigned>(shape[1])};
+  blockDim = {static_cast<unsigned>(shape[2]), 1};
+  body = [&] { call(kernel, arguments, std::index_sequence_for<Parameters...>{}); };
+  std::vector<unsigned char> memory(shape[3]);
+  shared = memory.data();
+  const unsigned blocks = gridDim.x * gridDim.y;
+  for (unsigned done = 0; done < blocks; ++done) {
+    const unsigned block = shape[4] ? blocks - 1 - done : done;
+    blockIdx = {block % gridDim.x, block / gridDim.x};
+    std::fill(memory.begin(), memory.end(), 0xff);  // NaN, for whatever reads it unwritten
+    if (run_block(shape[4])) continue;
+    for (Fibre& fibre : fibres) fibre = Fibre{};  // their stacks are stuck in this kernel
+    return false;
+  }
+  return true;
+}
+
+}  // namespace emulator
+
+#define __syncthreads() emulator::wait(emulator::kAtBarrier, __LINE__)
+#define __shfl_down_sync(mask, value, reach) emulator::shuffle_down(value, reach, __LINE__)
+
+inline void __threadfence() {}
+inline int atomicAdd(int* place, int amount) { return std::exchange(*place, *place + amount); }
+
+inline double __longlong_as_double(long long bits) {
+  double value;
+  std::memcpy(&value, &bits, sizeof(value));
+  return value;
+}
+
+#define EXPORT_KERNEL(kernel)                                                         \
+  extern "C" const char* signature_of_##kernel() { return emulator::signature(kernel); } \
+  extern "C" bool launch_##kernel(const int* shape, const long long* arguments) {     \
+    return emulator::launch(kernel, shape, arguments);                                \
+  }

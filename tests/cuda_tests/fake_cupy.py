@@ -1,0 +1,214 @@
+"""A test double for the part of CuPy that gpuproj uses, on the model in fake_device.py."""
+
+import operator
+import types
+
+import numpy as np
+from cuda_tests import emulator, fake_device
+from cuda_tests.fake_device import Allocation, poisoned, root_of
+
+FUNCTIONS = (
+    *("abs", "clip", "isfinite", "maximum", "minimum", "nextafter", "sqrt", "where"),
+    *("argmax", "take_along_axis", "concatenate", "zeros_like"),
+)
+METHODS = ("all", "any", "astype", "copy", "max", "min", "sum")
+OPERATORS = ("add", "sub", "mul", "truediv", "and", "or", "matmul", "pow")
+COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
+
+
+def build(gpu):
+    """The modules `cupy` and `cupyx`."""
+
+    def current():
+        return gpu.stream_stack[-1]
+
+    def unwrap(value):
+        if isinstance(value, np.ndarray) and value.ndim:
+            raise TypeError("a NumPy array cannot be an operand on the device")
+        if isinstance(value, tuple | list):
+            return type(value)(map(unwrap, value))
+        return value._data if isinstance(value, ndarray) else value
+
+    def buffers(values):
+        for value in values:
+            yield from (
+                buffers(value)
+                if isinstance(value, tuple | list)
+                else [value][: isinstance(value, np.ndarray)]
+            )
+
+    def deferred(function):
+        def call(*arguments, **options):
+            operands = unwrap(arguments)
+
+            def compute():
+                with np.errstate(all="ignore"):
+                    return np.asarray(function(*operands, **options))
+
+            like = compute()  # on whatever is there now, for the shape alone
+            out = empty(like.shape, like.dtype)
+            data = out._data
+            current().enqueue(
+                "array", lambda: np.copyto(data, compute()), [data, *buffers(operands)]
+            )
+            return out
+
+        return call
+
+    class Device:
+        attributes = types.MappingProxyType({"SingleToDoublePrecisionPerfRatio": 32})
+
+        def __init__(self, device=None):
+            assert device in (None, 0)
+
+        def __enter__(self):
+            return self
+
+        def __exit__(self, *_):
+            pass
+
+    class ndarray:
+        __array_ufunc__ = None
+        device = Device()
+
+        def __init__(self, data, allocation):
+            self._data, self._allocation = data, allocation
+            self.shape, self.dtype, self.ndim = data.shape, data.dtype, data.ndim
+            self.size, self.flags = data.size, data.flags
+
+        def __array__(self, *_, **__):
+            raise TypeError("Implicit conversion to a NumPy array is not allowed")
+
+        __iter__ = __bool__ = __float__ = __int__ = __array__
+
+        def __len__(self):
+            return len(self._data)
+
+        def __dlpack_device__(self):
+            return 2, 0
+
+        def _view_or_copy(self, function, *arguments):
+            data = function(self._data, *unwrap(arguments))
+            if isinstance(data, np.ndarray) and root_of(data) is root_of(self._data):
+                return ndarray(data, self._allocation)
+            return deferred(function)(self, *arguments)
+
+        def __getitem__(self, key):
+            assert getattr(key, "dtype", None) != np.dtype(bool), "a mask would synchronize"
+            return self._view_or_copy(operator.getitem, key)
+
+        def __setitem__(self, key, value):
+            operands = unwrap((self, key, value))
+            current().enqueue("array", lambda: operator.setitem(*operands), buffers(operands))
+
+        def reshape(self, *shape):
+            return self._view_or_copy(np.ndarray.reshape, *shape)
+
+        def view(self, dtype):
+            return self._view_or_copy(np.ndarray.view, dtype)
+
+        def set(self, arr, stream=None):
+            data = self._data
+            require_staging(arr, data)
+            (stream or current()).enqueue("upload", lambda: np.copyto(data, arr), [data])
+
+        def get(self, stream=None, order="C", out=None, blocking=True):
+            data, stream = self._data, stream or current()
+            if not blocking:
+                require_staging(out, data)
+            out = poisoned(self.shape, self.dtype) if out is None else out
+            gpu.downloads.append(self.shape)
+            stream.enqueue("download", lambda: np.copyto(out, data), [data])
+            if blocking:
+                stream.synchronize()
+            return out
+
+    for name in METHODS:
+        setattr(ndarray, name, deferred(getattr(np.ndarray, name)))
+    for name in (*OPERATORS, *(f"r{name}" for name in OPERATORS), *COMPARISONS, "neg", "invert"):
+        setattr(ndarray, f"__{name}__", deferred(getattr(np.ndarray, f"__{name}__")))
+
+    def require_staging(host, data):
+        assert id(root_of(host)) in gpu.pinned, "only a copy with pinned memory overlaps"
+        assert (host.shape, host.dtype) == (data.shape, data.dtype)
+        assert host.flags.c_contiguous
+        assert data.flags.c_contiguous
+
+    def empty(shape, dtype=float):
+        data = poisoned(shape, dtype)
+        return ndarray(data, Allocation(gpu, data))
+
+    def empty_pinned(shape, dtype=float):
+        array = poisoned(shape, dtype)
+        gpu.pinned[id(array)] = array
+        return array
+
+    def zeros(shape, dtype=float):
+        return deferred(np.zeros)(shape, dtype)
+
+    def asarray(a, dtype=None):
+        if isinstance(a, ndarray):
+            return a if dtype in (None, a.dtype) else a.astype(dtype)
+        host = np.array(a, dtype)
+        return deferred(lambda: host)()
+
+    def ascontiguousarray(a, dtype=None):
+        is_ready = a.flags.c_contiguous and a.dtype == (dtype or a.dtype)
+        return a if is_ready else deferred(np.ascontiguousarray)(a, dtype)
+
+    def broadcast_to(array, shape):
+        return array._view_or_copy(np.broadcast_to, shape)
+
+    def from_dlpack(array):
+        return array.__dlpack__(stream=current())
+
+    class RawModule:
+        def __init__(self, *, code=None, options=()):
+            self._source = code, options
+
+        def get_function(self, name):
+            kernel = emulator.Kernel(*self._source, name)
+
+            def launch(grid, block, args, *, shared_mem=0):
+                operands = unwrap(args)
+                run = kernel.prepare(grid, block, operands, shared_mem)
+                current().enqueue(name, lambda: run(gpu.is_reversed), buffers(operands))
+
+            return launch
+
+    def namespace(name, **members):
+        module = types.ModuleType(name)
+        vars(module).update(members)
+        return module
+
+    def properties(device):
+        return {"name": b"Emulator", "major": 0, "minor": 0, "totalGlobalMem": gpu.memory}
+
+    runtime = namespace(
+        "runtime",
+        CUDARuntimeError=type("CUDARuntimeError", (RuntimeError,), {}),
+        getDevice=lambda: 0,
+        getDeviceCount=lambda: 1,
+        getDeviceProperties=properties,
+        memGetInfo=lambda: (gpu.claimed_free or gpu.memory - gpu.used, gpu.memory),
+    )
+    cuda = namespace(
+        "cuda",
+        Device=Device,
+        Event=fake_device.Event,
+        Stream=lambda non_blocking=False: fake_device.Stream(gpu, non_blocking),
+        get_current_stream=current,
+        get_elapsed_time=fake_device.get_elapsed_time,
+        runtime=runtime,
+    )
+    pool = namespace("pool", free_bytes=lambda: 0, free_all_blocks=lambda: None)
+    own = (ndarray, empty, zeros, asarray, ascontiguousarray, broadcast_to, from_dlpack, RawModule)
+    cupy = namespace(
+        "cupy",
+        __version__="emulated",
+        cuda=cuda,
+        get_default_memory_pool=lambda: pool,
+        **{member.__name__: member for member in own},
+        **{name: deferred(getattr(np, name)) for name in FUNCTIONS},
+    )
+    return cupy, namespace("cupyx", empty_pinned=empty_pinned)

@@ -1,0 +1,127 @@
+"""A strict model of one GPU: work waits on its stream until the host waits for it."""
+
+import collections
+import itertools
+import threading
+import weakref
+
+import numpy as np
+
+
+class OutOfMemoryError(MemoryError):
+    pass
+
+
+def root_of(array):
+    while isinstance(array.base, np.ndarray):
+        array = array.base
+    return array
+
+
+def poisoned(shape, dtype):
+    return np.full(shape, np.nan if np.dtype(dtype).kind == "f" else 0, dtype)
+
+
+class Gpu:
+    def __init__(self):
+        self.lock = threading.RLock()
+        self.null_stream = Stream(self)
+        self.streams = [self.null_stream]
+        self._local = threading.local()
+        self.is_reversed = False  # the order of threads and of blocks
+        self.memory, self.used = 2**32, 0
+        self.claimed_free = None  # to report, where that should be a lie
+        self.pinned = weakref.WeakValueDictionary()
+        self.log = []  # ("queue" or "run", what, stream)
+        self.downloads = []  # the shapes that crossed to the host
+        self.violations = []
+        self.before_run = lambda what: None
+        self.clock = itertools.count()
+
+    @property
+    def stream_stack(self):
+        return self._local.__dict__.setdefault("stack", [self.null_stream])
+
+    def is_idle(self):
+        return not any(stream.queue for stream in self.streams if stream is not self.null_stream)
+
+
+class Allocation:
+    """Freed memory goes back at once to the pool of the stream that allocated it."""
+
+    def __init__(self, gpu, data):
+        self.gpu, self.stream, self.size, self.key = gpu, gpu.stream_stack[-1], 0, id(root_of(data))
+        with gpu.lock:
+            if gpu.used + data.nbytes > gpu.memory:
+                raise OutOfMemoryError(f"out of memory allocating {data.nbytes} bytes")
+            self.size = data.nbytes
+            gpu.used += self.size
+
+    def __del__(self):
+        with self.gpu.lock:
+            self.gpu.used -= self.size
+            for stream in self.gpu.streams:
+                users = [work.what for work in list(stream.queue) if self.key in work.keys]
+                if users and self.size and stream is not self.stream:
+                    self.gpu.violations.append(f"freed while {users[0]} waits on another stream")
+
+
+Work = collections.namedtuple("Work", "what run keys")
+
+
+class Stream:
+    def __init__(self, gpu, non_blocking=True):
+        assert non_blocking, "a blocking stream would wait for the null stream"
+        self.gpu, self.queue, self.queued, self.finished = gpu, collections.deque(), 0, 0
+
+    def __enter__(self):
+        self.gpu.stream_stack.append(self)
+        return self
+
+    def __exit__(self, *_):
+        self.gpu.stream_stack.pop()
+
+    def enqueue(self, what, run, arrays=()):
+        with self.gpu.lock:
+            if self not in self.gpu.streams:
+                self.gpu.streams = [s for s in self.gpu.streams if s.queue] + [self]
+            self.queue.append(Work(what, run, {id(root_of(array)) for array in arrays}))
+            self.queued += 1
+            self.gpu.log.append(("queue", what, self))
+
+    def run_until(self, count):
+        with self.gpu.lock:
+            while self.finished < count:
+                work = self.queue.popleft()
+                self.finished += 1
+                self.gpu.before_run(work.what)
+                work.run()
+                self.gpu.log.append(("run", work.what, self))
+
+    def synchronize(self):
+        self.run_until(self.queued)
+
+    def record(self, event=None):
+        with self.gpu.lock:
+            self.enqueue("record", lambda: setattr(event, "time", next(self.gpu.clock)))
+            event.stream, event.place = self, self.queued
+        return event
+
+    def wait_event(self, event):
+        self.enqueue("wait", event.synchronize)
+
+
+class Event:
+    def __init__(self, block=False, disable_timing=False, interprocess=False):
+        assert block, "a spinning event takes a core from the finisher"
+        self.is_timed, self.time = not disable_timing, None
+
+    def synchronize(self):
+        self.stream.run_until(self.place)
+
+
+def get_elapsed_time(start_event, end_event):
+    """In ticks of the model's own order, which say nothing about speed."""
+    assert start_event.is_timed
+    assert end_event.is_timed
+    return end_event.time - start_event.time

@@ -1,0 +1,34 @@
+"""Every kernel that ships compiles through the real CuPy's NVRTC, with no GPU and no spills."""
+
+import re
+
+import pytest
+
+from gpuproj._cuda import sources
+
+
+@pytest.mark.parametrize("architecture", ["sm_75", "sm_80", "sm_90", "sm_120"])
+@pytest.mark.parametrize(("name", "real"), sources.VARIANTS)
+def test_compiles_without_spills(name, real, architecture):
+    from cupy.cuda import nvrtc
+
+    code = sources.source_of(name)
+    program = nvrtc.createProgram(code, f"{name}.cu", [], [])
+    options = [*sources.options_for(real), f"-arch={architecture}", "--ptxas-options=-v"]
+    try:
+        nvrtc.compileProgram(program, options)
+    except nvrtc.NVRTCError:
+        pytest.fail(nvrtc.getProgramLog(program))
+    log = nvrtc.getProgramLog(program)
+    assert nvrtc.getCUBIN(program)
+    assert "warning" not in log.lower()
+    spills = re.findall(r"(\d+) bytes spill stores, (\d+) bytes spill loads", log)
+    assert len(spills) >= code.count("__global__")
+    assert set(spills) == {("0", "0")}
+    if name == "resident":
+        assert int(re.search(r"(\d+) bytes smem", log)[1]) <= 1024  # what solver.py leaves it
+
+
+def test_no_source_is_left_out():
+    shipped = {path.stem for path in (sources.FOLDER / "cuda").glob("*.cu")}
+    assert shipped == {name for name, _ in sources.VARIANTS}
