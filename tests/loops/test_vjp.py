@@ -1,0 +1,87 @@
+import sys
+
+import numpy as np
+import pytest
+from hypothesis import given
+from numpy.testing import assert_allclose
+from truth import SIDES, seeds
+
+from bench.problems import application, points
+from gpuproj import Polyhedron, Projector, UnsolvedWarning
+from gpuproj._derivatives import faces
+
+
+@pytest.fixture(params=["scikit-sparse", "scipy"])
+def backend(request, monkeypatch):
+    if request.param == "scipy":
+        monkeypatch.setitem(sys.modules, "sksparse.cholmod", None)
+
+
+@given(seeds)
+def test_against_finite_differences(backend, seed):
+    rng = np.random.default_rng(seed)
+    A = rng.normal(size=(5, 8)) * (rng.random((5, 8)) < 0.6)
+    projector = Projector(Polyhedron(A), "cpu", 1e-13, weights=rng.uniform(0.3, 3, 8))
+    at = {"Y": 2 * rng.normal(size=(6, 8))}
+    at |= {
+        name: sign * rng.uniform(0.2, 1, (6, k))
+        for name, sign, k in zip(SIDES, (-1, 1) * 2, (5, 5, 8, 8), strict=True)
+    }
+    cotangent = rng.normal(size=(6, 8))
+    gradients = projector.vjp(projector.project(**at), cotangent)
+    for name, value in at.items():
+        move = 1e-7 * rng.normal(size=value.shape)
+        ahead, behind = (
+            projector.project(**at | {name: value + sign * move}).x for sign in (1, -1)
+        )
+        predicted = (getattr(gradients, name.lower()) * move).sum(axis=1)
+        assert_allclose(
+            predicted, (cotangent * (ahead - behind)).sum(axis=1) / 2, rtol=1e-4, atol=1e-11
+        )
+
+
+def test_dependent_rows_give_the_orthogonal_projector(backend):
+    P = application("birkhoff", 0.025)
+    projector, A = Projector(P, "cpu"), P.A.toarray()
+    result, cotangent = projector.project(points(P, 9)), points(P, 9, seed=1)
+    gradients = projector.vjp(result, cotangent)
+    assert all(np.isfinite(part).all() for part in vars(gradients).values())
+    for x, c, found in zip(result.x, cotangent, gradients.y, strict=True):
+        face = A * (x > 0)
+        assert_allclose(found, (x > 0) * c - np.linalg.pinv(face) @ face @ c, atol=1e-10)
+
+
+def test_points_on_one_face_share_a_factor(monkeypatch):
+    P, rows, factorize = application("birkhoff", 0.025), [], faces.factorize_gram
+    monkeypatch.setattr(
+        faces, "factorize_gram", lambda B, *rest: rows.append(B.shape[0]) or factorize(B, *rest)
+    )
+    projector, Y = Projector(P, "cpu"), np.repeat(points(P, 3), [1, 20, 21], axis=0)
+    cotangent = points(P, 42, seed=1)
+    together = projector.vjp(projector.project(Y), cotangent).y
+    assert sum(rows) == 3 * P.shape[0]
+    for k in (0, 7, 41):
+        assert_allclose(
+            projector.vjp(projector.project(Y[k]), cotangent[k]).y, together[k], atol=1e-10
+        )
+
+
+def test_kinks_and_failed_points():
+    projector = Projector(Polyhedron([[0, 1, 1]], row_upper=2, lower=0))
+    with pytest.warns(UnsolvedWarning):
+        result = projector.project([[0, 1, 1], [np.nan, 0, 0]])
+    gradients = projector.vjp(result, np.ones((2, 3)))
+    assert gradients.y[0].tolist() == [0, 1, 1]
+    assert gradients.lower[0].tolist() == [1, 0, 0]
+    assert np.isnan(gradients.y[1]).all()
+    with pytest.raises(ValueError, match="cotangent must have"):
+        projector.vjp(result, np.ones(3))
+
+
+def test_device_arrays(gpu):
+    import cupy
+
+    P = application("simplex", 0.01)
+    projector, Y = Projector(P, "cuda"), points(P, 3)
+    on_device = projector.vjp(projector.project(cupy.asarray(Y)), cupy.asarray(Y))
+    assert_allclose(on_device.y.get(), projector.vjp(projector.project(Y), Y).y, atol=1e-9)
