@@ -1,6 +1,7 @@
 """One call, from a checked batch to its result."""
 
 import contextlib
+import functools
 import threading
 from collections.abc import Callable
 from typing import Any
@@ -8,9 +9,11 @@ from typing import Any
 from gpuproj import _single
 from gpuproj._answers import Answers
 from gpuproj._batch import Batch, Chunk
+from gpuproj._bounds import Bounds
 from gpuproj._cuda.device_answers import DeviceAnswers
 from gpuproj._cuda.pipeline import DeviceSource
 from gpuproj._cuda.problem import DeviceProblem
+from gpuproj._derivatives.faces import FaceSystem
 from gpuproj._host import Host
 from gpuproj._polyhedron import Polyhedron
 from gpuproj._prepare.reduction import Model
@@ -34,6 +37,10 @@ class Engine:
         self._single: _single.SinglePoint | None = None
         self._device_problems: dict[int, DeviceProblem] = {}
         self._lock = threading.Lock()
+
+    @functools.cached_property
+    def face_system(self) -> FaceSystem:
+        return FaceSystem(self.host.model)
 
     def project_single(self, y: Floats, start: AnyArray, tol: float) -> Result | None:
         """The short way for one more lone point, where there is one."""
@@ -81,7 +88,8 @@ class Engine:
         )
         arrays = answers.x, answers.multipliers, answers.status, answers.error, certificate
         x, multipliers, status, error, certificate = map(shaped, arrays)
-        return Result(x, multipliers, status, error, certificate, stats)
+        own = {name: batch.given[name] for name in Bounds._fields if name in batch.given}
+        return Result(x, multipliers, status, error, certificate, stats, own)
 
     def _finish(
         self,

@@ -106,7 +106,7 @@ class Host:
         clock = call.timeline.now()
         if chunk.start is not None:
             out.multipliers[:] = chunk.start
-        outcome = np.zeros(count, np.int8)
+        outcome, size = np.zeros(count, np.int8), size.copy()
         rows, y, x = reduction.rows, chunk.y, out.x
         if not reduction.keeps_x:
             y, x = np.empty((2, count, rows.matrix.n))
@@ -120,6 +120,7 @@ class Host:
         arrays = Arrays(y, bounds, size, x, np.empty((count, rows.matrix.m)), outcome, out.counters)
         reduced = arrays.on(rows.problem)
         reduction.mapping.reduce(given, reduced)
+        size *= call.floor_share
         clock = call.timeline.add("reduce", clock)
 
         work = Work(arrays, reduced, out.stages, aim * call.tol, call, chunk.is_warm, clock)

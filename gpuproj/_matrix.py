@@ -46,6 +46,13 @@ class Matrix:
         """The largest magnitude in each row, and 1 for an empty row."""
         return self._reduce_rows(np.maximum, np.abs(self.values), np.ones(self.m))
 
+    def with_unit_rows(self) -> tuple["Matrix", Floats]:
+        """The matrix with rows of norm 1, and the norms that they had. An empty row's is 1."""
+        maxima = self.row_maxima()
+        values = self.values / maxima[self.rows]  # so that the squares stay in range
+        norms = np.sqrt(np.maximum(self.row_sums(values * values), 1))
+        return self.with_values(values / norms[self.rows]), maxima * norms
+
     def _reduce_rows(self, operation: np.ufunc, terms: Floats, result: Floats) -> Floats:
         filled = self.row_counts.nonzero()[0]
         result[filled] = operation.reduceat(terms, self.row_starts[filled])

@@ -15,6 +15,7 @@ from gpuproj._batch import Batch
 from gpuproj._bounds import Bounds
 from gpuproj._cuda.choice import choose_gpu
 from gpuproj._cuda.runtime import as_array_of, gpu_holding
+from gpuproj._derivatives.vjp import Gradients, sides_of, vector_jacobian
 from gpuproj._engine import Engine
 from gpuproj._polyhedron import Polyhedron
 from gpuproj._progress import progress_bar
@@ -108,6 +109,20 @@ class Projector:
                 return result
         return _with_warning(self._project(Y, warm_start, time_limit, progress, bounds))
 
+    def vjp(self, result: Result, cotangent: AnyArray) -> Gradients:
+        """The gradients of ``sum(cotangent * result.x)``, exact on the face of each answer.
+
+        Returns an object with ``y``, ``row_lower``, ``row_upper``, ``lower`` and ``upper``, each
+        with one row a point. They are NaN where x is. See docs/derivatives.md for kinks.
+        """
+        if not isinstance(result, Result):
+            raise TypeError(f"result must be a gpuproj.Result, not {type(result).__name__}")
+        if _frames.column_order(result.x, self._polyhedron._variable_names):
+            raise TypeError("vjp needs a result of arrays; project Y[variables].to_numpy() instead")
+        engine = self._engine_for(result.x.shape)
+        sides = sides_of(engine.polyhedron, result)
+        return vector_jacobian(engine.face_system, sides, result.x, cotangent)
+
     def _project(
         self,
         Y: AnyArray,
@@ -115,9 +130,11 @@ class Projector:
         time_limit: float | None = None,
         progress: bool | Callable[[int], None] = False,
         bounds: tuple[AnyArray, ...] = (None,) * 4,
+        floor_share: float = 1.0,
     ) -> Result:
         """`project` without its warning, for callers that report the statuses themselves."""
-        call = Call(self._tol, _native.Stop(_settings.checked_time_limit(time_limit)), Timeline())
+        stop = _native.Stop(_settings.checked_time_limit(time_limit))
+        call = Call(self._tol, stop, Timeline(), floor_share)
         if isinstance(warm_start, Result):
             warm_start = warm_start.multipliers
         named = zip((*Bounds._fields, "warm_start"), (*bounds, warm_start), strict=True)

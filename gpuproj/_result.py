@@ -1,12 +1,12 @@
 """What a projection returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpuproj._stats import Stats
-from gpuproj._status import Status, UnsolvedError, describe_unsolved
+from gpuproj._status import Status, UnsolvedError, count_statuses, describe_unsolved
 from gpuproj._types import AnyArray, Mask
 
 
@@ -37,6 +37,7 @@ class Result:
     error: AnyArray
     certificate: AnyArray
     stats: Stats
+    _bounds: dict[str, AnyArray] = field(default_factory=dict)  # those that the call brought
 
     @property
     def solved(self) -> Mask:
@@ -49,6 +50,4 @@ class Result:
             raise UnsolvedError(describe_unsolved(self.status))
 
     def __repr__(self) -> str:
-        counts = np.bincount(self.status.ravel(), minlength=len(Status))
-        found = ", ".join(f"{counts[kind]} {kind.name}" for kind in Status if counts[kind])
-        return f"<Result: x of shape {tuple(self.x.shape)}, {found or 'no points'}>"
+        return f"<Result: x of shape {tuple(self.x.shape)}, {count_statuses(self.status)}>"

@@ -33,13 +33,15 @@ def checked_tol(tol: object) -> float:
 
 
 def checked_workers(workers: object) -> int | None:
-    if workers is None:
-        return None
-    if isinstance(workers, bool) or not isinstance(workers, numbers.Integral):
-        raise TypeError(f"workers must be an integer or None, not {workers!r}")
-    if int(workers) < 1:
-        raise ValueError(f"workers must be at least 1, or None for every core, but it is {workers}")
-    return int(workers)
+    return None if workers is None else checked_count("workers", workers, least=1)
+
+
+def checked_count(name: str, count: object, least: int = 0) -> int:
+    if isinstance(count, bool) or not isinstance(count, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, not {count!r}")
+    if int(count) < least:
+        raise ValueError(f"{name} must be at least {least}, but it is {count}")
+    return int(count)
 
 
 def checked_time_limit(time_limit: object) -> float:

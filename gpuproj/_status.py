@@ -15,6 +15,7 @@ class Status(enum.IntEnum):
     INACCURATE = 3
     ITERATION_LIMIT = 4
     TIME_LIMIT = 5
+    UNBOUNDED = 6  # for `linprog` and `minimize`; a projection never is
 
 
 class UnsolvedWarning(RuntimeWarning):
@@ -34,10 +35,17 @@ _ADVICE = {
 }
 
 
-def describe_unsolved(status: NDArray[np.integer]) -> str:
+def count_statuses(status: NDArray[np.integer]) -> str:
+    counts = np.bincount(status.ravel(), minlength=len(Status))
+    return (
+        ", ".join(f"{counts[kind]} {kind.name}" for kind in Status if counts[kind]) or "no points"
+    )
+
+
+def describe_unsolved(status: NDArray[np.integer], remedies: dict[Status, str] = _ADVICE) -> str:
     """One sentence for each kind of failure, with its count and its first point."""
     parts = [f"{np.count_nonzero(status)} of {status.size} points were not solved."]
-    for kind, advice in _ADVICE.items():
+    for kind, advice in remedies.items():
         found = np.argwhere(np.atleast_1d(status) == kind)
         if len(found):
             first = ", ".join(map(str, found[0]))

@@ -21,6 +21,8 @@ class Call:
     tol: float
     stop: _native.Stop
     timeline: Timeline
+    # The share of |y| that floors the error's denominator. Less than 1 makes the error stricter.
+    floor_share: float = 1.0
 
 
 class Arrays(NamedTuple):

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Sequence
 
 import gpuproj
-from gpuproj._cli import doctor, info, project
+from gpuproj._cli import doctor, info, linprog, project
 from gpuproj._cli.report import BAD_INPUT, FAILED, INTERRUPTED, Report
 
 _BAD_PATH = (errno.ENOENT, errno.EISDIR, errno.ENOTDIR, errno.EACCES, errno.ENAMETOOLONG)
@@ -22,7 +22,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"gpuproj {gpuproj.__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in (project, info, doctor):
+    for module in (project, linprog, info, doctor):
         name = module.__name__.rpartition(".")[2]
         command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
         module.add_arguments(command)

@@ -125,7 +125,7 @@ class ChunkSolver:
         return max(1, min(lines // 64, MOST_BLOCKS // tiles, 256))
 
     def _stream(self, real: str, chunk: tuple[Any, ...], count: int, rules: Any) -> Iterator[None]:
-        """Rounds of steps. The host reads the live count one round late, so the queue never drains."""
+        """Rounds of steps. The live count is read one round late, so the queue never drains."""
         problem, cuda = self._problem, self._problem.cupy.cuda
         stream, totals = cuda.get_current_stream(), self._totals.view(DTYPES[real])
         rows, columns = problem.matrix[real][:2], problem.matrix[real][2:]

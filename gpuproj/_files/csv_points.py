@@ -20,6 +20,11 @@ class Row(NamedTuple):
     cells: list[str]  # trimmed, and without the empty ones at the end
 
 
+def _is_comment(row: Row) -> bool:
+    """A spreadsheet's #N/A is not one, and must not make its row vanish."""
+    return row.cells[0] == "#" or row.cells[0].startswith("# ")
+
+
 class CsvPoints:
     """`decimal` and `has_header` settle what the file itself leaves open."""
 
@@ -103,7 +108,7 @@ class CsvPoints:
 
     def _data_rows(self) -> Iterator[Row]:
         for row in self._split(self._lines(), self._delimiter):
-            if row.line >= self._first_line and not row.cells[0].startswith("#"):
+            if row.line >= self._first_line and not _is_comment(row):
                 yield row
 
     def _opening(self) -> list[str]:
@@ -137,7 +142,7 @@ class CsvPoints:
         header = None
         for k, row in enumerate(rows):
             numbers = [is_number(cell) for cell in row.cells if cell]
-            has_width = len(row.cells) >= self._n and not row.cells[0].startswith("#")
+            has_width = len(row.cells) >= self._n and not _is_comment(row)
             is_numeric = all(numbers) or (has_width and any(numbers))
             if is_numeric and (header or not self._is_numeric_header(row, rows[k + 1 : k + 2])):
                 self._first_line = row.line

@@ -14,6 +14,7 @@ class ModelFile(NamedTuple):
     cost: Floats | None = None
     offset: float = 0.0
     maximizes: bool = False
+    is_quadratic: bool = False
     notices: tuple[str, ...] = ()
 
 

@@ -19,12 +19,14 @@ _LP_OPENING = re.compile(r"\s*(\\|(min|max)(imi[sz]e|imum)?\b)", re.IGNORECASE)
 def read_mps_or_lp(path: Path) -> ModelFile:
     with tempfile.TemporaryDirectory() as folder:
         copy = _clean_copy(path, Path(folder))
-        highs, log = highspy.Highs(), []
+        highs, log_file = highspy.Highs(), Path(folder, "log")
         highs.setOptionValue("log_to_console", False)
         highs.setOptionValue("small_matrix_value", SMALLEST_ENTRY)
         highs.setOptionValue("large_matrix_value", np.inf)
-        highs.cbLogging.subscribe(lambda event: log.append(event.message))
+        highs.setOptionValue("log_file", str(log_file))
         failed = highs.readModel(str(copy)) == highspy.HighsStatus.kError
+        highs.setOptionValue("log_file", "")
+        log = log_file.read_text("utf-8", "replace").splitlines()
     remarks = [
         re.sub(r"^\w+:\s+", "", line.strip()).replace(str(copy), str(path))
         for line in log
@@ -39,10 +41,12 @@ def read_mps_or_lp(path: Path) -> ModelFile:
             f"{path} has coefficients of magnitude {SMALLEST_ENTRY} or less, which the reader "
             "would drop. Scale those rows up, or save the model as .npz"
         )
+    if unknown := [
+        remark for remark in remarks if re.search("not defined|not in (ROWS|COL)", remark)
+    ]:
+        raise ValueError(f"{path} uses a name that it never defines: {unknown[0]}")
     lost = [remark for remark in remarks if "ignored" in remark]
     notices = [f"{path}: {lost[-1]}"] if lost else []
-    if highs.getModel().hessian_.dim_:
-        notices.append(f"{path}: the quadratic part of the objective is ignored")
     a = lp.a_matrix_
     layout = sp.csc_array if a.format_ == highspy.MatrixFormat.kColwise else sp.csr_array
     A = layout((a.value_, a.index_, a.start_), shape=(lp.num_row_, lp.num_col_))
@@ -56,6 +60,7 @@ def read_mps_or_lp(path: Path) -> ModelFile:
         np.array(lp.col_cost_),
         lp.offset_,
         lp.sense_ == highspy.ObjSense.kMaximize,
+        highs.getModel().hessian_.dim_ > 0,
         tuple(notices),
     )
 

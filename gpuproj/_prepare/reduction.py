@@ -92,8 +92,5 @@ class Reduction:
             least_weight = 1 / inverse_weights.max()
             self.column_scales = np.sqrt(inverse_weights[self.columns] * least_weight)
             matrix = matrix.with_values(matrix.values * self.column_scales[matrix.columns])
-        maxima = matrix.row_maxima()
-        values = matrix.values / maxima[matrix.rows]  # so that the squares stay in range
-        norms = np.sqrt(np.maximum(matrix.row_sums(values * values), 1))
-        self.row_norms = maxima * norms
-        return matrix.with_values(values / norms[matrix.rows]), least_weight
+        matrix, self.row_norms = matrix.with_unit_rows()
+        return matrix, least_weight

@@ -29,7 +29,8 @@ extern "C" __global__ void __launch_bounds__(kMostThreads, kFewestBlocks)
   enum { kFaults, kSize, kExtent, kStart };
   Tally<double, 4, 1> tally{};
   for (int j = threadIdx.x; j < n; j += blockDim.x) {
-    const double value = chunk.y_of(point)[j], least = chunk.lower.at(point, j), most = chunk.upper.at(point, j);
+    const double value = chunk.y_of(point)[j], least = chunk.lower.at(point, j),
+                 most = chunk.upper.at(point, j);
     tally.merge(kFaults, !is_finite(value) || !admits_a_value(least, most));
     tally.merge(kSize, magnitude(value));
     tally.merge(kExtent, larger(least, -most) * column_scales[j]);
@@ -46,7 +47,8 @@ extern "C" __global__ void __launch_bounds__(kMostThreads, kFewestBlocks)
     size[point] = larger(tally.values[kSize], 2.2250738585072014e-308);
     progress[point] = tally.values[kFaults] > 0 ? kInvalid : kNew;
     steps[point] = 0;
-    keeps_start = tally.values[kStart] <= kMostStartOverExtent * larger(tally.values[kSize], tally.values[kExtent]);
+    keeps_start = tally.values[kStart] <=
+                  kMostStartOverExtent * larger(tally.values[kSize], tally.values[kExtent]);
   }
   __syncthreads();
   for (int i = threadIdx.x; i < m && !keeps_start; i += blockDim.x) multipliers[i] = 0;
@@ -84,7 +86,8 @@ extern "C" __global__ void __launch_bounds__(kMostThreads, kFewestBlocks)
   double faults = 0;
   for (int j = first; j < n; j += stride) {
     const Product<double> pull = columns.product(j, multipliers, partials);
-    x[j] = clip(chunk.y_of(point)[j] + inverse_weights[j] * pull.sum, chunk.lower.at(point, j), chunk.upper.at(point, j));
+    x[j] = clip(chunk.y_of(point)[j] + inverse_weights[j] * pull.sum, chunk.lower.at(point, j),
+                chunk.upper.at(point, j));
     faults += !is_finite(pull.terms) || !is_finite(x[j]);
   }
   __syncthreads();
@@ -97,7 +100,8 @@ extern "C" __global__ void __launch_bounds__(kMostThreads, kFewestBlocks)
             chunk.row_upper.at(point, i), 1.0, to_unit[i]);
     faults += !is_finite(activity.terms);
   }
-  Tally<double, 5, 1> tally{{faults, error.given_gap, error.given_terms, error.unit_gap, error.unit_terms}};
+  Tally<double, 5, 1> tally{
+      {faults, error.given_gap, error.given_terms, error.unit_gap, error.unit_terms}};
   tally.reduce_over_block();
   if (first != 0) return;
   const double* const v = tally.values;

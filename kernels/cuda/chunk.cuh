@@ -37,16 +37,16 @@ struct Chunk {
 }  // namespace gpuproj
 
 // CuPy passes arrays and scalars, so a kernel takes these and calls GPUPROJ_CHUNK to gather them.
-#define GPUPROJ_CHUNK_PARAMETERS                                                                 \
-  int m, int n, const double *y, const double *row_lower, int row_lower_stride,                  \
-      const double *row_upper, int row_upper_stride, const double *lower, int lower_stride,      \
-      const double *upper, int upper_stride, const double *row_scales,                           \
-      const double *column_scales, double *size, double *scaled_multipliers, int *progress,      \
+#define GPUPROJ_CHUNK_PARAMETERS                                                            \
+  int m, int n, const double *y, const double *row_lower, int row_lower_stride,             \
+      const double *row_upper, int row_upper_stride, const double *lower, int lower_stride, \
+      const double *upper, int upper_stride, const double *row_scales,                      \
+      const double *column_scales, double *size, double *scaled_multipliers, int *progress, \
       int *steps
 
-#define GPUPROJ_CHUNK                                                                          \
-  gpuproj::Chunk {                                                                             \
-    m, n, y, {row_lower, row_lower_stride}, {row_upper, row_upper_stride},                     \
-        {lower, lower_stride}, {upper, upper_stride}, row_scales, column_scales, size,         \
-        scaled_multipliers, progress, steps                                                    \
+#define GPUPROJ_CHUNK                                                                             \
+  gpuproj::Chunk {                                                                                \
+    m, n, y, {row_lower, row_lower_stride}, {row_upper, row_upper_stride}, {lower, lower_stride}, \
+        {upper, upper_stride}, row_scales, column_scales, size, scaled_multipliers, progress,     \
+        steps                                                                                     \
   }

@@ -40,7 +40,8 @@ struct Tally {
 #pragma unroll
     for (int k = 0; k < kCount; ++k) by_thread[k][threadIdx.x] = values[k];
     __syncthreads();
-    for (unsigned other = threadIdx.x + kWarp; threadIdx.x < kWarp && other < blockDim.x; other += kWarp) {
+    for (unsigned other = threadIdx.x + kWarp; threadIdx.x < kWarp && other < blockDim.x;
+         other += kWarp) {
 #pragma unroll
       for (int k = 0; k < kCount; ++k) merge(k, by_thread[k][other]);
     }

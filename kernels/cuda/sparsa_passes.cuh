@@ -14,11 +14,12 @@ constexpr int kTotals = 9;
 using Totals = Tally<Real, kTotals, 5>;
 
 GPUPROJ_INLINE Totals to_totals(const TrialSums<Real>& sums, const RowError<Real>& error) {
-  return {{sums.value, sums.value_terms, sums.moved, sums.curvature, sums.response,
-           error.given_gap, error.given_terms, error.unit_gap, error.unit_terms}};
+  return {{sums.value, sums.value_terms, sums.moved, sums.curvature, sums.response, error.given_gap,
+           error.given_terms, error.unit_gap, error.unit_terms}};
 }
 
-GPUPROJ_INLINE Verdict judge_totals(SparsaState& state, const Totals& totals, const SparsaRules& rules) {
+GPUPROJ_INLINE Verdict judge_totals(SparsaState& state, const Totals& totals,
+                                    const SparsaRules& rules) {
   const Real* const v = totals.values;
   return judge_trial(state, TrialSums<double>{v[0], v[1], v[2], v[3], v[4]},
                      relative_error(RowError<double>{v[5], v[6], v[7], v[8]}), rules);
@@ -50,7 +51,8 @@ struct Workspace {
     partials = trial_activity.from(m);
   }
 
-  Vector y, x, lower, upper, row_lower, row_upper, multipliers, activity, trial, trial_activity, partials;
+  Vector y, x, lower, upper, row_lower, row_upper, multipliers, activity, trial, trial_activity,
+      partials;
 };
 
 // The start of SpaRSA for row i.
@@ -63,8 +65,8 @@ GPUPROJ_INLINE Real start_of(const Chunk& chunk, int point, int i) {
 
 // x = clip(y + A' trial)
 template <class Space>
-GPUPROJ_INLINE void column_pass(const Lines<Real>& columns, const Space& space, int first, int stride,
-                                TrialSums<Real>& sums) {
+GPUPROJ_INLINE void column_pass(const Lines<Real>& columns, const Space& space, int first,
+                                int stride, TrialSums<Real>& sums) {
   for (int j = first; j < columns.count; j += stride) {
     const Real pull = columns.product(j, space.trial, space.partials).sum;
     space.x[j] = add_trial_column(sums, space.y[j], pull, space.lower[j], space.upper[j]);
@@ -80,15 +82,18 @@ GPUPROJ_INLINE void row_pass(const Lines<Real>& rows, const Real* row_weights, c
     const Real trial = space.trial[i], lower = space.row_lower[i], upper = space.row_upper[i];
     space.trial_activity[i] = activity.sum;
     add_trial_row(sums, trial, activity.sum, space.multipliers[i], space.activity[i], lower, upper);
-    add_row(error, trial, activity.sum, activity.terms, lower, upper, row_weights[i], row_weights[rows.count + i]);
+    add_row(error, trial, activity.sum, activity.terms, lower, upper, row_weights[i],
+            row_weights[rows.count + i]);
   }
 }
 
 template <class Space>
-GPUPROJ_INLINE void prox_pass(int m, const Space& space, int first, int stride, bool accepted, Real step) {
+GPUPROJ_INLINE void prox_pass(int m, const Space& space, int first, int stride, bool accepted,
+                              Real step) {
   for (int i = first; i < m; i += stride) {
     const Real multiplier = accepted ? space.multipliers[i] = space.trial[i] : space.multipliers[i];
-    const Real activity = accepted ? space.activity[i] = space.trial_activity[i] : space.activity[i];
+    const Real activity =
+        accepted ? space.activity[i] = space.trial_activity[i] : space.activity[i];
     space.trial[i] = prox(multiplier, activity, space.row_lower[i], space.row_upper[i], step);
   }
 }

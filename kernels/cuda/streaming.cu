@@ -26,7 +26,8 @@ struct Slot {
         point(points[lane]),
         verdict(verdicts[blockIdx.y * kWarp + lane]),
         space(chunk, memory + blockIdx.y * kWarp * point_entries + lane, memory),
-        state(reinterpret_cast<SparsaState*>(states + kStateDoubles * static_cast<long long>(larger(point, 0)))) {}
+        state(reinterpret_cast<SparsaState*>(
+            states + kStateDoubles * static_cast<long long>(larger(point, 0)))) {}
 
   __device__ bool is_live() const { return verdict == kRejected || verdict == kAccepted; }
 
@@ -48,16 +49,18 @@ __device__ void transpose_in(const Slot& slot, int count, Strided<Real, kWarp> t
   for (int base = blockIdx.x * kWarp; base < count; base += gridDim.x * kWarp) {
     for (int k = slot.warp; k < kWarp; k += kMostWarps) {
       const bool exists = slot.points[k] >= 0 && base + slot.lane < count;
-      square[k][slot.lane] = exists ? static_cast<Real>(value(slot.points[k], base + slot.lane)) : 0;
+      square[k][slot.lane] =
+          exists ? static_cast<Real>(value(slot.points[k], base + slot.lane)) : 0;
     }
     __syncthreads();
-    for (int k = slot.warp; k < kWarp && base + k < count; k += kMostWarps) to[base + k] = square[slot.lane][k];
+    for (int k = slot.warp; k < kWarp && base + k < count; k += kMostWarps)
+      to[base + k] = square[slot.lane][k];
     __syncthreads();
   }
 }
 
-__device__ void load_bound(const Slot& slot, int count, const GivenBound& bound, const double* scales,
-                           Strided<Real, kWarp> to) {
+__device__ void load_bound(const Slot& slot, int count, const GivenBound& bound,
+                           const double* scales, Strided<Real, kWarp> to) {
   if (bound.stride) {
     transpose_in(slot, count, to, [&](int point, int k) { return bound.at(point, k) * scales[k]; });
   } else if (blockIdx.y == 0) {
@@ -112,7 +115,8 @@ extern "C" __global__ void __launch_bounds__(kMostThreads, kFewestBlocks)
   const Chunk chunk = GPUPROJ_CHUNK;
   const Slot slot = GPUPROJ_SLOT;
   const Workspace<kWarp>& space = slot.space;
-  transpose_in(slot, n, space.y, [&](int point, int j) { return chunk.y_of(point)[j] * column_scales[j]; });
+  transpose_in(slot, n, space.y,
+               [&](int point, int j) { return chunk.y_of(point)[j] * column_scales[j]; });
   transpose_in(slot, m, space.trial, [&](int point, int i) { return start_of(chunk, point, i); });
   load_bound(slot, n, chunk.lower, column_scales, space.lower);
   load_bound(slot, n, chunk.upper, column_scales, space.upper);
@@ -135,10 +139,12 @@ extern "C" __global__ void __launch_bounds__(kMostThreads, kFewestBlocks)
   const Slot slot = GPUPROJ_SLOT;
   const Strided<Real, kWarp> from = slot.is_live() ? slot.space.multipliers : slot.space.trial;
   for (int base = blockIdx.x * kWarp; base < m; base += gridDim.x * kWarp) {
-    for (int k = slot.warp; k < kWarp && base + k < m; k += kMostWarps) square[slot.lane][k] = from[base + k];
+    for (int k = slot.warp; k < kWarp && base + k < m; k += kMostWarps)
+      square[slot.lane][k] = from[base + k];
     __syncthreads();
     for (int k = slot.warp; k < kWarp && base + slot.lane < m; k += kMostWarps) {
-      if (slot.points[k] >= 0) chunk.scaled_multipliers_of(slot.points[k])[base + slot.lane] = square[k][slot.lane];
+      if (slot.points[k] >= 0)
+        chunk.scaled_multipliers_of(slot.points[k])[base + slot.lane] = square[k][slot.lane];
     }
     __syncthreads();
   }
@@ -150,7 +156,8 @@ extern "C" __global__ void __launch_bounds__(kMostThreads, kFewestBlocks)
   const Slot slot = GPUPROJ_SLOT;
   if (!slot.is_live()) return;
   Lines<Real>(structure, values)
-      .sum_segments(slot.first, slot.stride, of_rows ? slot.space.x : slot.space.trial, slot.space.partials);
+      .sum_segments(slot.first, slot.stride, of_rows ? slot.space.x : slot.space.trial,
+                    slot.space.partials);
 }
 
 extern "C" __global__ void __launch_bounds__(kMostThreads, kFewestBlocks)
@@ -158,7 +165,8 @@ extern "C" __global__ void __launch_bounds__(kMostThreads, kFewestBlocks)
                  const Real* values, Real* block_totals) {
   const Slot slot = GPUPROJ_SLOT;
   TrialSums<Real> sums = no_trial_sums<Real>();
-  if (slot.is_live()) column_pass(Lines<Real>(structure, values), slot.space, slot.first, slot.stride, sums);
+  if (slot.is_live())
+    column_pass(Lines<Real>(structure, values), slot.space, slot.first, slot.stride, sums);
   store_totals(to_totals(sums, no_row_error(Real(0))), 0, block_totals);
 }
 
@@ -172,11 +180,14 @@ extern "C" __global__ void __launch_bounds__(kMostThreads, kFewestBlocks)
   const bool is_live = slot.is_live();
   TrialSums<Real> sums = no_trial_sums<Real>();
   RowError<Real> error = no_row_error(static_cast<Real>(is_live ? size[slot.point] : 0));
-  if (is_live) row_pass(Lines<Real>(structure, values), row_weights, slot.space, slot.first, slot.stride, sums, error);
+  if (is_live)
+    row_pass(Lines<Real>(structure, values), row_weights, slot.space, slot.first, slot.stride, sums,
+             error);
   store_totals(to_totals(sums, error), 1, block_totals);
   __threadfence();
   __syncthreads();
-  if (threadIdx.x == 0) is_last = atomicAdd(&tickets[blockIdx.y], 1) == static_cast<int>(gridDim.x) - 1;
+  if (threadIdx.x == 0)
+    is_last = atomicAdd(&tickets[blockIdx.y], 1) == static_cast<int>(gridDim.x) - 1;
   __syncthreads();
   if (!is_last) return;
 
@@ -205,5 +216,6 @@ extern "C" __global__ void __launch_bounds__(kMostThreads, kFewestBlocks)
     step_prox(GPUPROJ_CHUNK_PARAMETERS, GPUPROJ_TILE_PARAMETERS) {
   const Slot slot = GPUPROJ_SLOT;
   if (!slot.is_live()) return;
-  prox_pass(m, slot.space, slot.first, slot.stride, slot.verdict == kAccepted, static_cast<Real>(slot.state->step));
+  prox_pass(m, slot.space, slot.first, slot.stride, slot.verdict == kAccepted,
+            static_cast<Real>(slot.state->step));
 }

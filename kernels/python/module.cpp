@@ -3,6 +3,7 @@
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/vector.h>
 
+#include "cpu/affine_scaling.h"
 #include "cpu/finisher/finisher.h"
 #include "cpu/lanes/kernels.h"
 #include "cpu/mapping.h"
@@ -163,6 +164,18 @@ void bind_routes(nb::module_& module) {
              [](const Problem& problem, const HeldPoints& points, Stop& stop) {
                run_without_gil([&] { solve_disjoint_rows(problem, points.on(problem), stop); });
              });
+
+  module.def(
+      "affine_scaling_direction", [](Reals x, Reals gradient, Reals lower, Reals upper, double step,
+                                     double multiplier, Vector<double> direction) {
+        const std::size_t size = x.size();
+        require(size > 0 && gradient.size() == size && lower.size() == size &&
+                    upper.size() == size && direction.size() == size,
+                "ragged vectors");
+        return affine_scaling_direction(
+            {static_cast<int>(size), x.data(), gradient.data(), lower.data(), upper.data(), step},
+            multiplier, direction.data());
+      });
 
   nb::class_<Chains>(module, "Chains")
       .def("__init__", [](Chains* self, const Problem& problem,

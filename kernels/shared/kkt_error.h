@@ -5,8 +5,8 @@
 
 namespace gpuproj {
 
-// The error is relative to the multipliers' terms, so an absurd start that dependent rows never shed
-// would let a wrong x pass. One beyond this many times the size of the point is dropped.
+// The error is relative to the multipliers' terms, so an absurd start that dependent rows never
+// shed would let a wrong x pass. One beyond this many times the size of the point is dropped.
 [[maybe_unused]] constexpr double kMostStartOverExtent = 1e7;
 
 // The bound that a row is held to, given its multiplier and its activity (A x).

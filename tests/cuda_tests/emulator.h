@@ -22,7 +22,8 @@
 #define __device__
 #define __shared__ static
 #define __launch_bounds__(threads, blocks)
-#define GPUPROJ_DYNAMIC_SHARED(Value, name) Value* const name = static_cast<Value*>(emulator::shared)
+#define GPUPROJ_DYNAMIC_SHARED(Value, name) \
+  Value* const name = static_cast<Value*>(emulator::shared)
 
 struct Index {
   unsigned x, y;
@@ -111,7 +112,8 @@ static void start(Fibre& fibre) {
 
 static bool agree(unsigned first, unsigned end) {
   for (unsigned k = first; k < end; ++k) {
-    if (fibres[k].waiting != fibres[first].waiting || fibres[k].line != fibres[first].line) return false;
+    if (fibres[k].waiting != fibres[first].waiting || fibres[k].line != fibres[first].line)
+      return false;
   }
   return true;
 }
@@ -150,8 +152,8 @@ Value shuffle_down(Value value, unsigned reach, int line) {
 template <class Parameter>
 std::string describe() {
   using Value = std::remove_cv_t<std::remove_pointer_t<Parameter>>;
-  return (std::is_pointer_v<Parameter> ? "*" : "") + std::string(std::is_integral_v<Value> ? "i" : "f") +
-         std::to_string(sizeof(Value)) + " ";
+  return (std::is_pointer_v<Parameter> ? "*" : "") +
+         std::string(std::is_integral_v<Value> ? "i" : "f") + std::to_string(sizeof(Value)) + " ";
 }
 
 template <class... Parameters>
@@ -161,7 +163,8 @@ const char* signature(void (*)(Parameters...)) {
 }
 
 template <class... Parameters, std::size_t... kPlaces>
-void call(void (*kernel)(Parameters...), const long long* arguments, std::index_sequence<kPlaces...>) {
+void call(void (*kernel)(Parameters...), const long long* arguments,
+          std::index_sequence<kPlaces...>) {
   const auto read = [&](auto value, std::size_t place) {
     std::memcpy(&value, arguments + place, sizeof(value));
     return value;
@@ -203,8 +206,8 @@ inline double __longlong_as_double(long long bits) {
   return value;
 }
 
-#define EXPORT_KERNEL(kernel)                                                         \
+#define EXPORT_KERNEL(kernel)                                                            \
   extern "C" const char* signature_of_##kernel() { return emulator::signature(kernel); } \
-  extern "C" bool launch_##kernel(const int* shape, const long long* arguments) {     \
-    return emulator::launch(kernel, shape, arguments);                                \
+  extern "C" bool launch_##kernel(const int* shape, const long long* arguments) {        \
+    return emulator::launch(kernel, shape, arguments);                                   \
   }

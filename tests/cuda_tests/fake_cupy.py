@@ -8,16 +8,23 @@ from cuda_tests import emulator, fake_device
 from cuda_tests.fake_device import Allocation, poisoned, root_of
 
 FUNCTIONS = (
-    *("abs", "clip", "isfinite", "maximum", "minimum", "nextafter", "sqrt", "where"),
-    *("argmax", "take_along_axis", "concatenate", "zeros_like"),
+    "abs",
+    "clip",
+    "concatenate",
+    "isnan",
+    "maximum",
+    "minimum",
+    "nextafter",
+    "sqrt",
+    "where",
 )
-METHODS = ("all", "any", "astype", "copy", "max", "min", "sum")
+METHODS = ("all", "any", "argmax", "argmin", "astype", "copy", "max", "min", "sum")
 OPERATORS = ("add", "sub", "mul", "truediv", "and", "or", "matmul", "pow")
 COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 
 
 def build(gpu):
-    """The modules `cupy` and `cupyx`."""
+    """The modules `cupy`, `cupyx` and `cupyx.scipy.sparse`."""
 
     def current():
         return gpu.stream_stack[-1]
@@ -56,7 +63,13 @@ def build(gpu):
         return call
 
     class Device:
-        attributes = types.MappingProxyType({"SingleToDoublePrecisionPerfRatio": 32})
+        attributes = types.MappingProxyType(
+            {
+                "SingleToDoublePrecisionPerfRatio": 32,
+                "MemoryClockRate": 1,
+                "GlobalMemoryBusWidth": 1,
+            }
+        )
 
         def __init__(self, device=None):
             assert device in (None, 0)
@@ -103,6 +116,10 @@ def build(gpu):
 
         def reshape(self, *shape):
             return self._view_or_copy(np.ndarray.reshape, *shape)
+
+        @property
+        def T(self):
+            return self._view_or_copy(np.transpose)
 
         def view(self, dtype):
             return self._view_or_copy(np.ndarray.view, dtype)
@@ -176,6 +193,13 @@ def build(gpu):
 
             return launch
 
+    class csr_matrix:
+        def __init__(self, arg1):
+            self._matrix, self.shape, self.nnz = arg1.copy(), arg1.shape, arg1.nnz
+
+        def __matmul__(self, other):
+            return deferred(self._matrix.__matmul__)(other)
+
     def namespace(name, **members):
         module = types.ModuleType(name)
         vars(module).update(members)
@@ -211,4 +235,5 @@ def build(gpu):
         **{member.__name__: member for member in own},
         **{name: deferred(getattr(np, name)) for name in FUNCTIONS},
     )
-    return cupy, namespace("cupyx", empty_pinned=empty_pinned)
+    sparse = namespace("cupyx.scipy.sparse", csr_matrix=csr_matrix)
+    return cupy, namespace("cupyx", empty_pinned=empty_pinned), sparse

@@ -24,16 +24,17 @@ def parameters_of(function):
 
 def test_names_and_signatures_are_cupys():
     import cupy
-    import cupyx
+    import cupyx.scipy.sparse
 
     gpu = fake_device.Gpu()
-    fake, fakex = fake_cupy.build(gpu)
+    fake, fakex, fake_sparse = fake_cupy.build(gpu)
     stream = types.SimpleNamespace(
         **{name: getattr(gpu.null_stream, name) for name in ("record", "wait_event", "synchronize")}
     )
     pairs = [
         (fake, cupy),
         (fakex, cupyx),
+        (fake_sparse, cupyx.scipy.sparse),
         (fake.cuda, cupy.cuda),
         (fake.cuda.runtime, cupy.cuda.runtime),
         (fake.get_default_memory_pool(), cupy.cuda.MemoryPool),

@@ -1,0 +1,87 @@
+"""SVC beside scikit-learn's on a LIBSVM file, and ASL's iterations beside gradient projection's."""
+
+import argparse
+import functools
+import time
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from sklearn.datasets import load_svmlight_file
+from sklearn.svm import SVC as ReferenceSVC
+
+from bench.timing import geometric_mean, print_header, print_row
+from gpuproj._svm.inner import solve_inner
+from gpuproj._svm.kernel import Kernel
+from gpuproj._svm.knapsack import Knapsack
+from gpuproj.svm import SVC
+
+KERNELS = ("linear", "rbf", "poly")
+
+
+def dual_objective(model: Any, kernel: Kernel) -> float:
+    vectors, coefficients = (
+        sp.csr_array(a).toarray() for a in (model.support_vectors_, model.dual_coef_)
+    )
+    return float(
+        coefficients[0] @ kernel.times(vectors, vectors, coefficients[0]) / 2
+        - np.abs(coefficients).sum()
+    )
+
+
+def compare(X: Any, y: Any, kernels: dict[str, Kernel]) -> None:
+    print_header("kernel", "C", "gpuproj, s", "scikit-learn, s", "speed-up", "objectives differ by")
+    ratios = []
+    for name, kernel in kernels.items():
+        for C in (1, 10):
+            seconds, objectives = [], []
+            for estimator in (SVC, ReferenceSVC):
+                start = time.perf_counter()
+                model = estimator(C=C, kernel=name, gamma=kernel.gamma).fit(X, y)
+                seconds.append(time.perf_counter() - start)
+                objectives.append(dual_objective(model, kernel))
+            ratios.append(seconds[1] / seconds[0])
+            print_row(name, C, *seconds, ratios[-1], abs(objectives[0] / objectives[1] - 1))
+    print(f"{geometric_mean(ratios):.2f}x scikit-learn, as a geometric mean")
+
+
+def full_hessian(X: Any, kernel: Kernel) -> Any:
+    """The product with the whole kernel matrix, which is held in float32: 4 GB for a9a."""
+    if kernel.name == "linear":
+        return functools.partial(kernel.times, X, X)
+    dense = X.toarray()
+    matrix = np.empty((len(dense), len(dense)), np.float32)
+    for first in range(0, len(dense), 64):
+        matrix[first : first + 64] = kernel.between(dense[first : first + 64], dense)
+    return lambda vector: (matrix @ vector.astype(np.float32)).astype(float)
+
+
+def count_iterations(X: Any, y: Any, kernels: dict[str, Kernel]) -> None:
+    """On the whole space and at the tolerance of the paper's Table 10.2."""
+    print_header("kernel", "C", "ASL", "gradient projection")
+    labels = np.where(y == y.max(), 1.0, -1.0)
+    for name, kernel in kernels.items():
+        multiply = full_hessian(X, kernel)
+        for C in (1, 10) if name == "poly" else (1,):
+            knapsack = Knapsack(np.minimum(C * labels, 0), np.maximum(C * labels, 0), 0)
+            rules: Any = {"multiplier": 0, "tol": 1e-3, "unit_step": 1, "most_iterations": 10**6}
+            start = 0 * labels, -labels
+            print_row(
+                name,
+                C,
+                *(
+                    solve_inner(multiply, *start, knapsack, s, **rules).iterations
+                    for s in ("asl", "gp")
+                ),
+            )
+
+
+def run(arguments: argparse.Namespace) -> None:
+    if not arguments.data:
+        raise SystemExit("give --data, a file in LIBSVM's format")
+    X, y = load_svmlight_file(str(arguments.data))
+    X = sp.csr_matrix((X.data, X.indices.astype(np.int32), X.indptr.astype(np.int32)), X.shape)
+    X, y = (X[:3000], y[:3000]) if arguments.quick else (X, y)
+    kernels = {name: Kernel(name, 1 / X.shape[1], 3, 0) for name in KERNELS}
+    compare(X, y, kernels)
+    count_iterations(X, y, kernels)

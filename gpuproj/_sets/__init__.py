@@ -1,0 +1,1 @@
+"""Intersections of convex sets, by supporting half-spaces and quadratic programs (Pang)."""

@@ -1,0 +1,99 @@
+import json
+
+import numpy as np
+import pytest
+import scipy.optimize
+from hypothesis import given
+from numpy.testing import assert_allclose
+from truth import proves_empty, random_case, seeds
+
+from bench.problems import application, points
+from gpuproj import Polyhedron, Status, UnsolvedError, UnsolvedWarning, linprog
+from gpuproj._cli import main
+from gpuproj._linprog.optimality import Checks
+
+
+def highs(cost, P):
+    rows = scipy.optimize.LinearConstraint(P.A, P.row_lower, P.row_upper)
+    return scipy.optimize.milp(cost, constraints=rows, bounds=(P.lower, P.upper))
+
+
+@pytest.mark.filterwarnings("ignore::gpuproj.UnsolvedWarning")
+@given(seeds)
+def test_agrees_with_highs(seed):
+    _, P, C = random_case(seed, count=3)
+    result = linprog(C, P)
+    for k, cost in enumerate(C):
+        expected = highs(cost, P)
+        assert result.status[k] == (Status.SOLVED if expected.success else Status.UNBOUNDED)
+        if expected.success:
+            assert_allclose(result.fun[k], expected.fun, rtol=1e-7, atol=1e-7)
+        else:
+            ray = result.direction[k]
+            assert cost @ ray < 0
+            for rate, least, most in (
+                (P.A @ ray, P.row_lower, P.row_upper),
+                (ray, P.lower, P.upper),
+            ):
+                assert (rate[least > -np.inf] > -1e-9).all()
+                assert (rate[most < np.inf] < 1e-9).all()
+
+
+def test_a_textbook_program_with_its_multipliers():
+    P = Polyhedron([[1, 0], [0, 2], [3, 2]], row_upper=[4, 12, 18], lower=0)
+    result = linprog([-3, -5], P)
+    assert_allclose(result.x, [2, 6])
+    assert_allclose(result.fun, -36)
+    assert_allclose(result.multipliers, [0, -1.5, -1], atol=1e-9)
+
+
+def test_batches_and_warm_starts():
+    P = application("flow", 0.05)
+    C = (points(P, 1) + 0.01 * points(P, 40, seed=1)).reshape(2, 20, -1)
+    cold = linprog(C, P)
+    assert_allclose(cold.fun[1], [highs(cost, P).fun for cost in C[1]], rtol=1e-8)
+    warm = linprog(C, P, warm_start=cold)
+    assert (warm.iterations == 1).all()
+    assert_allclose(warm.fun, cold.fun, rtol=1e-8)
+
+
+def test_zero_invalid_and_infeasible():
+    simplex = Polyhedron(np.ones((1, 3)), 1, 1, 0)
+    with pytest.warns(UnsolvedWarning):
+        result = linprog([[np.nan, 0, 0], [0, 0, 0], [1, 2, 3]], simplex)
+    assert result.status.tolist() == [Status.INVALID_INPUT, 0, 0]
+    assert_allclose(result.fun[1:], [0, 1], atol=1e-9)
+    with pytest.raises(UnsolvedError):
+        result.raise_for_status()
+    empty = Polyhedron([[1, 1, 0], [1, 1, 0]], [2, -np.inf], [np.inf, 1])
+    with pytest.warns(UnsolvedWarning, match="2 INFEASIBLE"):
+        result = linprog([[0, 0, 1], [1, 0, 0]], empty)
+    assert all(proves_empty(empty, ray) for ray in result.certificate)
+
+
+def test_the_check_rejects_what_is_not_optimal():
+    checks = Checks(Polyhedron([[1, 1, 0]], 1, np.inf, 0))
+    cases = {
+        "optimal": ([1, 0, 0], 1),
+        "infeasible": ([0.9, 0, 0], 1),
+        "not optimal": ([0, 1, 0], 1),
+        "wrong multiplier": ([1, 0, 0], 1.5),
+        "far off": ([0.5, 0, 1e15], 1),
+    }
+    x, multipliers = (np.array(part, float) for part in zip(*cases.values(), strict=True))
+    errors = checks.error(np.tile([1.0, 2, 0], (5, 1)), x, multipliers[:, None])
+    assert errors[0] == 0
+    assert (errors[1:] > 0.01).all()
+
+
+def test_the_command_honours_sense_and_offset(tmp_path, capsys):
+    model = tmp_path / "model.lp"
+    model.write_text(
+        "Maximize\n o: 3 x + 5 y + 7\nSubject To\n b: y <= 6\n c: 3 x + 2 y <= 18\nEnd\n"
+    )
+    assert main(["linprog", str(model), "--json", "-o", str(tmp_path / "x.npy")]) == 0
+    assert json.loads(capsys.readouterr().out)["objective"] == pytest.approx(43)
+    assert_allclose(np.load(tmp_path / "x.npy"), [2, 6])
+    model.write_text("Maximize\n o: x\nSubject To\n a: x - y <= 4\nEnd\n")
+    assert main(["linprog", str(model)]) == 1
+    assert "UNBOUNDED" in capsys.readouterr().out
