@@ -130,11 +130,14 @@ class Projector:
         time_limit: float | None = None,
         progress: bool | Callable[[int], None] = False,
         bounds: tuple[AnyArray, ...] = (None,) * 4,
-        floor_share: float = 1.0,
+        **rules: Any,
     ) -> Result:
-        """`project` without its warning, for callers that report the statuses themselves."""
+        """`project` without its warning, for callers that report the statuses themselves.
+
+        `rules` are further fields of `Call`.
+        """
         stop = _native.Stop(_settings.checked_time_limit(time_limit))
-        call = Call(self._tol, stop, Timeline(), floor_share)
+        call = Call(self._tol, stop, Timeline(), **rules)
         if isinstance(warm_start, Result):
             warm_start = warm_start.multipliers
         named = zip((*Bounds._fields, "warm_start"), (*bounds, warm_start), strict=True)
@@ -200,7 +203,9 @@ def project(
     """Project every point of `Y` onto `P`. See `Projector` and its `project` for the keywords."""
     projector = Projector(P, device, tol, workers, weights, precision)
     bounds = row_lower, row_upper, lower, upper
-    return _with_warning(projector._project(Y, warm_start, time_limit, progress, bounds))
+    return _with_warning(
+        projector._project(Y, warm_start, time_limit, progress, bounds, is_last=True)
+    )
 
 
 def _with_warning(result: Result) -> Result:

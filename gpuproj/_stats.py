@@ -29,7 +29,7 @@ class Stage(enum.IntEnum):
     FINISHER = 10
 
 
-_STAGE_NAMES = np.array([stage.name.lower() for stage in Stage])
+STAGE_NAMES = [stage.name.lower() for stage in Stage]
 
 
 class Span(NamedTuple):
@@ -87,7 +87,7 @@ class Stats:
     @property
     def stage(self) -> NDArray[np.str_]:
         """The name of the stage that finished each point."""
-        return _STAGE_NAMES[self._stages]
+        return np.array(STAGE_NAMES)[self._stages]
 
     @property
     def seconds(self) -> dict[str, float]:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from gpuproj import _native
 from gpuproj._bounds import Bounds
-from gpuproj._stats import Stage, Timeline
+from gpuproj._stats import STAGE_NAMES, Stage, Timeline
 from gpuproj._types import Floats
 
 PENDING, FINISHED, EMPTY, STALLED, EXHAUSTED = range(5)
@@ -23,6 +23,7 @@ class Call:
     timeline: Timeline
     # The share of |y| that floors the error's denominator. Less than 1 makes the error stricter.
     floor_share: float = 1.0
+    is_last: bool = False  # so that nothing need be kept for a later call
 
 
 class Arrays(NamedTuple):
@@ -55,12 +56,11 @@ class Work:
 
     def pending(self, among: int | None = None) -> int:
         """The number of pending points, of all or of the first few."""
-        outcome = self.arrays.outcome[:among]
-        return len(outcome) - int(np.count_nonzero(outcome))
+        return self.points.pending(len(self.stages) if among is None else among)
 
     def reach(self, pending: int) -> int:
         """The length of the head that holds so many pending points, or all that there are."""
-        places = np.flatnonzero(self.arrays.outcome == PENDING)[:pending]
+        places = (self.arrays.outcome == PENDING).nonzero()[0][:pending]
         return int(places[-1]) + 1 if len(places) else 0
 
     def centroid(self, problem: _native.Problem) -> "Work":
@@ -74,5 +74,5 @@ class Work:
 
     def credit(self, stage: Stage) -> None:
         """Put the time and the points settled since the last credit down to `stage`."""
-        self.stages[(self.arrays.outcome != PENDING) > (self.stages != 0)] = stage
-        self.clock = self.call.timeline.add(stage.name.lower(), self.clock)
+        self.points.credit(self.stages, int(stage))
+        self.clock = self.call.timeline.add(STAGE_NAMES[stage], self.clock)

@@ -13,6 +13,7 @@ from gpuproj._types import Floats, Indices, Mask
 
 # Two numbers count as equal within this share of the terms that formed them.
 ROUNDING = 8 * np.finfo(float).eps
+FEWEST_REMOVED = 8  # rows, for another round to repay its fixed cost
 
 
 class Pushes(NamedTuple):
@@ -42,7 +43,7 @@ class Presolved:
             self._substitute_fixed_variables()
             self._absorb_singleton_rows()
             self._remove_rows_by_activity()
-            if remaining - np.count_nonzero(self.kept_rows) <= 0.05 * remaining:
+            if remaining - np.count_nonzero(self.kept_rows) <= 0.05 * remaining + FEWEST_REMOVED:
                 break
         self._substitute_fixed_variables()
         self._remove_empty_rows()

@@ -4,6 +4,7 @@ Whichever that is, the finisher settles the points that it leaves.
 """
 
 import math
+import operator
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,9 @@ from gpuproj._work import PENDING, Work
 
 COLD_NEWTON_STEPS, WARM_NEWTON_STEPS, MOST_NEWTON_STEPS = 8, 3, 50
 # From cold, the finisher is either done at once or far slower than the interior method.
-COLD_PATIENCE = 0.12
+COLD_PATIENCE = 0.08
+PILOT_WORK = 3e7
+TRIAL_OVERHEAD = 2e5  # of one more method: its set-up, and Python
 
 
 class Choice(NamedTuple):
@@ -40,6 +43,9 @@ class GeneralRoute:
         self._structure = Structure(rows)
         self._lanes = wide_kernels().lanes
         self.pilot_points = 3 * self._lanes if self._structure.fits_lanes else 2
+        # Where points are cheap, a second chunk's overhead outweighs a longer wait for the pool.
+        if (cheap := int(PILOT_WORK / self._structure.finisher_guess)) >= 8 * self._lanes:
+            self.pilot_points = min(cheap // self._lanes, 32) * self._lanes
 
     def new_finisher(self) -> _native.Finisher:
         return self._structure.new_finisher()
@@ -61,7 +67,10 @@ class GeneralRoute:
             choice, per_point = state.choice, memory.work_per_point or 0
         if work.pending():
             self._run(methods, choice, count)
-        if not methods.has_new_neighbour and choice.method != Stage.SPARSA:
+        is_current = methods.has_new_neighbour or (
+            work.call.is_last and methods.neighbour is not None
+        )
+        if not (is_current or choice.method == Stage.SPARSA or (work.call.is_last and count <= 2)):
             methods.remember()
         state = State(choice, methods.neighbour, work.is_warm)
         return Memory(per_point or methods.spent / count, state)
@@ -99,6 +108,8 @@ class GeneralRoute:
         if not work.pending():
             return Choice(Stage.FINISHER), 0
         costs[Choice(Stage.FINISHER)], finisher_steps = self._try_finisher(methods)
+        if min(costs.values()) * lanes < TRIAL_OVERHEAD:
+            return min(costs.items(), key=operator.itemgetter(1))
         if min(costs.values()) > 0.8 * methods.interior_work(lanes) / lanes:
             costs[Choice(Stage.INTERIOR)] = self._try(methods, Choice(Stage.INTERIOR))
         # Where it works at all, Newton's method takes about as many steps as the finisher.
@@ -106,8 +117,7 @@ class GeneralRoute:
         if structure.fits_lanes and 1.5 * (finisher_steps or methods.interior_steps) < affordable:
             newton = Choice(Stage.NEWTON, min(affordable, MOST_NEWTON_STEPS))
             costs[newton] = self._try(methods, newton)
-        choice = min(costs, key=costs.__getitem__)
-        return choice, costs[choice]
+        return min(costs.items(), key=operator.itemgetter(1))
 
     def _solve_first(self, methods: Methods) -> float:
         """Find the batch its neighbour. Returns the finisher's work for that, if it sufficed."""
@@ -117,9 +127,9 @@ class GeneralRoute:
             methods.work = work.centroid(rows.problem)
         head = methods.work.reach(1)
         patience = 1 if work.is_warm else COLD_PATIENCE
-        methods.finish(head, patience * methods.interior_work(1))
+        methods.finish(head, patience * methods.interior_work(1) + 2 * TRIAL_OVERHEAD)
         spent = math.inf if methods.work.pending(head) else methods.spent - before
-        methods.settle(methods.work.reach(2) if spent == math.inf else 0, patience=0)
+        methods.settle(head, patience=0)
         if work.pending():
             methods.remember()
         methods.work, work.clock = work, methods.work.clock

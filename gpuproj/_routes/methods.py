@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpuproj import _native
-from gpuproj._lanes import kernels_for
+from gpuproj._lanes import kernels_for, wide_kernels
 from gpuproj._routes.structure import Structure, tile_share
 from gpuproj._stats import Stage
 from gpuproj._types import Floats
@@ -14,8 +14,9 @@ from gpuproj._work import FINISHED, PENDING, Work
 
 TYPICAL_INTERIOR_STEPS = 20
 MOST_INTERIOR_STEPS = 100
-INTERIOR_DOUBT = 1e-7  # relative to y: below this, Newton's method needs a step or two
+INTERIOR_DOUBT = 3e-7  # relative to y: below this, Newton's method needs a step or two
 POLISH_STEPS = 4
+LONE_SHARE = 0.33  # of a tile's work, for the interior method on one point
 
 
 class Neighbour(NamedTuple):
@@ -54,14 +55,20 @@ class Methods:
 
     def interior(self, head: int) -> None:
         """The interior point method, and the few exact steps that finish from there."""
-        kernels, points = self._lanes(head)
-        tiles = math.ceil(self.work.pending(head) / kernels.lanes)
+        kernels, points, pending = (
+            wide_kernels(),
+            self.work.points.head(head),
+            self.work.pending(head),
+        )
+        run, tiles, share = kernels.interior, math.ceil(pending / kernels.lanes), 1.0
+        if pending * LONE_SHARE < 1:
+            run, tiles, share = kernels.lone_interior, pending, LONE_SHARE
         if self.neighbour is not None and not self.work.is_warm:
             arrays = self.work.arrays
             arrays.multipliers[:head][arrays.outcome[:head] == PENDING] = self.neighbour.multipliers
         rules = INTERIOR_DOUBT, MOST_INTERIOR_STEPS, self.structure.shift, 0.0
-        steps = kernels.interior(self._problem, self.structure.panels(), points, *rules, self._stop)
-        self._credit(Stage.INTERIOR, steps * self.structure.interior_step * tile_share(kernels))
+        steps = run(self._problem, self.structure.panels(), points, *rules, self._stop)
+        self._credit(Stage.INTERIOR, steps * self.structure.interior_step * share)
         self.interior_steps = steps / max(tiles, 1)
         self.newton(head, POLISH_STEPS, damping=0)
         self.finish(head)
@@ -70,8 +77,7 @@ class Methods:
         """What `interior` would take for so many points."""
         if not self.has_interior:
             return math.inf
-        kernels = kernels_for(points)
-        tiles = math.ceil(points / kernels.lanes) * tile_share(kernels)
+        tiles = min(math.ceil(points / wide_kernels().lanes), points * LONE_SHARE)
         return tiles * (self.interior_steps + 1) * self.structure.interior_step
 
     def share_face(self, head: int) -> None:

@@ -35,7 +35,7 @@ class Structure:
 
         self.fits_lanes = max(flops, 8 * products) < MOST_LANE_FLOPS and fill < MOST_LANE_ENTRIES
         self.sparsa_step = 2.0 * entries + 6 * matrix.n + 20 * matrix.m + 400
-        factorization = 0.45 * flops + 1.5 * products + 1000
+        factorization = 0.38 * flops + 1.5 * products + 1000
         self.newton_step = factorization + 5 * fill + 4 * entries + 50 * size
         self.interior_step = factorization + 8 * fill + 7 * entries + 75 * size
         self.shared_step = 3.0 * fill + 5 * entries + 30 * size

@@ -75,6 +75,18 @@ void bind_data(nb::module_& module) {
              points.counters = points.hold(counters, kCounters);
              new (self) HeldPoints(std::move(points));
            })
+      .def("pending",
+           [](const HeldPoints& self, int head) {
+             return std::count(self.outcome, self.outcome + std::clamp(head, 0, self.count),
+                               kPending);
+           })
+      .def("credit",
+           [](const HeldPoints& self, Vector<std::int8_t> stages, std::int8_t stage) {
+             require(static_cast<int>(stages.size()) == self.count, "one stage a point");
+             for (int point = 0; point < self.count; ++point) {
+               if (self.outcome[point] != kPending && stages(point) == 0) stages(point) = stage;
+             }
+           })
       .def("head", [](const HeldPoints& self, int count) {
         HeldPoints head = self;
         head.count = std::clamp(count, 0, self.count);
@@ -138,6 +150,7 @@ void bind_lanes(nb::module_& module) {
                  [&] { return self.sparsa(problem, points.on(problem), tolerance, budget, stop); });
            })
       .def("newton", run_factoring<&LaneKernels::newton>)
+      .def("lone_interior", run_factoring<&LaneKernels::lone_interior>)
       .def("interior", run_factoring<&LaneKernels::interior>)
       .def("shared_face",
            [](const LaneKernels& self, const Finisher& finisher, const HeldPoints& points,

@@ -3,12 +3,14 @@ from hypothesis import given
 from truth import assert_certified, random_case, seeds
 
 from gpuproj import Polyhedron, Projector, project
+from gpuproj._prepare import presolve
 from gpuproj._prepare.reduction import Model, Reduction
 
 inf = np.inf
 
 
-def test_every_kind_of_row_is_removed_and_gets_its_multiplier_back():
+def test_every_kind_of_row_is_removed_and_gets_its_multiplier_back(monkeypatch):
+    monkeypatch.setattr(presolve, "FEWEST_REMOVED", 0)
     rows = [
         ([2, 0, 0, 0, 0, 0, 0], 1, inf),  # singleton
         ([0, 0, 0, 0, 0, 0, 0], -1, 1),  # empty

@@ -44,9 +44,10 @@ def assert_like_the_finisher(P, Y, result, **options):
 
 
 @pytest.mark.parametrize("method", [Stage.SPARSA, Stage.NEWTON, Stage.INTERIOR, Stage.SHARED_FACE])
+@pytest.mark.parametrize("count", [2, 11])
 @given(seeds)
-def test_method(method, seed):
-    _, P, Y = random_case(seed, count=11)
+def test_method(method, count, seed):
+    _, P, Y = random_case(seed, count=count)
     with general_route(method, 50):
         result = project(Y, P, device="cpu")
     assert_like_the_finisher(P, Y, result)
@@ -55,10 +56,11 @@ def test_method(method, seed):
 @pytest.mark.parametrize(
     ("method", "stage"), [("SPARSA", "sparsa"), ("NEWTON", "newton"), ("INTERIOR", "newton")]
 )
-def test_method_finishes_points_itself(method, stage):
+@pytest.mark.parametrize("count", [1, 20])
+def test_method_finishes_points_itself(method, stage, count):
     P = application("birkhoff", 0.2)
     with general_route(Stage[method], 1000):
-        assert (project(points(P, 20), P, device="cpu").stats.stage == stage).all()
+        assert (project(points(P, count), P, device="cpu").stats.stage == stage).all()
 
 
 def test_points_on_one_face_share_one_factor():

@@ -6,6 +6,7 @@
 // memory, so steps of the slacks and forces are recomputed rather than stored.
 #pragma once
 
+#include "cpu/lanes/interior_step.h"
 #include "cpu/lanes/panel_factor.h"
 #include "cpu/lanes/tile.h"
 
@@ -52,7 +53,7 @@ class Interior {
         for (int lane = 0; lane < kLanes; ++lane) {
           if (tile_.point[lane] < 0) continue;
           const double relative = doubt[lane] / tile_.size[lane];
-          if (last || !(relative > rules_.tolerance)) release(lane, steps, relative < 1e-2);
+          if (last || !(relative > rules_.tolerance)) release(lane, steps, relative < kUsefulDoubt);
         }
       }
     }
@@ -60,18 +61,9 @@ class Interior {
   }
 
  private:
-  static constexpr double kStartWidth = 3;
-  static constexpr double kShareOfBoundary = 0.99;
-  static constexpr double kSettled = 3e-4;  // the weight of doubts that one exact step removes
-
   struct Side {
     double sign, bound;
     Pack slack_at(const Pack& value) const { return Pack(sign) * (value - Pack(bound)); }
-  };
-
-  // The distance to one finite bound, and that bound's multiplier.
-  struct Pair {
-    Pack slack, force;
   };
 
   // Rounds off the corner of each bound at the multipliers given, over about the largest gap. The
@@ -85,7 +77,7 @@ class Interior {
       unclipped[j] = tile_.y[j] + pull(j, multipliers_);
       x[j] = clip(unclipped[j], tile_.lower[j], tile_.upper[j]);
     }
-    Pack extent = Pack(1e-6) * tile_.size;
+    Pack extent = Pack(kLeastWidth) * tile_.size;
     for (int i = 0; i < m_; ++i) {
       const Pack activity = dot(problem_.rows, i, x.data());
       const Pack target =
@@ -97,10 +89,7 @@ class Interior {
     const Pack product = extent * extent;
     for (int v = 0; v < n_ + m_; ++v) {
       for (int k = first_side_[v]; k < first_side_[v + 1]; ++k) {
-        const Pack half = Pack(0.5) * sides_[k].slack_at(unclipped[v]);
-        const Pack big = magnitude(half) + square_root(half * half + product),
-                   small = product / big;
-        pairs_[k] = {choose(half > Pack(0), big, small), choose(half > Pack(0), small, big)};
+        pairs_[k] = centred_pair(sides_[k].slack_at(unclipped[v]), product);
       }
       linearize(v);
     }
@@ -140,14 +129,14 @@ class Interior {
   // Returns how far the iterate is from telling active from inactive, in the units of x.
   Pack take_step() {
     for (int i = 0; i < m_; ++i) diagonal_[i] = freedom_[n_ + i] + Pack(rules_.least_shift);
-    factor_.factorize(freedom_, diagonal_);
+    factor_.factorize(freedom_.data(), diagonal_.data());
     const Pack centre = predict();
     Pack step = smaller(Pack(1), Pack(kShareOfBoundary) * correct(centre));
     // A lane that has left stands still, so that it cannot sink into slow subnormal numbers.
     for (int lane = 0; lane < kLanes; ++lane) step[lane] *= tile_.point[lane] >= 0;
     const Pack doubt = move(centre, step);
-    // Short steps so near the end mean that the shift now limits the accuracy.
-    return choose((step < Pack(0.05)) & (doubt < Pack(1e-4) * tile_.size), Pack(0), doubt);
+    return choose((step < Pack(kShortStep)) & (doubt < Pack(kSmallDoubt) * tile_.size), Pack(0),
+                  doubt);
   }
 
   // Returns the product of slack and force for the corrector to aim at.
@@ -173,21 +162,15 @@ class Interior {
       centring_[v] = centring * freedom;
       corrected_[v] = correction * freedom;
     }
-    const Pack step = one / steepest;
-    const Pack progress = clip(one - step + step * step * crossings / products, Pack(0), one);
-    return progress * progress * progress * products / Pack(static_cast<double>(pairs_.size()));
+    return next_centre(steepest, products, crossings, static_cast<double>(pairs_.size()));
   }
 
-  struct Rates {
-    Pack slack, force;  // the full step's change, as a share of each
-  };
-
-  inline __attribute__((always_inline)) Rates rates(int v, int k, const Pack& centre) const {
+  inline __attribute__((always_inline)) Pair rates(int v, int k, const Pack& centre) const {
     const Pair& pair = pairs_[k];
     const Pack one(1), inverse = one / (pair.slack * pair.force), per_slack = inverse * pair.force;
     const Pack predicted = sides_[k].slack_at(predicted_[v]) * per_slack;
     const Pack kept = sides_[k].slack_at(corrected_[v]) * per_slack;
-    return {kept - one, centre * inverse - predicted * (one - predicted) - kept};
+    return step_rates(predicted, kept, centre * inverse);
   }
 
   // Returns the step to the boundary.
@@ -198,7 +181,7 @@ class Interior {
     for (int v = 0; v < n_ + m_; ++v) {
       corrected_[v] += predicted_[v] + pull(v, corrector_) * freedom_[v];
       for (int k = first_side_[v], end = first_side_[v + 1]; k < end; ++k) {
-        const Rates rate = rates(v, k, centre);
+        const Pair rate = rates(v, k, centre);
         steepest = smaller(steepest, smaller(rate.slack, rate.force));
       }
     }
@@ -211,23 +194,15 @@ class Interior {
     Pack doubt = infeasibility_ * Pack(kSettled);
     for (int v = 0; v < n_ + m_; ++v) {
       for (int k = first_side_[v], end = first_side_[v + 1]; k < end; ++k) {
-        const Rates rate = rates(v, k, centre);
-        Pair& pair = pairs_[k];
-        pair.slack += step * rate.slack * pair.slack;
-        pair.force += step * rate.force * pair.force;
-        // A pair is as good as settled once its smaller member falls and its larger one stays.
-        const Pack lead =
-            choose(pair.slack > pair.force, rate.slack - rate.force, rate.force - rate.slack);
-        const Pack overlap = smaller(pair.slack, pair.force);
-        doubt = larger(doubt, choose(lead > Pack(0.5), Pack(kSettled) * overlap, overlap));
+        doubt = larger(doubt,
+                       advance_pair(pairs_[k].slack, pairs_[k].force, rates(v, k, centre), step));
       }
       linearize(v);
     }
     return doubt;
   }
 
-  // A row counts as active where its force exceeds its slack. On an empty polyhedron the iterates
-  // diverge, and the point keeps the start that it had.
+  // A row counts as active where its force exceeds its slack.
   void release(int lane, int steps, bool is_useful) {
     const int point = std::exchange(tile_.point[lane], -1);
     for (int i = 0; i < m_ && is_useful; ++i) {
@@ -247,7 +222,7 @@ class Interior {
   const NewtonRules rules_;
   const int m_, n_;
   Tile tile_;
-  PanelFactor factor_;
+  PanelFactor<Pack> factor_;
   std::vector<Side> sides_;
   std::vector<int> first_side_{0};
   std::vector<Pair> pairs_;

@@ -23,9 +23,10 @@ struct LaneKernels {
   int lanes;
   // Finishes the points that converge within about `budget` steps. Returns its passes.
   double (*sparsa)(const Problem&, const Points&, double tolerance, double budget, Stop&);
-  // Both return their number of factorizations. `interior` only improves the points' starts.
+  // These return their number of factorizations. `interior` only improves the points' starts.
   double (*newton)(const Problem&, const Panels&, const Points&, const NewtonRules&, Stop&);
   double (*interior)(const Problem&, const Panels&, const Points&, const NewtonRules&, Stop&);
+  double (*lone_interior)(const Problem&, const Panels&, const Points&, const NewtonRules&, Stop&);
   void (*shared_face)(const Neighbour&, const Points&, double tolerance, Stop&);
   // The KKT error of every point. `inverse_weights` may be null.
   void (*kkt_errors)(const Problem&, const Points&, const double* inverse_weights, double* errors);

@@ -113,7 +113,7 @@ class Newton {
       diagonal_[i] = choose(slack, Pack(kOut), shift);
       direction_[i] = gradient_[i];
     }
-    factor_.factorize(weights, diagonal_);
+    factor_.factorize(weights.data(), diagonal_.data());
     factor_.solve(direction_);
   }
 
@@ -170,7 +170,7 @@ class Newton {
   const Points& points_;
   const NewtonRules rules_;
   Tile tile_;
-  PanelFactor factor_;
+  PanelFactor<Pack> factor_;
   Packs unclipped_, x_, pull_, multipliers_, gradient_, diagonal_, move_, direction_;
   Pack damping_{0};
   int steps_[kLanes] = {};

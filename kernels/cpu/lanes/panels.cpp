@@ -5,6 +5,8 @@
 namespace gpuproj {
 namespace {
 
+constexpr double kLeastDensity = 0.75;  // of the first column of a panel
+
 // The sorted rows of each column of L, its diagonal first. Only the indices are filled.
 Sparse factor_pattern(const Analysis& analysis) {
   const Problem& problem = analysis.problem;
@@ -45,28 +47,35 @@ Sparse factor_pattern(const Analysis& analysis) {
 Panels::Panels(const Analysis& analysis)
     : m(analysis.problem.m()), dense_columns(analysis.dense_columns) {
   const Sparse pattern = factor_pattern(analysis);
-  const auto continues = [&](int node) {
-    return pattern.count(node - 1) == pattern.count(node) + 1 &&
-           pattern.index[pattern.start[node - 1] + 1] == node;
+  // A child's rows are among its parent's, so a few stored zeros let it join the parent's panel.
+  // That saves far more in loads and stores than it adds in arithmetic.
+  const auto continues = [&](int first, int node) {
+    if (pattern.count(node - 1) < 2 || pattern.index[pattern.start[node - 1] + 1] != node)
+      return false;
+    return pattern.count(first) >= kLeastDensity * (node - first + pattern.count(node));
   };
-  std::vector<int> diagonal(analysis.nodes()), stride(analysis.nodes());
+  std::vector<int> diagonal(analysis.nodes()), stride(analysis.nodes()), top_of(analysis.nodes());
   for (int node = 0; node < analysis.nodes();) {
     int width = 1;
-    while (width < kPanelWidth && node + width < analysis.nodes() && continues(node + width))
+    while (width < kPanelWidth && node + width < analysis.nodes() && continues(node, node + width))
       ++width;
-    panels.push_back({width, pattern.count(node), static_cast<int>(nodes.size()), entries});
-    nodes.insert(nodes.end(), pattern.index.begin() + pattern.start[node],
-                 pattern.index.begin() + pattern.start[node + 1]);
+    const int last = node + width - 1;
+    panels.push_back(
+        {width, width - 1 + pattern.count(last), static_cast<int>(nodes.size()), entries});
     for (int k = 0; k < width; ++k, ++node) {
       diagonal[node] = entries + k * (width + 1);
       stride[node] = width;
+      top_of[node] = static_cast<int>(nodes.size());
+      nodes.push_back(node);
     }
+    nodes.insert(nodes.end(), pattern.index.begin() + pattern.start[last] + 1,
+                 pattern.index.begin() + pattern.start[last + 1]);
     entries += width * panels.back().height;
   }
 
   // Appends the places of the entries (row, column), for the sorted rows in [first, last).
   const auto locate = [&](int column, const int* first, const int* last, std::vector<int>& places) {
-    const int* const top = pattern.index.data() + pattern.start[column];
+    const int* const top = nodes.data() + top_of[column];
     for (const int* row = top; first != last; ++first) {
       while (*row != *first) ++row;
       places.push_back(diagonal[column] + static_cast<int>(row - top) * stride[column]);

@@ -24,6 +24,7 @@ GPUPROJ_PRAGMA(GCC target(GPUPROJ_FEATURES))
 
 #include "cpu/lanes/certify.h"
 #include "cpu/lanes/interior.h"
+#include "cpu/lanes/lone_interior.h"
 #include "cpu/lanes/newton.h"
 #include "cpu/lanes/shared_face.h"
 #include "cpu/lanes/sparsa.h"
@@ -36,6 +37,7 @@ const LaneKernels kKernels{GPUPROJ_NAME(GPUPROJ_TARGET),
                            run_sparsa,
                            run_newton,
                            run_interior,
+                           run_lone_interior,
                            run_shared_face,
                            kkt_errors};
 
