@@ -17,6 +17,7 @@ NAMES = (
     "linprog",
     "svm",
     "sets",
+    "picture",
 )
 
 if __name__ == "__main__":

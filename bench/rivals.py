@@ -20,7 +20,7 @@ from bench.solvers import RIVALS
 from bench.timing import best_seconds, geometric_mean, print_header, print_row
 
 ACCURACY = 1e-6
-LARGEST_FILE_BYTES = 30_000
+LARGEST_FILE_BYTES = 15_000
 SECONDS = 1.0  # for one run: a slow solver gets fewer points
 
 

@@ -40,7 +40,7 @@ class Structure:
         self.interior_step = factorization + 8 * fill + 7 * entries + 75 * size
         self.shared_step = 3.0 * fill + 5 * entries + 30 * size
         # For one point, before any has been seen.
-        self.finisher_guess = 20 * (2 * entries + 8 * size + 2 * fill) + flops / 4
+        self.finisher_guess = 20 * (2 * entries + 8 * size + 2 * fill) + flops / 4 + 1000
         self._panels: _native.Panels | None = None
         self._lock = threading.Lock()
 

@@ -1,5 +1,7 @@
 """The CUDA source itself, on the emulator or on a real GPU, against the CPU and the KKT check."""
 
+import os
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -71,11 +73,12 @@ def test_finished_points_leave_the_working_set(emulated, monkeypatch):
 def test_most_applications_finish_on_the_device(gpu):
     shares = {}
     for name in APPLICATIONS:
-        P = application(name, 0.1)
+        P = application(name, float(os.environ.get("GPUPROJ_TEST_SIZE", 0.1)))
         Y = points(P, 20)
         result = project(Y, P, device="cuda")
         assert_certified(P, Y, result)
         shares[name] = np.mean(result.stats.stage == "device")
+    print(shares)
     assert sum(share >= 0.95 for share in shares.values()) >= 6, shares
 
 
