@@ -50,7 +50,7 @@ add_lane_target(portable 16 2)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   add_lane_target(narrow 16 1 GPUPROJ_FEATURES="avx2,fma")
   add_lane_target(avx2 32 2 GPUPROJ_FEATURES="avx2,fma")
-  add_lane_target(avx512 64 2 GPUPROJ_FEATURES="avx512f,avx512dq,fma")
+  add_lane_target(avx512 64 1 GPUPROJ_FEATURES="avx512f,avx512dq,fma")
 endif()
 
 nanobind_add_module(_native NB_SUPPRESS_WARNINGS NOSTRIP kernels/python/module.cpp)

@@ -53,5 +53,5 @@ $(VENV)/.built: $(VENV)/.tools pyproject.toml CMakeLists.txt $(KERNELS)
 	touch $@
 
 $(VENV)/.dev: $(VENV)/.tools requirements-dev.txt
-	$(BIN)/pip install --quiet --requirement requirements-dev.txt
+	$(BIN)/pip install --quiet --no-compile --requirement requirements-dev.txt
 	touch $@

@@ -41,13 +41,14 @@ class Host:
         self._plans: dict[tuple[bool, bool], Plan] = {}
         self._lock = threading.Lock()
 
-    def plan(self, presolve: bool, general: bool = False) -> Plan:
+    def plan(self, presolve: bool, careful: bool = False) -> Plan:
         with self._lock:
-            if (presolve, general) not in self._plans:
+            if (presolve, careful) not in self._plans:
                 reduction = Reduction(self.model, presolve)
-                route = GeneralRoute(reduction.rows) if general else choose_route(reduction.rows)
-                self._plans[presolve, general] = Plan(reduction, route)
-            return self._plans[presolve, general]
+                rows = reduction.rows
+                route = GeneralRoute(rows, careful=True) if careful else choose_route(rows)
+                self._plans[presolve, careful] = Plan(reduction, route)
+            return self._plans[presolve, careful]
 
     def solve(self, plan: Plan, chunk: Chunk, out: Answers, memory: Memory, call: Call) -> Memory:
         """Fill `out`, and return what the route has learned."""
@@ -85,7 +86,7 @@ class Host:
             return
         subset, again = chunk.select(points), self._blank(points)
         subset.start, subset.is_warm = out.multipliers[points], True
-        plan = self.plan(presolve=False, general=True)
+        plan = self.plan(presolve=False, careful=True)
         self._attempt(plan, subset, size[points], again, Memory(), call, SECOND_AIM)
         better = (again.error < out.error[points]) | (again.status == Status.INFEASIBLE)
         out.counters[points[~better]] += again.counters[~better]

@@ -39,8 +39,9 @@ class State(NamedTuple):
 class GeneralRoute:
     name = "general"
 
-    def __init__(self, rows: Rows) -> None:
-        self._structure = Structure(rows)
+    def __init__(self, rows: Rows, careful: bool = False) -> None:
+        """With `careful`, dense columns fill the factor rather than cost it digits."""
+        self._structure = Structure(rows, careful)
         self._lanes = wide_kernels().lanes
         self.pilot_points = 3 * self._lanes if self._structure.fits_lanes else 2
         # Where points are cheap, a second chunk's overhead outweighs a longer wait for the pool.

@@ -12,6 +12,7 @@ from gpuproj._routes.route import Rows
 MOST_LANE_FLOPS = 3e8
 MOST_LANE_ENTRIES = 5e6
 MOST_PATTERN_ENTRIES = 2.5e8
+MOST_ROWS_OF_FULL_FACTOR = 3000
 MAY_ITERATE = True  # bench/ clears this, to measure what conjugate gradients gain
 NARROW_SHARE = 0.4  # of a wide tile's work, for a narrow one
 
@@ -19,9 +20,11 @@ NARROW_SHARE = 0.4  # of a wide tile's work, for a narrow one
 class Structure:
     """Work is for one step of a whole wide tile, fitted to the profile on an AVX2 core."""
 
-    def __init__(self, rows: Rows) -> None:
+    def __init__(self, rows: Rows, careful: bool) -> None:
         self.rows, matrix = rows, rows.matrix
         dense = dense_columns(matrix)
+        if careful and matrix.m <= MOST_ROWS_OF_FULL_FACTOR:
+            dense = dense[:0]
         # The rows have unit norm. A border of dense columns loses digits as the shift falls.
         self.shift = 1e-10 if len(dense) else 2.0**-46
         counts = matrix.column_counts.astype(float)

@@ -132,6 +132,21 @@ def test_dense_columns_stay_out_of_the_factor():
     assert_like_the_finisher(P, Y, project(Y, P, device="cpu"))
 
 
+@pytest.mark.parametrize("condition", [1e5, 1e6])
+def test_ill_conditioned_dense_columns_still_give_a_ray(condition):
+    rng = np.random.default_rng(1)
+    left, _, right = np.linalg.svd(rng.normal(size=(300, 40)), full_matrices=False)
+    A = left * np.geomspace(1, 1 / condition, 40) @ right
+    ray, b = rng.random(300) * (rng.random(300) < 0.2), rng.normal(size=300)
+    A[-1], ray[-1] = -ray[:-1] @ A[:-1], 1
+    b[-1] += 1 - ray @ b
+    P = Polyhedron(np.hstack([A, np.eye(300)]), b, upper=np.repeat([np.inf, 0], [40, 300]))
+    with pytest.warns(UnsolvedWarning):
+        result = project(rng.normal(size=340), P, device="cpu")
+    assert result.status == Status.INFEASIBLE
+    assert proves_empty(P, result.certificate)
+
+
 def test_conjugate_gradients_stand_in_for_a_costly_factor(monkeypatch):
     P = application("scattered", 1.5)
     Y = points(P, 1)

@@ -63,7 +63,9 @@ GPUPROJ_INLINE Pack choose(const Mask& condition, const Pack& yes, const Pack& n
 
 GPUPROJ_INLINE bool any(const Mask& mask) {
   const Bits either = mask.part[0] | mask.part[kRegisters - 1];
-#if GPUPROJ_VECTOR_BYTES == 32
+#if GPUPROJ_VECTOR_BYTES == 64
+  return _mm512_test_epi64_mask((__m512i)either, (__m512i)either) != 0;
+#elif GPUPROJ_VECTOR_BYTES == 32
   return _mm256_movemask_pd((__m256d)either) != 0;
 #else
   long long bits = 0;
