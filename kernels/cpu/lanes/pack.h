@@ -1,4 +1,4 @@
-// One double for each point of a tile. Two registers of them hide the latency of an FMA.
+// One double for each point of a tile. Narrow vectors come in pairs, to hide the latency of an FMA.
 #pragma once
 
 #include "shared/arithmetic.h"
