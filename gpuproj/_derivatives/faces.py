@@ -14,6 +14,8 @@ from gpuproj._types import Floats, Indices, Mask
 SHIFT = 1e-10  # on rows of unit norm; refinement removes its bias
 MOST_REFINEMENTS = 30
 STACKED_ENTRIES = 2**20
+DENSE_SHARE = 0.25  # of the entries, from which LAPACK beats a sparse factorization
+DENSE_PRODUCTS = 1e4  # in a face's matrix, for it to repay a call of its own
 
 
 class Sides(NamedTuple):
@@ -44,6 +46,10 @@ class FaceSystem:
         scaled = matrix.with_values(matrix.values / self._roots[matrix.columns])
         self._matrix, self._norms = scaled.with_unit_rows()
         self._A = self._matrix.to_scipy()
+        self._dense_products = 0
+        if matrix.column_counts.mean() >= DENSE_SHARE * matrix.m:
+            self._A = self._A.toarray()
+            self._dense_products = int(matrix.column_counts @ matrix.column_counts)
 
     def solve(
         self, sides: Sides, force: Floats, row_moves: Floats, bound_moves: Floats
@@ -73,6 +79,13 @@ class FaceSystem:
         keys = packed.view(f"V{packed.shape[1]}").ravel()
         _, leaders, faces, counts = np.unique(keys, True, True, True)
         order = np.argsort(faces, kind="stable")
+        if self._dense_products * active.mean() ** 2 * free.mean() > DENSE_PRODUCTS:
+            for leader, points in zip(leaders, np.split(order, np.cumsum(counts)), strict=False):
+                if active[leader].any() and free[leader].any():
+                    at = points[:, None], active[leader].nonzero()[0]
+                    B = self._A[at[1]].compress(free[leader], axis=1)
+                    result[at] = _solve_gram(B, gaps[at].T, self._matrix.m).T
+            return result
         turns = np.empty_like(faces)
         turns[order] = np.arange(len(faces)) - (np.cumsum(counts) - counts)[faces[order]]
         kinds = np.ceil(np.log2(counts))
@@ -96,13 +109,17 @@ class FaceSystem:
         numbers = np.cumsum(active).reshape(active.shape) - 1
         places = numbers[block, matrix.rows[entry]], block * matrix.n + matrix.columns[entry]
         B = sp.csr_array((matrix.values[entry], places), (active.sum(), len(leaders) * matrix.n))
-        solve, goal = factorize_gram(B, SHIFT, matrix.m), right[active]
-        found = solve(goal)
-        for _ in range(MOST_REFINEMENTS):
-            residual = goal - B @ (B.T @ found)
-            correction = solve(residual)
-            found += correction
-            if np.abs(B.T @ correction).max() <= 1e-8 * np.abs(B.T @ found).max():
-                break
-        solution[active] = found
+        solution[active] = _solve_gram(B, right[active], matrix.m)
         return solution
+
+
+def _solve_gram(B: Any, goal: Floats, block: int) -> Floats:
+    solve = factorize_gram(B, SHIFT, block)
+    found = solve(goal)
+    for _ in range(MOST_REFINEMENTS):
+        pull = B.T @ found
+        correction = solve(goal - B @ pull)
+        found += correction
+        if np.abs(B.T @ correction).max() <= 1e-8 * np.abs(pull).max():
+            break
+    return found

@@ -15,6 +15,8 @@ def factorize_gram(B: Any, shift: float, block: int) -> Callable[[Floats], Float
 
     scikit-sparse has no wheels, so SciPy's slower LU stands in where it is not installed.
     """
+    if not sp.issparse(B):
+        return _factorize_dense_gram(B, shift)
     try:
         from sksparse.cholmod import cholesky_AAt
     except ImportError:
@@ -26,3 +28,14 @@ def factorize_gram(B: Any, shift: float, block: int) -> Callable[[Floats], Float
     matrix = sp.csc_matrix(B)
     wide = matrix.indices.dtype.itemsize == 8
     return cholesky_AAt(matrix, beta=shift, mode=mode, ordering_method="amd", use_long=wide)
+
+
+def _factorize_dense_gram(B: Floats, shift: float) -> Callable[[Floats], Floats]:
+    from scipy.linalg.lapack import dpotrf, dpotrs
+
+    gram = B @ B.T
+    gram.flat[:: len(B) + 1] += shift
+    factor, failed_at = dpotrf(gram.T, lower=True, clean=False, overwrite_a=True)
+    if failed_at:  # rounding outweighed the shift
+        return _factorize_dense_gram(B, 100 * shift)
+    return lambda right: dpotrs(factor, right, lower=True)[0]

@@ -11,10 +11,13 @@ from gpuproj import Polyhedron, Projector, UnsolvedWarning
 from gpuproj._derivatives import faces
 
 
-@pytest.fixture(params=["scikit-sparse", "scipy"])
+@pytest.fixture(params=["scikit-sparse", "scipy", "dense"])
 def backend(request, monkeypatch):
     if request.param == "scipy":
         monkeypatch.setitem(sys.modules, "sksparse.cholmod", None)
+    if request.param == "dense":
+        monkeypatch.setattr(faces, "DENSE_SHARE", 0)
+        monkeypatch.setattr(faces, "DENSE_PRODUCTS", 0)
 
 
 @given(seeds)
