@@ -45,35 +45,26 @@ def compare(X: Any, y: Any, kernels: dict[str, Kernel]) -> None:
     print(f"{geometric_mean(ratios):.2f}x scikit-learn, as a geometric mean")
 
 
-def full_hessian(X: Any, kernel: Kernel) -> Any:
-    """The product with the whole kernel matrix, which is held in float32: 4 GB for a9a."""
-    if kernel.name == "linear":
-        return functools.partial(kernel.times, X, X)
+def cubic_product(X: Any, gamma: float) -> Any:
+    """The product with the whole cubic kernel, through each sparse row's products of two entries."""
+    pairs = sp.csr_array(sp.vstack([sp.kron(row, row, format="csr") for row in X]))
     dense = X.toarray()
-    matrix = np.empty((len(dense), len(dense)), np.float32)
-    for first in range(0, len(dense), 64):
-        matrix[first : first + 64] = kernel.between(dense[first : first + 64], dense)
-    return lambda vector: (matrix @ vector.astype(np.float32)).astype(float)
+    return lambda v: gamma**3 * (dense * (pairs @ (pairs.T @ (v[:, None] * dense)))).sum(axis=1)
 
 
 def count_iterations(X: Any, y: Any, kernels: dict[str, Kernel]) -> None:
-    """On the whole space and at the tolerance of the paper's Table 10.2."""
+    """On the whole space, as in the paper's Table 10.2. Its other rows would take hours."""
     print_header("kernel", "C", "ASL", "gradient projection")
     labels = np.where(y == y.max(), 1.0, -1.0)
-    for name, kernel in kernels.items():
-        multiply = full_hessian(X, kernel)
-        for C in (1, 10) if name == "poly" else (1,):
-            knapsack = Knapsack(np.minimum(C * labels, 0), np.maximum(C * labels, 0), 0)
-            rules: Any = {"multiplier": 0, "tol": 1e-3, "unit_step": 1, "most_iterations": 10**6}
-            start = 0 * labels, -labels
-            print_row(
-                name,
-                C,
-                *(
-                    solve_inner(multiply, *start, knapsack, s, **rules).iterations
-                    for s in ("asl", "gp")
-                ),
-            )
+    products = {
+        "linear": functools.partial(kernels["linear"].times, X, X),
+        "poly": cubic_product(X, kernels["poly"].gamma),
+    }
+    rules: Any = {"multiplier": 0, "tol": 1e-3, "unit_step": 1, "most_iterations": 10**6}
+    for name, C in (("poly", 1), ("poly", 10), ("linear", 1), ("linear", 10)):
+        knapsack = Knapsack(np.minimum(C * labels, 0), np.maximum(C * labels, 0), 0)
+        problem = products[name], 0 * labels, -labels, knapsack
+        print_row(name, C, *(solve_inner(*problem, s, **rules).iterations for s in ("asl", "gp")))
 
 
 def run(arguments: argparse.Namespace) -> None:
