@@ -28,13 +28,16 @@ def highs_objectives(path: Path, costs: Any) -> Any:
     for cost in costs:
         highs.changeColsCost(len(cost), columns, cost)
         highs.run()
-        is_optimal = highs.getModelStatus() == highspy.HighsModelStatus.kOptimal
-        objectives.append(highs.getObjectiveValue() if is_optimal else np.nan)
+        by_status = {
+            highspy.HighsModelStatus.kOptimal: highs.getObjectiveValue(),
+            highspy.HighsModelStatus.kUnbounded: -np.inf,
+        }
+        objectives.append(by_status.get(highs.getModelStatus(), np.nan))
     return np.array(objectives)
 
 
 def agrees(found: Any, expected: Any) -> Any:
-    return np.abs(found - expected) <= 1e-7 * np.maximum(np.abs(expected), 1)
+    return np.isclose(found, expected, rtol=1e-7, atol=0) | (np.abs(found - expected) <= 1e-7)
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -62,6 +65,7 @@ def run(arguments: argparse.Namespace) -> None:
         result = ours()
         seconds = [best_seconds(work, 2, 1) for work in (ours, theirs)]
         ratios.append(seconds[1] / seconds[0])
-        print_row(name, *seconds, ratios[-1], (agrees(result.fun, theirs()) & result.solved).sum())
+        decided = result.solved | (result.status == gpuproj.Status.UNBOUNDED)
+        print_row(name, *seconds, ratios[-1], (agrees(result.fun, theirs()) & decided).sum())
     wins = sum(ratio > 1 for ratio in ratios)
     print(f"{geometric_mean(ratios):.2f}x HiGHS in the mean; faster on {wins} of {len(ratios)}")
