@@ -15,12 +15,14 @@ from gpuproj._routes.general import GeneralRoute
 from gpuproj._routes.route import Memory, Route
 from gpuproj._stats import Stage
 from gpuproj._status import Status
-from gpuproj._types import Floats, Indices
+from gpuproj._types import Floats, Indices, Mask
 from gpuproj._work import EMPTY, PENDING, Arrays, Call, Work
 
 # The kernels aim below `tol`, since the certificate sums in another order and on other data.
 FIRST_AIM = 0.25
 SECOND_AIM = 0.01
+# A start borrowed from a point this much larger is mostly that point's rounding.
+SIZE_SPAN = 1e9
 
 # The status of a point that fails the certificate, by the kernel's outcome.
 _FAILURES = np.array(
@@ -60,10 +62,7 @@ class Host:
             out.x[:], out.multipliers[:], out.error[:] = np.nan, np.nan, np.inf
             out.status[:] = Status.INVALID_INPUT
             if valid.any():
-                points = np.flatnonzero(valid)
-                part, subset = self._blank(points), chunk.select(points)
-                memory = self.solve(plan, subset, part, memory, call)
-                out.put(points, part, subset.bounds)
+                memory = self._solve_among(valid, plan, chunk, out, memory, call)
             return memory
         if call.stop.requested():
             # Even the certificate would take too long, over a large batch.
@@ -71,9 +70,25 @@ class Host:
             return memory
 
         size = np.maximum(size, np.finfo(float).tiny)
-        memory = self._attempt(plan, chunk, size, out, memory, call, FIRST_AIM)
+        largest, limit = float(size.max()), SIZE_SPAN * float(size.min())
+        if max(largest, memory.size) > limit:
+            limit = max(limit, SIZE_SPAN * self.model.offset)
+        if largest > limit:
+            groups = sorted((size > limit, size <= limit), key=np.count_nonzero)
+            return [self._solve_among(each, plan, chunk, out, memory, call) for each in groups][-1]
+        memory = memory if memory.size <= limit else Memory()
+        learned = self._attempt(plan, chunk, size, out, memory, call, FIRST_AIM)
         if out.status.any():
             self._retry(chunk, size, out, call)
+        return Memory(learned.work_per_point, learned.state, max(largest, memory.size))
+
+    def _solve_among(
+        self, chosen: Mask, plan: Plan, chunk: Chunk, out: Answers, memory: Memory, call: Call
+    ) -> Memory:
+        points = np.flatnonzero(chosen)
+        part, subset = self._blank(points), chunk.select(points)
+        memory = self.solve(plan, subset, part, memory, call)
+        out.put(points, part, subset.bounds)
         return memory
 
     def _blank(self, points: Indices) -> Answers:

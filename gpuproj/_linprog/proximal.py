@@ -166,7 +166,10 @@ class ProximalSolver:
         P, found, costs = self._P, self._found, self._costs[rows]
         cone = Polyhedron(P.A, *(np.where(np.isinf(side), side, 0) for side in P._bounds))
         projector = Projector(cone, "cpu", 1e-14, self._workers, self._weights)
-        directions = projector._project(-costs / self._weights, None, self._seconds_left()).x
+        directions = -costs / self._weights
+        # A direction far shorter than c carries c's rounding, which a second projection removes.
+        for _ in range(2):
+            directions = projector._project(directions, None, self._seconds_left()).x
         proved = self._checks.is_unbounded_along(costs, directions)
         if proved.any():
             # The iterate is far out by now, where feasibility means little.

@@ -31,6 +31,7 @@ class Memory:
 
     work_per_point: float | None = None  # None asks for a pilot chunk
     state: Any = None  # the route's own
+    size: float = 0.0  # the largest magnitude in the points that it has learned from
 
 
 class Route(Protocol):

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from hypothesis import given
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from truth import assert_certified, kkt_error, proves_empty, random_case, seeds
 
 from bench.problems import application, points
-from gpuproj import Polyhedron, Status, UnsolvedError, UnsolvedWarning, project
+from gpuproj import Polyhedron, Projector, Status, UnsolvedError, UnsolvedWarning, project
 
 inf, nan = np.inf, np.nan
 SIMPLEX = Polyhedron(np.ones((1, 3)), 1, 1, 0)
@@ -95,6 +95,19 @@ def test_huge_points_are_solved_or_reported(device):
     P = application("flow", 0.03)
     Y = 1e200 * points(P, 3)
     assert_certified(P, Y, project(Y, P, device=device))
+
+
+@pytest.mark.parametrize("scale", [1e12, 1e19, 1e100])
+def test_a_huge_point_leaves_its_neighbours_and_later_calls_alone(scale):
+    P = application("flow", 0.1)
+    Y = points(P, 7)
+    alone, mixed = project(Y, P, device="cpu"), np.vstack([scale * Y[:1], Y])
+    together = project(mixed, P, device="cpu")
+    assert_certified(P, mixed, together)
+    assert_array_equal(together.multipliers[1:], alone.multipliers)
+    projector = Projector(P, "cpu")
+    projector.project(scale * Y)
+    assert_array_equal(projector.project(Y).multipliers, alone.multipliers)
 
 
 def test_no_time_at_all(device):

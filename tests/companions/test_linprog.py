@@ -39,6 +39,19 @@ def test_agrees_with_highs(seed):
                 assert (rate[most < np.inf] < 1e-9).all()
 
 
+def test_a_barely_unbounded_program():
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(10, 30))
+    A[:, 1] = -A[:, 0]  # a free variable, split in two
+    P = Polyhedron(A, *[A @ rng.random(30)] * 2, 0, np.r_[np.inf, np.inf, np.ones(28)])
+    C = rng.normal(size=(20, 30))
+    C[:, 1] = -C[:, 0] - np.geomspace(1e-3, 1e-6, 20)
+    with pytest.warns(UnsolvedWarning, match="UNBOUNDED"):
+        result = linprog(C, P)
+    assert (result.status == Status.UNBOUNDED).all()
+    assert_allclose(result.direction, np.tile(np.r_[1, 1, np.zeros(28)], (20, 1)), atol=1e-9)
+
+
 def test_a_textbook_program_with_its_multipliers():
     P = Polyhedron([[1, 0], [0, 2], [3, 2]], row_upper=[4, 12, 18], lower=0)
     result = linprog([-3, -5], P)
