@@ -46,7 +46,7 @@ def compare(X: Any, y: Any, kernels: dict[str, Kernel]) -> None:
 
 
 def cubic_product(X: Any, gamma: float) -> Any:
-    """The product with the whole cubic kernel, through each sparse row's products of two entries."""
+    """The product with the whole cubic kernel, through the products of each row's entries."""
     pairs = sp.csr_array(sp.vstack([sp.kron(row, row, format="csr") for row in X]))
     dense = X.toarray()
     return lambda v: gamma**3 * (dense * (pairs @ (pairs.T @ (v[:, None] * dense)))).sum(axis=1)

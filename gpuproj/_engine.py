@@ -16,7 +16,7 @@ from gpuproj._cuda.problem import DeviceProblem
 from gpuproj._derivatives.faces import FaceSystem
 from gpuproj._host import Host
 from gpuproj._polyhedron import Polyhedron
-from gpuproj._prepare.reduction import Model
+from gpuproj._reduction import Model
 from gpuproj._result import Result
 from gpuproj._routes.route import Memory
 from gpuproj._scheduler import HostSource, Source, schedule

@@ -9,7 +9,7 @@ from gpuproj import _farkas
 from gpuproj._answers import Answers
 from gpuproj._batch import Chunk
 from gpuproj._lanes import kernels_for
-from gpuproj._prepare.reduction import Model, Reduction
+from gpuproj._reduction import Model, Reduction
 from gpuproj._routes import choose_route
 from gpuproj._routes.general import GeneralRoute
 from gpuproj._routes.route import Memory, Route
@@ -142,7 +142,7 @@ class Host:
         work = Work(arrays, reduced, out.stages, aim * call.tol, call, chunk.is_warm, clock)
         memory = route.solve(work, memory)
 
-        reduction.mapping.restore(model.problem, tightened, rows.problem, reduced)
+        reduction.mapping.restore(model.problem, tightened, reduced)
         kernels_for(count).kkt_errors(model.problem, given, model.inverse_weights, out.error)
         solved = out.error <= call.tol
         out.status[:] = Status.SOLVED

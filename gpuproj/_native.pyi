@@ -42,33 +42,26 @@ class Points:
     def credit(self, stages: NDArray[np.int8], stage: int, /) -> None: ...
     def head(self, count: int, /) -> Points: ...
 
-class Mapping:
+class Reduction:
+    problem: Problem
     def __init__(
         self,
-        columns: Indices,
-        column_scales: Floats,
+        given: Problem,
+        row_lower: Floats,
+        row_upper: Floats,
+        lower: Floats,
+        upper: Floats,
         inverse_weights: Floats,
-        reduced_rows: Indices,
-        row_factors: Floats,
-        lower_sources: Indices,
-        upper_sources: Indices,
+        presolves: bool,
         /,
     ) -> None: ...
-    def set_pushes(
-        self,
-        n: int,
-        rows: Indices,
-        signs: Floats,
-        owners: Indices,
-        columns: Indices,
-        values: Floats,
-        bounds: Floats,
-        /,
-    ) -> None: ...
+    def entries(self) -> tuple[Indices, Indices, Floats]: ...
+    def bounds(self) -> tuple[Floats, Floats, Floats, Floats]: ...
+    def row_weights(self) -> tuple[Floats, Floats]: ...
+    def tightened(self) -> tuple[Floats, Floats]: ...
+    def scales(self) -> tuple[Floats, Floats, Floats]: ...
     def reduce(self, given: Points, reduced: Points, /) -> None: ...
-    def restore(
-        self, given_problem: Problem, given: Points, problem: Problem, reduced: Points, /
-    ) -> None: ...
+    def restore(self, given_problem: Problem, given: Points, reduced: Points, /) -> None: ...
 
 class Analysis:
     order: list[int]

@@ -12,7 +12,7 @@ import numpy as np
 from gpuproj import _native
 from gpuproj._host import FIRST_AIM, Plan
 from gpuproj._lanes import NARROW_KERNELS
-from gpuproj._prepare.reduction import Model
+from gpuproj._reduction import Model
 from gpuproj._result import Result
 from gpuproj._routes.general import GeneralRoute
 from gpuproj._routes.route import Memory
@@ -84,9 +84,7 @@ class SinglePoint:
             self._finisher.run(self._reduced, tolerance, MOST_WORK, stop)
         error = np.empty(1)
         if own.outcome[0] == FINISHED:
-            reduction.mapping.restore(
-                model.problem, self._tightened, reduction.rows.problem, self._reduced
-            )
+            reduction.mapping.restore(model.problem, self._tightened, self._reduced)
             NARROW_KERNELS.kkt_errors(model.problem, self._given, model.inverse_weights, error)
         if own.outcome[0] != FINISHED or not error[0] <= self._tol:
             own.multipliers[0] = 0

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpuproj._cli.report import Report, add_model_argument, load_model
 from gpuproj._host import Host
-from gpuproj._prepare.reduction import Model
+from gpuproj._reduction import Model
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

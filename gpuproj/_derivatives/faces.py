@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from gpuproj._bounds import Bounds
 from gpuproj._derivatives.factor import factorize_gram
-from gpuproj._prepare.reduction import Model
+from gpuproj._reduction import Model
 from gpuproj._types import Floats, Indices, Mask
 
 SHIFT = 1e-10  # on rows of unit norm; refinement removes its bias

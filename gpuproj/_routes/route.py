@@ -14,12 +14,18 @@ class Rows:
     """The rows of a reduced problem, of unit norm, with their weights in the KKT error."""
 
     def __init__(
-        self, matrix: Matrix, bounds: Bounds, to_given: Floats, to_unit: Floats, presolved: bool
+        self,
+        matrix: Matrix,
+        bounds: Bounds,
+        to_given: Floats,
+        to_unit: Floats,
+        presolved: bool,
+        problem: _native.Problem | None = None,
     ) -> None:
         self.matrix, self.to_given, self.to_unit = matrix, to_given, to_unit
         self.bounds = bounds  # the polyhedron's own, which a call may replace
         self.presolved = presolved  # which means shared bounds, and no fixed variable
-        self.problem = _native.Problem(matrix.n, *matrix.entries(), to_given, to_unit)
+        self.problem = problem or _native.Problem(matrix.n, *matrix.entries(), to_given, to_unit)
 
 
 @dataclass(frozen=True)

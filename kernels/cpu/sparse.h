@@ -22,6 +22,11 @@ struct Sparse {
     value.clear();
   }
 
+  void reserve(std::size_t entries) {
+    index.reserve(entries);
+    value.reserve(entries);
+  }
+
   void push(int position, double entry) {
     index.push_back(position);
     value.push_back(entry);
@@ -65,8 +70,7 @@ struct Sparse {
   Sparse reordered(const std::vector<int>& order) const {
     Sparse result;
     result.width = width;
-    result.index.reserve(index.size());
-    result.value.reserve(value.size());
+    result.reserve(index.size());
     for (int line : order) {
       each(line, [&](int k, double a) { result.push(k, a); });
       result.end_line();

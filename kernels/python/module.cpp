@@ -6,12 +6,12 @@
 #include "cpu/affine_scaling.h"
 #include "cpu/finisher/finisher.h"
 #include "cpu/lanes/kernels.h"
-#include "cpu/mapping.h"
 #include "cpu/routes/chains.h"
 #include "cpu/routes/dense_active_set.h"
 #include "cpu/routes/disjoint_rows.h"
 #include "python/arrays.h"
 #include "python/face_factor.h"
+#include "python/reduction.h"
 
 namespace gpuproj {
 namespace {
@@ -92,40 +92,6 @@ void bind_data(nb::module_& module) {
         head.count = std::clamp(count, 0, self.count);
         return head;
       });
-}
-
-void bind_mapping(nb::module_& module) {
-  nb::class_<Mapping>(module, "Mapping")
-      .def("__init__",
-           [](Mapping* self, Indices columns, Reals column_scales, Reals inverse_weights,
-              Indices reduced_rows, Reals row_factors, Indices lower_sources,
-              Indices upper_sources) {
-             new (self) Mapping{to_indices(columns),       to_reals(column_scales),
-                                to_reals(inverse_weights), to_indices(reduced_rows),
-                                to_reals(row_factors),     to_indices(lower_sources),
-                                to_indices(upper_sources), {}};
-           })
-      .def("set_pushes",
-           [](Mapping& self, int n, Indices rows, Reals signs, Indices pushes, Indices columns,
-              Reals values, Reals bounds) {
-             const int count = static_cast<int>(rows.size());
-             self.pushes = {to_sparse(count, n, pushes, columns, values), to_reals(bounds),
-                            to_indices(rows), to_reals(signs)};
-           })
-      .def(
-          "reduce",
-          [](const Mapping& self, const HeldPoints& given, const HeldPoints& reduced) {
-            self.reduce(given, reduced);
-          },
-          kNoGil)
-      .def(
-          "restore",
-          [](const Mapping& self, const Problem& given_problem, const HeldPoints& given,
-             const Problem& reduced_problem, const HeldPoints& reduced) {
-            self.restore(given_problem, given.on(given_problem), reduced_problem,
-                         reduced.on(reduced_problem));
-          },
-          kNoGil);
 }
 
 template <auto kKernel>
@@ -255,7 +221,7 @@ void bind_finisher(nb::module_& module) {
 
 NB_MODULE(_native, module) {
   gpuproj::bind_data(module);
-  gpuproj::bind_mapping(module);
+  gpuproj::bind_reduction(module);
   gpuproj::bind_lanes(module);
   gpuproj::bind_routes(module);
   gpuproj::bind_finisher(module);

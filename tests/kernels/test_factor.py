@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from truth import seeds
 
 from gpuproj import Polyhedron, _native
-from gpuproj._prepare.reduction import Model
+from gpuproj._reduction import Model
 
 
 @pytest.mark.parametrize(("m", "dense"), [(12, 0), (50, 0), (50, 3), (450, 0)])

@@ -5,7 +5,7 @@ from truth import assert_certified, kkt_error, random_case
 
 from bench.problems import application, points
 from gpuproj import _lanes, _native, project
-from gpuproj._prepare.reduction import Model
+from gpuproj._reduction import Model
 from gpuproj._work import Arrays
 
 

@@ -1,16 +1,16 @@
 import numpy as np
+import pytest
 from hypothesis import given
+from numpy.testing import assert_allclose
 from truth import assert_certified, random_case, seeds
 
 from gpuproj import Polyhedron, Projector, project
-from gpuproj._prepare import presolve
-from gpuproj._prepare.reduction import Model, Reduction
+from gpuproj._reduction import Model, Reduction
 
 inf = np.inf
 
 
-def test_every_kind_of_row_is_removed_and_gets_its_multiplier_back(monkeypatch):
-    monkeypatch.setattr(presolve, "FEWEST_REMOVED", 0)
+def test_every_kind_of_row_is_removed_and_gets_its_multiplier_back():
     rows = [
         ([2, 0, 0, 0, 0, 0, 0], 1, inf),  # singleton
         ([0, 0, 0, 0, 0, 0, 0], -1, 1),  # empty
@@ -36,3 +36,15 @@ def test_restored_answers_need_no_second_attempt(seed):
     projector = Projector(P, "cpu", weights=weights)
     assert_certified(P, Y, projector.project(Y), weights=weights)
     assert list(projector._engine.host._plans) == [(True, False)]
+
+
+@pytest.mark.parametrize("order", [1, -1])
+def test_a_long_chain_of_implications(order):
+    """Each row fixes the next variable. Backwards, the chain outlasts presolve's rounds."""
+    n = 100
+    A, steps = (np.eye(n) - np.eye(n, k=-1))[::order], np.linspace(0.1, 1, n)
+    P, y = Polyhedron(A, steps[::order], steps[::order]), np.ones(n)
+    result = project(y, P, device="cpu")
+    assert_certified(P, y, result)
+    assert_allclose(result.x, np.cumsum(steps))
+    assert (result.stats.route == "box") == (order == 1)

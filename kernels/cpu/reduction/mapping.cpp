@@ -1,4 +1,4 @@
-#include "cpu/mapping.h"
+#include "cpu/reduction/mapping.h"
 
 #include <algorithm>
 #include <cmath>

@@ -1,1 +1,0 @@
-"""Work done once for a polyhedron: presolve, scaling, and the way back."""
