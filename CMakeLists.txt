@@ -29,7 +29,7 @@ target_compile_options(options INTERFACE -Wall -Wextra -Wshadow -Wno-psabi -fno-
                        -ffp-contract=fast -fopenmp-simd $<$<BOOL:${GPUPROJ_WERROR}>:-Werror>)
 if(GPUPROJ_SANITIZE)
   set(sanitizers -fsanitize=address,undefined -fno-sanitize-recover=all)
-  target_compile_options(options INTERFACE ${sanitizers} -O1 -g1)
+  target_compile_options(options INTERFACE ${sanitizers} -Og -g1)
   target_link_options(options INTERFACE ${sanitizers})
 endif()
 
