@@ -14,6 +14,7 @@ from gpuproj._host import FIRST_AIM, Plan
 from gpuproj._lanes import NARROW_KERNELS
 from gpuproj._reduction import Model
 from gpuproj._result import Result
+from gpuproj._routes.disjoint_rows import DisjointRowsRoute
 from gpuproj._routes.general import GeneralRoute
 from gpuproj._routes.route import Memory
 from gpuproj._stats import Span, Stage, Stats, Timeline
@@ -42,6 +43,7 @@ class SinglePoint:
         self._finisher = (
             self._route.new_finisher() if isinstance(self._route, GeneralRoute) else None
         )
+        self._stages = np.array([Stage.FINISHER], np.int8)
         self._lock = threading.Lock()
         self._declined = 0
 
@@ -68,20 +70,12 @@ class SinglePoint:
         size = np.maximum.reduce(np.abs(y), None)
         if not 1e-300 < size < math.inf:
             return None
-        own.y[0], own.size[0], own.outcome[0], own.counters[0] = y, size, 0, 0
+        own.y[...], own.size[0], own.outcome[0] = y, size, 0
+        own.counters.fill(0)
         if start is not None:
-            own.multipliers[0] = start
+            own.multipliers[...] = start
         reduction.mapping.reduce(self._given, self._reduced)
-        stages = np.array(Stage.FINISHER.value, np.int8, ndmin=y.ndim - 1)
-        stop, tolerance = _native.Stop(math.inf), FIRST_AIM * self._tol
-        if self._finisher is None:
-            stages[...] = 0
-            call = Call(self._tol, stop, timeline)
-            work = Work(self._arrays, self._reduced, stages.reshape(1), tolerance, call, False, 0)
-            self._route.solve(work, Memory())
-        else:
-            # With no start given, the buffer still holds the last answer.
-            self._finisher.run(self._reduced, tolerance, MOST_WORK, stop)
+        self._solve(timeline)
         error = np.empty(1)
         if own.outcome[0] == FINISHED:
             reduction.mapping.restore(model.problem, self._tightened, self._reduced)
@@ -90,6 +84,7 @@ class SinglePoint:
             own.multipliers[0] = 0
             return None
         pick = 0 if y.ndim == 1 else slice(None)
+        stages = self._stages.reshape(shape[:-1]).copy()
         timeline.spans.append(Span("total", "call", 0, timeline.now()))
         return Result(
             own.x[pick].copy(),
@@ -99,3 +94,18 @@ class SinglePoint:
             np.zeros(shape),
             Stats("cpu", self._route.name, own.counters[pick].copy(), stages, timeline.spans),
         )
+
+    def _solve(self, timeline: Timeline) -> None:
+        stop, tolerance = _native.Stop(math.inf), FIRST_AIM * self._tol
+        if self._finisher is not None:
+            # With no start given, the buffer still holds the last answer.
+            self._finisher.run(self._reduced, tolerance, MOST_WORK, stop)
+        elif self._route.name == DisjointRowsRoute.name:
+            # This kernel takes less time than the route's bookkeeping would.
+            _native.solve_disjoint_rows(self._reduction.rows.problem, self._reduced, stop)
+            self._stages[0] = Stage.DISJOINT_ROWS.value
+        else:
+            self._stages[0] = 0
+            call = Call(self._tol, stop, timeline)
+            work = Work(self._arrays, self._reduced, self._stages, tolerance, call, False, 0)
+            self._route.solve(work, Memory())

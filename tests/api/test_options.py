@@ -91,6 +91,22 @@ def test_calls_on_one_point_after_another(seed):
     assert projector.project(Y[:1]).stats.stage.shape == (1,)
 
 
+@pytest.mark.parametrize(
+    ("name", "stage"), [("simplex", "disjoint_rows"), ("isotonic", "chains"), ("tall", "dense")]
+)
+@pytest.mark.parametrize("shape", [(), (1,)])
+def test_lone_points_keep_their_route_and_their_own_arrays(name, stage, shape):
+    P = application(name, 0.1)
+    Y = np.random.default_rng(0).normal(size=(6, *shape, P.shape[1]))
+    projector, results = Projector(P, "cpu"), [None]
+    for y in Y:
+        results.append(projector.project(y, warm_start=results[-1]))
+    for y, result in zip(Y, results[1:], strict=True):
+        assert_certified(P, y, result)
+        assert_array_equal(result.stats.stage, np.full(shape, stage))
+        assert np.shape(result.stats.stage) == shape
+
+
 @pytest.mark.parametrize("clone", [copy.deepcopy, lambda thing: pickle.loads(pickle.dumps(thing))])
 def test_copies(device, clone):
     _, P, Y = random_case(1)
