@@ -21,6 +21,8 @@ using Table = nb::ndarray<Value, nb::c_contig, nb::device::cpu>;
 using Indices = Vector<const std::int64_t>;
 using Reals = Vector<const double>;
 
+inline const nb::call_guard<nb::gil_scoped_release> kNoGil;
+
 inline void require(bool condition, const char* message) {
   if (!condition) throw std::invalid_argument(message);
 }

@@ -37,8 +37,6 @@ void run_without_gil(Work work) {
   without_gil([&] { return work(), true; });
 }
 
-const nb::call_guard<nb::gil_scoped_release> kNoGil;
-
 void bind_data(nb::module_& module) {
   nb::class_<Stop>(module, "Stop")
       .def("__init__", [](Stop* self, double seconds) { new (self) Stop(seconds, signal_raised); })

@@ -29,7 +29,6 @@ inline nb::tuple entries_of(const Sparse& rows) {
 }
 
 inline void bind_reduction(nb::module_& module) {
-  const nb::call_guard<nb::gil_scoped_release> no_gil;
   nb::class_<Reduction>(module, "Reduction")
       .def("__init__",
            [](Reduction* self, const Problem& given, Reals row_lower, Reals row_upper, Reals lower,
@@ -68,7 +67,7 @@ inline void bind_reduction(nb::module_& module) {
           [](const Reduction& self, const HeldPoints& given, const HeldPoints& reduced) {
             self.mapping.reduce(given, reduced.on(self.problem));
           },
-          no_gil)
+          kNoGil)
       .def(
           "restore",
           [](const Reduction& self, const Problem& given_problem, const HeldPoints& given,
@@ -76,7 +75,7 @@ inline void bind_reduction(nb::module_& module) {
             self.mapping.restore(given_problem, given.on(given_problem), self.problem,
                                  reduced.on(self.problem));
           },
-          no_gil);
+          kNoGil);
 }
 
 }  // namespace gpuproj
