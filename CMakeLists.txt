@@ -20,6 +20,12 @@ if(NOT CHOLMOD_INCLUDE OR NOT CHOLMOD_LIBRARY OR NOT Python_FOUND)
 endif()
 find_package(nanobind CONFIG REQUIRED)
 
+# With paths relative to the build folder, copies of the checkout share their objects.
+find_program(CCACHE ccache)
+if(CCACHE AND NOT CMAKE_CXX_COMPILER_LAUNCHER)
+  set(CMAKE_CXX_COMPILER_LAUNCHER env CCACHE_BASEDIR=${CMAKE_SOURCE_DIR}/kernels ${CCACHE})
+endif()
+
 # Wheels run anywhere: only the lane targets below go beyond the baseline instruction set.
 add_library(options INTERFACE)
 target_include_directories(options INTERFACE kernels)
@@ -53,9 +59,9 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
   add_lane_target(avx512 64 1 GPUPROJ_FEATURES="avx512f,avx512dq,fma")
 endif()
 
-nanobind_add_module(_native NB_SUPPRESS_WARNINGS NOSTRIP kernels/python/module.cpp)
-target_link_libraries(_native PRIVATE kernels)
-install(TARGETS _native LIBRARY DESTINATION gpuproj)
+nanobind_add_module(_kernels NB_SUPPRESS_WARNINGS NOSTRIP kernels/python/module.cpp)
+target_link_libraries(_kernels PRIVATE kernels)
+install(TARGETS _kernels LIBRARY DESTINATION gpuproj/_native)
 # An editable install reads the CUDA sources from the checkout.
 if(NOT SKBUILD_STATE STREQUAL "editable")
   install(DIRECTORY kernels/cuda kernels/shared DESTINATION gpuproj/kernels)

@@ -5,8 +5,10 @@ export PATH := $(abspath $(BIN)):$(PATH)
 
 KERNELS := $(shell find kernels -type f)
 FORMATTED := $(KERNELS) $(shell find tests -name '*.h' -o -name '*.cpp')
-EDITABLE := $(BIN)/pip install --quiet --no-build-isolation \
-	-Cbuild-dir=build/release -Ccmake.define.GPUPROJ_WERROR=ON --editable
+EDITABLE := $(BIN)/pip install --quiet --no-build-isolation --editable
+# The install tests build with the same settings, so ccache spares them the compiler.
+export SKBUILD_BUILD_DIR := build/release
+export SKBUILD_CMAKE_DEFINE := GPUPROJ_WERROR=ON
 
 .PHONY: demo test lint format bench dist clean
 
@@ -20,6 +22,7 @@ lint: $(VENV)/.dev $(VENV)/.built
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/clang-format --dry-run --Werror $(FORMATTED)
+	$(BIN)/lint-imports --no-logo --no-cache
 	$(BIN)/mypy
 
 format: $(VENV)/.dev

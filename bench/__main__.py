@@ -10,6 +10,7 @@ NAMES = (
     "rivals",
     "scaling",
     "methods",
+    "costs",
     "cuda",
     "loops",
     "layers",

@@ -11,7 +11,7 @@ import numpy as np
 import gpuproj
 from bench.problems import model_files
 from bench.timing import best_seconds, geometric_mean, print_header, print_row
-from gpuproj._files.model import read_model
+from gpuproj._files.read import read_model
 
 NEARBY_FILE_BYTES = 25_000  # larger models would take minutes
 NEARBY = 256

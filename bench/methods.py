@@ -7,8 +7,8 @@ from unittest import mock
 import gpuproj
 from bench.problems import application, block_diagonal, model_files, points
 from bench.timing import best_seconds, print_header, print_row
-from gpuproj._routes import separator_route
-from gpuproj._routes.general import GeneralRoute
+from gpuproj._cpu.routes import separator_route
+from gpuproj._cpu.routes.general import GeneralRoute
 
 
 def seconds(P: gpuproj.Polyhedron, count: int, target: str, value: Any) -> float:
@@ -29,18 +29,21 @@ def run(arguments: argparse.Namespace) -> None:
     print_header("one point, s", "factor alone", "with conjugate gradients")
     for name, P in {"scattered x3": application("scattered", 3), **large}.items():
         # SpaRSA would finish the first of these before either had a turn.
-        with mock.patch("gpuproj._routes.methods.Methods.sparsa", return_value=float("inf")):
+        with mock.patch("gpuproj._cpu.routes.methods.Methods.sparsa", return_value=float("inf")):
             print_row(
                 name,
                 *(
-                    seconds(P, 1, "gpuproj._routes.structure.MAY_ITERATE", on)
+                    seconds(P, 1, "gpuproj._cpu.routes.structure.MAY_ITERATE", on)
                     for on in (False, True)
                 ),
             )
 
     print_header("16 points, s", "one level", "multilevel")
-    route, blocks = "gpuproj._host.choose_route", block_diagonal(application("flow", 0.07), 1000)
-    automatic = gpuproj._routes.choose_route
+    route, blocks = (
+        "gpuproj._cpu.host.choose_route",
+        block_diagonal(application("flow", 0.07), 1000),
+    )
+    automatic = gpuproj._cpu.routes.choose_route
     print_row(
         "1,000 independent blocks",
         *(seconds(blocks, 16, route, way) for way in (GeneralRoute, automatic)),

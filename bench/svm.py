@@ -11,10 +11,10 @@ from sklearn.datasets import load_svmlight_file
 from sklearn.svm import SVC as ReferenceSVC
 
 from bench.timing import geometric_mean, print_header, print_row
-from gpuproj._svm.inner import solve_inner
-from gpuproj._svm.kernel import Kernel
-from gpuproj._svm.knapsack import Knapsack
+from gpuproj._cpu.knapsack import Knapsack
 from gpuproj.svm import SVC
+from gpuproj.svm._inner import solve_inner
+from gpuproj.svm._kernel import Kernel
 
 KERNELS = ("linear", "rbf", "poly")
 

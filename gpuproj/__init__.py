@@ -3,17 +3,23 @@
 import importlib as _importlib
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
-from gpuproj._polyhedron import Polyhedron
-from gpuproj._projector import Projector, project
-from gpuproj._result import Result
-from gpuproj._status import Status, UnsolvedError, UnsolvedWarning
+from gpuproj import _moved
+from gpuproj._call.result import Result
+from gpuproj._call.stats import Stats
+from gpuproj._call.status import Status, UnsolvedError, UnsolvedWarning
+from gpuproj._derivatives.vjp import Gradients
+from gpuproj._model.polyhedron import Polyhedron
+from gpuproj._pipeline.projector import Projector, project
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Gradients",
+    "LinearResult",
     "Polyhedron",
     "Projector",
     "Result",
+    "Stats",
     "Status",
     "UnsolvedError",
     "UnsolvedWarning",
@@ -22,8 +28,10 @@ __all__ = [
     "project",
 ]
 
+_moved.register_old_paths()
+
 if _TYPE_CHECKING:
-    from gpuproj._linprog import linprog
+    from gpuproj._linprog import LinearResult, linprog
     from gpuproj._minimize import minimize
 
 
@@ -31,6 +39,8 @@ def __getattr__(name: str) -> object:
     """What is built on the core loads on first use, since it brings heavy imports."""
     if name in ("dask", "jax", "sets", "svm", "torch"):
         return _importlib.import_module(f"gpuproj.{name}")
-    if name in ("linprog", "minimize"):
-        return getattr(_importlib.import_module(f"gpuproj._{name}"), name)
+    if name in ("LinearResult", "linprog"):
+        return getattr(_importlib.import_module("gpuproj._linprog"), name)
+    if name == "minimize":
+        return _importlib.import_module("gpuproj._minimize").minimize
     raise AttributeError(f"module 'gpuproj' has no attribute {name!r}")

@@ -10,21 +10,20 @@ from typing import Any
 
 import numpy as np
 
-from gpuproj._arrays import require_real
-from gpuproj._bounds import Bounds
-from gpuproj._cuda.runtime import load_cupy
-from gpuproj._extras import requiring
-from gpuproj._polyhedron import Polyhedron
-from gpuproj._projector import Projector
-from gpuproj._result import Result
-from gpuproj._status import Status, UnsolvedWarning, describe_unsolved
-from gpuproj._types import AnyArray
+from gpuproj._base.arrays import require_real
+from gpuproj._base.extras import requiring
+from gpuproj._base.types import AnyArray
+from gpuproj._call import result as eager
+from gpuproj._call.status import Status, UnsolvedWarning, describe_unsolved
+from gpuproj._model.bounds import Bounds
+from gpuproj._model.polyhedron import Polyhedron, parts_of
+from gpuproj._pipeline import Projector, core_of, load_cupy
 
 with requiring("dask"):
     import dask
     import dask.array as da
 
-__all__ = ["project"]
+__all__ = ["Result", "project"]
 
 _KEPT_PROJECTORS = 4
 _projectors: OrderedDict[str, Projector] = OrderedDict()
@@ -32,7 +31,7 @@ _lock = threading.Lock()
 
 
 @dataclass(frozen=True, eq=False)
-class _LazyResult:
+class Result:
     """Dask arrays over the same tasks. Compute several together to project only once."""
 
     x: Any
@@ -44,6 +43,9 @@ class _LazyResult:
     @property
     def solved(self) -> Any:
         return self.status == int(Status.SOLVED)
+
+
+_LazyResult = Result  # as pickles of release 0.1 name it
 
 
 def project(
@@ -58,7 +60,7 @@ def project(
     row_upper: AnyArray = None,
     lower: AnyArray = None,
     upper: AnyArray = None,
-) -> _LazyResult:
+) -> Result:
     """Project a Dask array of shape (..., n), a block at a time. Nothing runs until computed.
 
     The result has ``x``, ``status``, ``solved``, ``multipliers``, ``error`` and ``certificate``,
@@ -68,7 +70,7 @@ def project(
     projector = Projector(P, device, tol, workers, weights)
     Y = da.asarray(Y)
     require_real("Y", Y.dtype)
-    if Y.ndim == 0 or not (P._fits_any_length or Y.shape[-1] == P.shape[1]):
+    if Y.ndim == 0 or not (parts_of(P).fits_any_length or Y.shape[-1] == P.shape[1]):
         raise ValueError(f"Y must have shape (..., {P.shape[1]}), but its shape is {Y.shape}")
     Y = Y if Y.numblocks[-1] == 1 else Y.rechunk({Y.ndim - 1: -1})
     m, n, axes = P.shape[0], Y.shape[-1], tuple(f"axis{k}" for k in range(Y.ndim - 1))
@@ -85,7 +87,7 @@ def project(
         else:
             arguments += [side, None]
     # One key in the graph, so that the polyhedron travels to each worker once.
-    token = dask.base.tokenize(projector.__reduce__()[1][1:], P._arguments())
+    token = dask.base.tokenize(core_of(projector).arguments()[1:], P.__reduce__()[1])
     shared = dask.delayed(projector, name=f"gpuproj-projector-{token}", traverse=False)
     results = da.blockwise(
         _project_block,
@@ -101,7 +103,7 @@ def project(
         pick = functools.partial(_pick, name)
         return da.blockwise(pick, (*axes, *new_axes), results, axes, new_axes=new_axes, meta=meta)
 
-    return _LazyResult(
+    return Result(
         field("x", np.float32 if Y.dtype.char == "f" else float, n),
         field("status", np.int8),
         field("multipliers", float, m),
@@ -110,11 +112,13 @@ def project(
     )
 
 
-def _pick(name: str, result: Result) -> AnyArray:
+def _pick(name: str, result: eager.Result) -> AnyArray:
     return getattr(result, name)
 
 
-def _project_block(token: str, projector: Projector, Y: AnyArray, *bounds: AnyArray) -> Result:
+def _project_block(
+    token: str, projector: Projector, Y: AnyArray, *bounds: AnyArray
+) -> eager.Result:
     with _lock:
         if token not in _projectors:
             _projectors[token] = projector
@@ -122,9 +126,9 @@ def _project_block(token: str, projector: Projector, Y: AnyArray, *bounds: AnyAr
         projector = _projectors[token]
         while len(_projectors) > _KEPT_PROJECTORS:
             _projectors.popitem(last=False)
-    if isinstance(Y, np.ndarray) and projector._device in ("auto", "cuda"):
+    if isinstance(Y, np.ndarray) and core_of(projector).device in ("auto", "cuda"):
         _take_own_gpu()
-    result = projector._project(Y, bounds=bounds)
+    result = core_of(projector).project(Y, bounds=bounds)
     if result.status.any():
         warnings.warn(f"In one block, {describe_unsolved(result.status)}", UnsolvedWarning, 1)
     return result

@@ -5,12 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from gpuproj._bounds import Bounds
-from gpuproj._derivatives.faces import Sides
-from gpuproj._derivatives.vjp import sides_of
-from gpuproj._extras import requiring
-from gpuproj._polyhedron import Polyhedron
-from gpuproj._projector import Projector
+from gpuproj._base.extras import requiring
+from gpuproj._call.result import with_warning
+from gpuproj._model.bounds import Bounds
+from gpuproj._model.polyhedron import Polyhedron, parts_of
+from gpuproj._pipeline import Core, Sides
 
 with requiring("jax"):
     import jax
@@ -27,7 +26,7 @@ def projection(P: Polyhedron, **options: Any) -> Callable[..., jax.Array]:
     It works under ``jit`` and ``vmap``, in both modes of differentiation, for y and for the
     bounds. `options` are the keywords of `gpuproj.Projector`. Data passes through the host.
     """
-    projector = Projector(P, **options)
+    core = Core(P, **options)
     m = P.shape[0]
 
     def on_host(function: Callable[..., Any], outputs: Any, *inputs: Any) -> Any:
@@ -37,13 +36,13 @@ def projection(P: Polyhedron, **options: Any) -> Callable[..., jax.Array]:
         return jax.pure_callback(call, outputs, *inputs, vmap_method="broadcast_all")
 
     def project_on_host(y: Any, bounds: dict[str, Any]) -> tuple[Any, Sides]:
-        result = projector.project(y, **bounds)
-        return result.x.astype(y.dtype), sides_of(projector._engine_for(y.shape).polyhedron, result)
+        result = with_warning(core.project(y, bounds=tuple(map(bounds.get, Bounds._fields))))
+        return result.x.astype(y.dtype), core.sides_of(result)
 
     def solve_on_host(sides: Sides, right: Any) -> Any:
         n, flat = sides.columns.shape[-1], right.reshape(-1, right.shape[-1]).astype(float)
         sides = Sides(*(side.reshape(len(flat), side.shape[-1]) for side in sides))
-        system = projector._engine_for((n,)).face_system
+        system = core.face_system((n,))
         return (
             np.hstack(system.solve(sides, *np.hsplit(flat, [n, n + m])))
             .reshape(right.shape)
@@ -66,7 +65,7 @@ def projection(P: Polyhedron, **options: Any) -> Callable[..., jax.Array]:
         def solve(_: Any, right: jax.Array) -> Any:
             return on_host(solve_on_host, _spec(right.shape, right.dtype), sides, right)
 
-        weights = projector._engine_for(x.shape).face_system.weights.astype(x.dtype)
+        weights = core.face_system(x.shape).weights.astype(x.dtype)
         held = (
             held_move(sides.rows, *Bounds._fields[:2]),
             held_move(sides.columns, *Bounds._fields[2:]),
@@ -89,7 +88,7 @@ def projection(P: Polyhedron, **options: Any) -> Callable[..., jax.Array]:
         if jnp.iscomplexobj(y):
             raise TypeError(f"y must hold real numbers, but its dtype is {y.dtype}")
         y = y if jnp.issubdtype(y.dtype, jnp.floating) else y.astype(float)
-        if y.ndim == 0 or not (P._fits_any_length or y.shape[-1] == P.shape[1]):
+        if y.ndim == 0 or not (parts_of(P).fits_any_length or y.shape[-1] == P.shape[1]):
             raise ValueError(f"y must have shape (..., {P.shape[1]}), but its shape is {y.shape}")
         given = zip(
             Bounds._fields,

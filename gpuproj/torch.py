@@ -4,12 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from gpuproj._derivatives.vjp import sides_of, vector_jacobian
-from gpuproj._extras import requiring
-from gpuproj._polyhedron import Polyhedron
-from gpuproj._projector import Projector
-from gpuproj._result import Result
-from gpuproj._types import AnyArray
+from gpuproj._base.extras import requiring
+from gpuproj._base.types import AnyArray
+from gpuproj._call.result import Result
+from gpuproj._model.polyhedron import Polyhedron
+from gpuproj._pipeline import Projector, core_of, vector_jacobian
 
 with requiring("torch"):
     import torch
@@ -61,7 +60,7 @@ class Projection(torch.nn.Module):
         return x.to(y.dtype) if y.is_floating_point() else x
 
     def extra_repr(self) -> str:
-        return repr(self._projector._polyhedron)
+        return repr(core_of(self._projector).polyhedron)
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"last_result": None}
@@ -73,9 +72,9 @@ class _Attach(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, projector: Projector, result: Result, *inputs: Any) -> torch.Tensor:
         if any(context.needs_input_grad):
-            engine = projector._engine_for(result.x.shape)
+            core = core_of(projector)
             # Read now, since an optimizer may change the bounds in place before the backward pass.
-            context.face = engine.face_system, sides_of(engine.polyhedron, result), result.x
+            context.face = core.face_system(result.x.shape), core.sides_of(result), result.x
             context.shapes = [
                 np.shape(each) if not torch.is_tensor(each) else each.shape for each in inputs
             ]

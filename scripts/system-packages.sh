@@ -9,7 +9,7 @@ if ! command -v apt-get >/dev/null; then
 fi
 
 missing=()
-for package in g++ git libsuitesparse-dev libopenblas-dev; do
+for package in g++ git ccache libsuitesparse-dev libopenblas-dev; do
   dpkg-query -W -f='${Status}' "$package" 2>/dev/null | grep -q 'ok installed' || missing+=("$package")
 done
 can_build='import ensurepip, os, sysconfig; os.stat(sysconfig.get_path("include") + "/Python.h")'

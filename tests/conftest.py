@@ -1,5 +1,6 @@
 import importlib.util
 import os
+import signal
 import sys
 
 import hypothesis
@@ -7,9 +8,12 @@ import pytest
 
 # The sanitizer run puts its own build of the kernels in place of the installed one.
 if native := os.environ.get("GPUPROJ_TEST_NATIVE"):
-    spec = importlib.util.spec_from_file_location("gpuproj._native", native)
+    spec = importlib.util.spec_from_file_location("gpuproj._native._kernels", native)
     sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     spec.loader.exec_module(sys.modules[spec.name])
+
+# A shell starts background jobs with SIGINT ignored, and children would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 hypothesis.settings.register_profile(
     "seeded",

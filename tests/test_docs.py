@@ -4,10 +4,14 @@ import argparse
 import importlib
 import re
 import runpy
+import shlex
 import shutil
+import tomllib
 from pathlib import Path
 
 import pytest
+
+from gpuproj._cli import main
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -33,6 +37,22 @@ def test_page(page, request):
         assert (ROOT / path).exists(), path
 
 
+def test_the_readme_command(capsys):
+    shutil.copytree(ROOT / "examples", "examples")
+    (command,) = re.findall(r"^gpuproj (project .*)", PAGES[0].read_text(), re.MULTILINE)
+    assert main(shlex.split(command, comments=True)) == 0
+    assert "4 of 4 points solved" in capsys.readouterr().out
+
+
+def test_the_picture_of_the_layers_matches_the_folders():
+    picture = re.search(r"```\n(.*?)```", (ROOT / "docs/architecture.md").read_text(), re.DOTALL)[1]
+    drawn = [re.findall(r"(\w+)(?:/|\.py)", line.split("   ")[0]) for line in picture.splitlines()]
+    (contract, *_) = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["importlinter"][
+        "contracts"
+    ]
+    assert drawn == [layer.split(" | ") for layer in contract["layers"]]
+
+
 @pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
 def test_example(example, capsys):
     runpy.run_path(str(example), run_name="__main__")
@@ -49,6 +69,10 @@ def run_benchmark(name, capsys):
 def test_the_rivals_benchmark(capsys):
     assert run_benchmark("rivals", capsys).count("\n| ") >= 11
     assert Path("profile.png").exists()
+
+
+def test_the_costs_benchmark(capsys):
+    assert "| sparsa |" in run_benchmark("costs", capsys)
 
 
 def test_the_cuda_benchmark(emulated, capsys):

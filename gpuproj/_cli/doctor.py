@@ -9,10 +9,11 @@ import numpy as np
 
 import gpuproj
 from gpuproj import _native
+from gpuproj._call.settings import available_cores
 from gpuproj._cli.report import FAILED, SUCCESS, Report
-from gpuproj._cuda import runtime, self_check
-from gpuproj._lanes import wide_kernels
-from gpuproj._settings import available_cores
+from gpuproj._cpu.lanes import wide_kernels
+from gpuproj._cuda import runtime
+from gpuproj._pipeline import Core, self_check
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -51,7 +52,7 @@ def _cpu_fault() -> str | None:
     """Any constant matrix projects onto the uniform doubly stochastic one."""
     k = 20
     sums = np.vstack([np.kron(np.eye(k), np.ones(k)), np.kron(np.ones(k), np.eye(k))])
-    projector = gpuproj.Projector(gpuproj.Polyhedron(sums, 1, 1, 0), "cpu")
-    result = projector._project(np.arange(9.0)[:, None] * np.ones(k * k))
+    core = Core(gpuproj.Polyhedron(sums, 1, 1, 0), "cpu")
+    result = core.project(np.arange(9.0)[:, None] * np.ones(k * k))
     is_right = result.solved.all() and np.allclose(result.x, 1 / k, atol=1e-7)
     return None if is_right else "a known projection came out wrong"

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from gpuproj._cli.report import Report, add_model_argument, load_model
-from gpuproj._host import Host
-from gpuproj._reduction import Model
+from gpuproj._cpu.host import Host
+from gpuproj._model.polyhedron import parts_of
+from gpuproj._prepare.reduction import Model
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -16,14 +17,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> Report:
     P, model = load_model(arguments.model)
-    reduction, route = Host(Model(P._matrix, P._bounds, None)).plan(presolve=True)
+    reduction, route = Host(Model(parts_of(P).matrix, parts_of(P).bounds, None)).plan(presolve=True)
     counts: dict[str, Any] = {
         "variables": P.shape[1],
         "bounded_variables": np.count_nonzero(np.isfinite(P.lower) | np.isfinite(P.upper)),
         "fixed_variables": np.count_nonzero(P.lower == P.upper),
         "rows": P.shape[0],
         "equalities": np.count_nonzero(P.row_lower == P.row_upper),
-        "nonzeros": len(P._matrix.values),
+        "nonzeros": len(parts_of(P).matrix.values),
         "presolved_variables": reduction.rows.matrix.n,
         "presolved_rows": reduction.rows.matrix.m,
     }

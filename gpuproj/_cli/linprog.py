@@ -5,10 +5,10 @@ import warnings
 from pathlib import Path
 
 import gpuproj
+from gpuproj._call.status import Status, UnsolvedWarning
 from gpuproj._cli.report import SOME_UNSOLVED, SUCCESS, Report, add_model_argument, load_model
 from gpuproj._files.atomic import atomic_files, require_distinct
 from gpuproj._files.points import TableWriter, require_table_format
-from gpuproj._status import Status, UnsolvedWarning
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

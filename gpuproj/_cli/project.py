@@ -10,6 +10,10 @@ from typing import IO
 
 import numpy as np
 
+from gpuproj._call.progress import progress_bar
+from gpuproj._call.result import Result
+from gpuproj._call.settings import checked_time_limit
+from gpuproj._call.status import Status
 from gpuproj._cli.report import (
     SOME_UNSOLVED,
     SUCCESS,
@@ -20,12 +24,8 @@ from gpuproj._cli.report import (
 )
 from gpuproj._files.atomic import atomic_files, require_distinct
 from gpuproj._files.points import PointFile, TableWriter, open_points, require_table_format
-from gpuproj._polyhedron import Polyhedron
-from gpuproj._progress import progress_bar
-from gpuproj._projector import Projector
-from gpuproj._result import Result
-from gpuproj._settings import checked_time_limit
-from gpuproj._status import Status
+from gpuproj._model.polyhedron import Polyhedron, parts_of
+from gpuproj._pipeline import Core
 
 BLOCK_VALUES = 2**22  # of x and multipliers together, which bounds the memory
 _STATUS_NAMES = np.array([status.name for status in Status])
@@ -56,9 +56,9 @@ def run(arguments: argparse.Namespace) -> Report:
         require_table_format(path)
     require_distinct([arguments.model, arguments.points], list(outputs.values()))
     P, model = load_model(arguments.model)
-    if P._fits_any_length:
+    if parts_of(P).fits_any_length:
         raise ValueError(f"{arguments.model} is a box of no fixed dimension; give it vector bounds")
-    projector = Projector(P, arguments.device, arguments.tol, arguments.workers)
+    core = Core(P, arguments.device, arguments.tol, arguments.workers)
 
     counts, worst, start = np.zeros(len(Status), int), 0.0, time.perf_counter()
     options = {"decimal": arguments.decimal, "has_header": arguments.header}
@@ -69,7 +69,7 @@ def run(arguments: argparse.Namespace) -> Report:
             field: _writer(field, file, path, P, points)
             for (field, path), file in zip(outputs.items(), files, strict=True)
         }
-        for result in _project_blocks(projector, P, points, arguments):
+        for result in _project_blocks(core, P, points, arguments):
             for field, writer in writers.items():
                 block = getattr(result, field)
                 writer.write(
@@ -104,14 +104,14 @@ def _writer(
     m, n = P.shape
     if field == "x":
         dtype = np.float32 if points.dtype.char == "f" else float
-        return TableWriter(file, path, (*points.shape, n), dtype, P._variable_names or ())
+        return TableWriter(file, path, (*points.shape, n), dtype, parts_of(P).variable_names or ())
     if field == "multipliers":
-        return TableWriter(file, path, (*points.shape, m), float, P._row_names or ())
+        return TableWriter(file, path, (*points.shape, m), float, parts_of(P).row_names or ())
     return TableWriter(file, path, points.shape, np.int8 if field == "status" else float, [field])
 
 
 def _project_blocks(
-    projector: Projector, P: Polyhedron, points: PointFile, arguments: argparse.Namespace
+    core: Core, P: Polyhedron, points: PointFile, arguments: argparse.Namespace
 ) -> Iterator[Result]:
     deadline = time.perf_counter() + checked_time_limit(arguments.time_limit)
     block = math.ceil(BLOCK_VALUES / (sum(P.shape) + 8))
@@ -119,6 +119,6 @@ def _project_blocks(
     with progress_bar(shown, points.count) as advance:
         for first in range(0, points.count, block):
             Y = points.read(first, min(first + block, points.count))
-            yield projector._project(
+            yield core.project(
                 Y, time_limit=max(deadline - time.perf_counter(), 0), progress=advance
             )

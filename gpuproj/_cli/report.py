@@ -6,8 +6,9 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from gpuproj._files.model import ModelFile, read_model
-from gpuproj._polyhedron import Polyhedron, from_model_file
+from gpuproj._files.model import ModelFile
+from gpuproj._files.read import read_model
+from gpuproj._model.polyhedron import Polyhedron, from_model_file
 
 SUCCESS, SOME_UNSOLVED, BAD_INPUT, FAILED, INTERRUPTED = 0, 1, 2, 3, 130
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from gpuproj._answers import COUNTERS, Answers
-from gpuproj._batch import Batch
-from gpuproj._types import Selection
+from gpuproj._base.types import Selection
+from gpuproj._call.answers import COUNTERS, Answers
+from gpuproj._call.batch import Batch
 
 
 class DeviceAnswers(Answers):

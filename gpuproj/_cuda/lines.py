@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuproj._limits import LARGEST_INDEX
-from gpuproj._types import Floats, Indices
+from gpuproj._base.limits import LARGEST_INDEX
+from gpuproj._base.types import Floats, Indices
 
 WARP = 32
 LONGEST_WHOLE_LINE = 32

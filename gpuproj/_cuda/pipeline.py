@@ -11,15 +11,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuproj._answers import Answers
-from gpuproj._batch import Batch, Chunk
+from gpuproj._call.answers import Answers
+from gpuproj._call.batch import Batch, Chunk
+from gpuproj._call.call import Call
+from gpuproj._call.stats import Span, Stage
+from gpuproj._call.status import Status
 from gpuproj._cuda.lines import WARP
 from gpuproj._cuda.problem import DeviceProblem
 from gpuproj._cuda.solver import ChunkSolver
 from gpuproj._cuda.transfers import DeviceTransfers, HostTransfers, Transfers
-from gpuproj._stats import Span, Stage
-from gpuproj._status import Status
-from gpuproj._work import Call
 
 CHUNK_VALUES = 2**23  # enough to fill a GPU, and few enough that a launch ends soon
 MOST_POINTS = 2**20  # a grid has at most 65,535 tiles

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpuproj._cuda import sources
 from gpuproj._cuda.lines import lay_out
-from gpuproj._reduction import Model, Reduction
+from gpuproj._prepare.reduction import Model, Reduction
 
 DTYPES = {"float": np.float32, "double": np.float64}
 

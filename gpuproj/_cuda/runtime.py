@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from gpuproj._arrays import library_of, real_array, require_real
-from gpuproj._types import AnyArray
+from gpuproj._base.arrays import library_of, real_array, require_real
+from gpuproj._base.types import AnyArray
 
 _DLPACK_CUDA = (2, 13)  # device and managed memory
 

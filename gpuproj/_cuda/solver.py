@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuproj._bounds import Bounds
+from gpuproj._call.call import FIRST_AIM, Call
 from gpuproj._cuda.lines import WARP
 from gpuproj._cuda.problem import DTYPES, DeviceProblem
-from gpuproj._host import FIRST_AIM
-from gpuproj._work import Call
+from gpuproj._model.bounds import Bounds
 
 THREADS = 256
 STATE_DOUBLES, TOTALS = 16, 9  # as in kernels/cuda

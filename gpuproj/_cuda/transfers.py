@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from gpuproj._answers import Answers, round_within
-from gpuproj._batch import Batch, Chunk
-from gpuproj._bounds import Bounds, with_infinities
+from gpuproj._base.types import Floats, Indices
+from gpuproj._call.answers import Answers, round_within
+from gpuproj._call.batch import Batch, Chunk
 from gpuproj._cuda.problem import DeviceProblem
 from gpuproj._cuda.solver import Outputs
-from gpuproj._types import Floats, Indices
+from gpuproj._model.bounds import Bounds, with_infinities
 
 
 class Transfers:

@@ -6,10 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from gpuproj._bounds import Bounds
+from gpuproj._base.types import Floats, Indices, Mask
 from gpuproj._derivatives.factor import factorize_gram
-from gpuproj._reduction import Model
-from gpuproj._types import Floats, Indices, Mask
+from gpuproj._model.bounds import Bounds
+from gpuproj._prepare.reduction import Model
 
 SHIFT = 1e-10  # on rows of unit norm; refinement removes its bias
 MOST_REFINEMENTS = 30

@@ -5,7 +5,7 @@ from typing import Any
 
 import scipy.sparse as sp
 
-from gpuproj._types import Floats
+from gpuproj._base.types import Floats
 
 LARGEST_SIMPLICIAL_BLOCK = 300  # beyond it, BLAS repays its start
 

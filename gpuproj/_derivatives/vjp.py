@@ -4,14 +4,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpuproj._arrays import converter_to, real_array
-from gpuproj._bounds import with_infinities
+from gpuproj._base.arrays import converter_to, real_array
+from gpuproj._base.public import public
+from gpuproj._base.types import AnyArray
+from gpuproj._call.result import Result, given_with
 from gpuproj._derivatives.faces import FaceSystem, Sides, find_sides
-from gpuproj._polyhedron import Polyhedron
-from gpuproj._result import Result
-from gpuproj._types import AnyArray
+from gpuproj._model.bounds import with_infinities
+from gpuproj._model.polyhedron import Polyhedron, parts_of
 
 
+@public()
 @dataclass(frozen=True, eq=False)
 class Gradients:
     """With respect to y and to each bound. All have the batch's leading shape."""
@@ -24,11 +26,13 @@ class Gradients:
 
 
 def sides_of(P: Polyhedron, result: Result) -> Sides:
-    own = {name: with_infinities(real_array(name, side)) for name, side in result._bounds.items()}
+    own = {
+        name: with_infinities(real_array(name, side)) for name, side in given_with(result).items()
+    }
     x, multipliers = real_array("x", result.x), real_array("multipliers", result.multipliers)
     if (multipliers.shape[-1], x.shape[-1]) != P.shape:
         raise ValueError("result comes from a polyhedron of another shape")
-    return find_sides(x, multipliers, P._bounds._replace(**own))
+    return find_sides(x, multipliers, parts_of(P).bounds._replace(**own))
 
 
 def vector_jacobian(

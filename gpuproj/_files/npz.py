@@ -9,13 +9,13 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from gpuproj._bounds import Bounds
+from gpuproj._base.limits import physical_memory, require_matrix_size
 from gpuproj._files import npy
 from gpuproj._files.atomic import atomic_files
 from gpuproj._files.model import ModelFile
-from gpuproj._limits import physical_memory, require_matrix_size
 
 FORMAT_VERSION = 1
+_SIDES = ("row_lower", "row_upper", "lower", "upper")
 _NAMES = ("variable_names", "row_names")
 _DEFLATE_RATIO = 1100  # no stream expands more than this
 
@@ -27,7 +27,7 @@ def write_npz(path: Path, model: ModelFile) -> None:
         arrays |= {"lower": bounds[2], "upper": bounds[3]}
     else:
         arrays |= {"shape": A.shape, "indptr": A.indptr, "indices": A.indices, "data": A.data}
-        arrays |= zip(Bounds._fields, bounds, strict=True)
+        arrays |= zip(_SIDES, bounds, strict=True)
     arrays |= {key: names for key in _NAMES if (names := getattr(model, key))}
     with atomic_files([path]) as (file,):
         np.savez_compressed(file, **arrays)

@@ -14,7 +14,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuproj._arrays import require_real
+from gpuproj._base.arrays import require_real
 from gpuproj._files import npy
 from gpuproj._files.csv_points import CsvPoints
 from gpuproj._files.names import as_text_cell

@@ -7,19 +7,20 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuproj import _settings
-from gpuproj._arrays import converter_to, real_array
-from gpuproj._linprog.proximal import ProximalSolver
-from gpuproj._polyhedron import Polyhedron
-from gpuproj._progress import progress_bar
-from gpuproj._status import (
+from gpuproj._base.arrays import converter_to, real_array
+from gpuproj._base.public import public
+from gpuproj._base.types import AnyArray, Mask
+from gpuproj._call import settings
+from gpuproj._call.progress import progress_bar
+from gpuproj._call.status import (
     Status,
     UnsolvedError,
     UnsolvedWarning,
     count_statuses,
     describe_unsolved,
 )
-from gpuproj._types import AnyArray, Mask
+from gpuproj._linprog.proximal import ProximalSolver
+from gpuproj._model.polyhedron import Polyhedron, sized_for
 
 _ADVICE = {
     Status.INFEASIBLE: "the polyhedron is empty, as `certificate` proves",
@@ -30,6 +31,7 @@ _ADVICE = {
 }
 
 
+@public()
 @dataclass(frozen=True, eq=False, repr=False)
 class LinearResult:
     """Every array has the batch's leading shape. See docs/linprog.md."""
@@ -55,6 +57,7 @@ class LinearResult:
         return f"<LinearResult: x of shape {tuple(self.x.shape)}, {count_statuses(self.status)}>"
 
 
+@public()
 def linprog(
     C: AnyArray,
     P: Polyhedron,
@@ -70,11 +73,9 @@ def linprog(
     A row is SOLVED, INFEASIBLE or UNBOUNDED only once that is verified on the data given, to the
     relative error `tol`. `warm_start` is an earlier result that broadcasts against the batch.
     """
-    if not isinstance(P, Polyhedron):
-        raise TypeError(f"P must be a gpuproj.Polyhedron, not {type(P).__name__}")
-    deadline = time.perf_counter() + _settings.checked_time_limit(time_limit)
+    deadline = time.perf_counter() + settings.checked_time_limit(time_limit)
     costs = real_array("C", C)
-    P = P._with_length(costs.shape[-1]) if P._fits_any_length and costs.ndim else P
+    P = sized_for(P, costs.shape)
     (m, n), leading = P.shape, costs.shape[:-1]
     if costs.shape[-1:] != (n,):
         raise ValueError(f"C must have shape (..., {n}), one cost a row, but it has {costs.shape}")
@@ -96,7 +97,7 @@ def linprog(
             raise ValueError(f"warm_start does not broadcast against {(*leading, n)}") from None
 
     solver = ProximalSolver(
-        P, costs, _settings.checked_tol(tol), _settings.checked_workers(workers), deadline
+        P, costs, settings.checked_tol(tol), settings.checked_workers(workers), deadline
     )
     with np.errstate(all="ignore"), progress_bar(progress, len(costs), "program") as advance:
         found = solver.solve(start, advance)

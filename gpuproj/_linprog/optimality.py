@@ -2,13 +2,17 @@
 
 import numpy as np
 
-from gpuproj._polyhedron import Polyhedron
-from gpuproj._types import Floats, Mask
+from gpuproj._base.types import Floats, Mask
+from gpuproj._model.polyhedron import Polyhedron, parts_of
 
 
 class Checks:
     def __init__(self, P: Polyhedron) -> None:
-        self._A, self._bounds, self._maxima = P.A, P._bounds, P._matrix.row_maxima()
+        self._A, self._bounds, self._maxima = (
+            P.A,
+            parts_of(P).bounds,
+            parts_of(P).matrix.row_maxima(),
+        )
         self._magnitudes = abs(self._A)
         sides = np.abs(
             np.r_[P.row_lower / self._maxima, P.row_upper / self._maxima, P.lower, P.upper]

@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gpuproj._base.types import Floats, Indices, Mask
+from gpuproj._call.result import Result
+from gpuproj._call.status import Status
 from gpuproj._linprog.optimality import Checks
-from gpuproj._polyhedron import Polyhedron
-from gpuproj._projector import Projector
-from gpuproj._result import Result
-from gpuproj._status import Status
-from gpuproj._types import Floats, Indices, Mask
+from gpuproj._model.polyhedron import Polyhedron, parts_of
+from gpuproj._pipeline import Core
 
 MOST_ROUNDS = 40
 BLOCK_VALUES = 2**20
@@ -45,7 +45,7 @@ class Solutions(NamedTuple):
 
 def equilibrating_weights(P: Polyhedron) -> Floats:
     """Halfway to a norm in which the columns are alike. Any norm ends at an optimum, in time."""
-    matrix, by_column = P._matrix, np.zeros(P.shape[1])
+    matrix, by_column = parts_of(P).matrix, np.zeros(P.shape[1])
     logs, counts = np.log(np.abs(matrix.values)), np.maximum(matrix.column_counts, 1)
     for _ in range(4):
         by_row = matrix.row_sums(logs - by_column[matrix.columns]) / np.maximum(
@@ -62,7 +62,7 @@ class ProximalSolver:
         self._P, self._costs, self._tol, self._workers = P, costs, tol, workers
         self._deadline, self._checks = deadline, Checks(P)
         self._weights = equilibrating_weights(P)
-        self._projector = Projector(P, "cpu", 1e-12, workers, self._weights)
+        self._core = Core(P, "cpu", 1e-12, workers, self._weights)
         self._found = Solutions.blank(len(costs), *P.shape)
         sides = self._checks.sides
         self._typical_size = np.sqrt(P.shape[1]) * (np.median(sides) if len(sides) else 1)
@@ -156,7 +156,7 @@ class ProximalSolver:
         start = None if guess is None else steps * guess
         # y is far larger than x, so it must not set the scale of the projection's error.
         share = min(1, 1 / reach.max())
-        result = self._projector._project(
+        result = self._core.project(
             x - steps * moves, start, self._seconds_left(), floor_share=share
         )
         return result, result.multipliers / steps
@@ -164,18 +164,16 @@ class ProximalSolver:
     def _prove_unbounded(self, rows: Indices) -> Mask:
         """The steepest direction is the projection of -c onto the recession cone."""
         P, found, costs = self._P, self._found, self._costs[rows]
-        cone = Polyhedron(P.A, *(np.where(np.isinf(side), side, 0) for side in P._bounds))
-        projector = Projector(cone, "cpu", 1e-14, self._workers, self._weights)
+        cone = Polyhedron(P.A, *(np.where(np.isinf(side), side, 0) for side in parts_of(P).bounds))
+        core = Core(cone, "cpu", 1e-14, self._workers, self._weights)
         directions = -costs / self._weights
         # A direction far shorter than c carries c's rounding, which a second projection removes.
         for _ in range(2):
-            directions = projector._project(directions, None, self._seconds_left()).x
+            directions = core.project(directions, None, self._seconds_left()).x
         proved = self._checks.is_unbounded_along(costs, directions)
         if proved.any():
             # The iterate is far out by now, where feasibility means little.
-            nearest = self._projector._project(
-                np.zeros((1, P.shape[1])), None, self._seconds_left()
-            )
+            nearest = self._core.project(np.zeros((1, P.shape[1])), None, self._seconds_left())
             proved &= self._checks.infeasibility(nearest.x) <= self._tol
             at, rays = rows[proved], directions[proved]
             found.x[at], found.multipliers[at], found.error[at] = nearest.x, np.nan, np.inf

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 from scipy.optimize import OptimizeResult
 
-from gpuproj import _settings
-from gpuproj._answers import round_within
-from gpuproj._bounds import Bounds
-from gpuproj._cuda.choice import choose_gpu
-from gpuproj._cuda.runtime import as_array_of, gpu_holding
+from gpuproj._base.public import public
+from gpuproj._base.types import AnyArray
+from gpuproj._call import settings
+from gpuproj._call.answers import round_within
+from gpuproj._call.progress import progress_bar
+from gpuproj._call.status import Status, UnsolvedWarning, describe_unsolved
 from gpuproj._minimize.affine_scaling import AffineScaling
 from gpuproj._minimize.bertsekas import Bertsekas
 from gpuproj._minimize.descent import Descent
@@ -21,11 +22,9 @@ from gpuproj._minimize.method import GradientProjection, Method, SpectralProject
 from gpuproj._minimize.objective import Objective
 from gpuproj._minimize.reduced_gradient import ReducedGradient
 from gpuproj._minimize.space import Space
-from gpuproj._polyhedron import Polyhedron
-from gpuproj._progress import progress_bar
-from gpuproj._projector import Projector
-from gpuproj._status import Status, UnsolvedWarning, describe_unsolved
-from gpuproj._types import AnyArray
+from gpuproj._model.bounds import Bounds
+from gpuproj._model.polyhedron import Polyhedron, sized_for
+from gpuproj._pipeline import Core, as_array_of, choose_gpu, gpu_holding
 
 METHODS: dict[str, type[Method]] = {
     "spg": SpectralProjectedGradient,
@@ -45,6 +44,7 @@ _ADVICE = {
 }
 
 
+@public()
 def minimize(
     fun: Callable[[AnyArray], tuple[AnyArray, AnyArray]],
     x0: AnyArray,
@@ -82,23 +82,23 @@ def minimize(
     """
     if method not in METHODS:
         raise ValueError(f"method must be one of {', '.join(map(repr, METHODS))}, not {method!r}")
-    tol, maxiter = _settings.checked_tol(tol), _settings.checked_count("maxiter", maxiter)
-    deadline = time.perf_counter() + _settings.checked_time_limit(time_limit)
+    tol, maxiter = settings.checked_tol(tol), settings.checked_count("maxiter", maxiter)
+    deadline = time.perf_counter() + settings.checked_time_limit(time_limit)
     # A projection's error must vanish beside the steps that it takes near the end.
-    projector = Projector(P, device, float(np.clip(1e-6 * tol, 1e-13, 1e-9)), workers)
+    core = Core(P, device, float(np.clip(1e-6 * tol, 1e-13, 1e-9)), workers)
     holder = gpu_holding(x0)
     gpu = None if holder is None else choose_gpu("cuda", holder, 0)
     xp = gpu[0] if gpu else np
     with gpu[0].cuda.Device(holder) if gpu else contextlib.nullcontext():
         start = as_array_of(xp, "x0", x0)
-        P = projector._engine_for(start.shape).polyhedron
+        P = sized_for(P, start.shape)
         if start.shape[-1:] != P.shape[1:]:
             raise ValueError(f"x0 must have shape (..., {P.shape[1]}), but it has {start.shape}")
-        space, objective = Space(xp, P, projector), Objective(fun, xp, x0, start)
+        space, objective = Space(xp, P, core), Objective(fun, xp, x0, start)
         if need := METHODS[method].misfit(space):
             raise ValueError(f"method {method!r} needs {need}. 'spg' fits every polyhedron")
         flat = start.reshape(-1, P.shape[1]).astype(float)
-        noise = max(10 * projector._tol, 10 * float(np.finfo(objective.dtype).eps))
+        noise = max(10 * core.tol, 10 * float(np.finfo(objective.dtype).eps))
         dtype = np.float32 if start.dtype.char == "f" else float
         with np.errstate(all="ignore"), progress_bar(progress, len(flat), "row") as advance:
             descent, done = Descent(objective, METHODS[method](space), flat, tol, noise), 0

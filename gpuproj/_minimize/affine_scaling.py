@@ -6,6 +6,7 @@ import numpy as np
 
 from gpuproj._minimize.method import Method, Proposal
 from gpuproj._minimize.space import Space
+from gpuproj._model.polyhedron import parts_of
 
 MOST_ROOT_STEPS = 100
 
@@ -31,7 +32,9 @@ class AffineScaling(Method):
     @staticmethod
     def misfit(space: Space) -> str | None:
         P = space.polyhedron
-        fits = P.shape[0] == 1 and P.row_lower[0] == P.row_upper[0] and len(P._matrix.values)
+        fits = (
+            P.shape[0] == 1 and P.row_lower[0] == P.row_upper[0] and len(parts_of(P).matrix.values)
+        )
         return None if fits else "one equality and a box"
 
     def propose(self, x: Any, gradient: Any, step: Any, multipliers: Any) -> Proposal:

@@ -6,6 +6,7 @@ import numpy as np
 
 from gpuproj._minimize.method import Method, Proposal
 from gpuproj._minimize.space import Space
+from gpuproj._model.polyhedron import parts_of
 
 
 class Bertsekas(Method):
@@ -25,7 +26,7 @@ class Bertsekas(Method):
 
     @staticmethod
     def misfit(space: Space) -> str | None:
-        P, matrix = space.polyhedron, space.polyhedron._matrix
+        P, matrix = space.polyhedron, parts_of(space.polyhedron).matrix
         need = "a simplex or a product of them: equalities on separate variables, each with equal"
         need += " coefficients, finite lower bounds and no upper bound that can bind"
         if not (matrix.m and matrix.row_counts.all() and matrix.column_counts.max() == 1):

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from gpuproj._bounds import INFINITE
+from gpuproj._call.status import Status
 from gpuproj._minimize.method import Method
-from gpuproj._status import Status
+from gpuproj._model.bounds import INFINITE
 
 RUNNING = -1
 SUFFICIENT_DECREASE = 1e-4  # Luo and Tseng's tau_3

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from gpuproj._arrays import converter_to, library_of
-from gpuproj._cuda.runtime import as_array_of
-from gpuproj._types import AnyArray
+from gpuproj._base.arrays import converter_to, library_of
+from gpuproj._base.types import AnyArray
+from gpuproj._pipeline import as_array_of
 
 
 class Objective:

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from gpuproj._polyhedron import Polyhedron
-from gpuproj._projector import Projector
-from gpuproj._status import Status
+from gpuproj._call.status import Status
+from gpuproj._model.polyhedron import Polyhedron, parts_of
+from gpuproj._pipeline import Core
 
 USABLE_ERROR = 1e-9  # of a projection that rounding kept from its tighter tolerance
 
@@ -15,9 +15,9 @@ USABLE_ERROR = 1e-9  # of a projection that rounding kept from its tighter toler
 class Space:
     """Its rows have unit norm, and the multipliers that it takes and gives belong to those."""
 
-    def __init__(self, xp: Any, P: Polyhedron, projector: Projector) -> None:
-        self.xp, self.polyhedron, self._projector = xp, P, projector
-        self.matrix, norms = P._matrix.with_unit_rows()
+    def __init__(self, xp: Any, P: Polyhedron, core: Core) -> None:
+        self.xp, self.polyhedron, self._core = xp, P, core
+        self.matrix, norms = parts_of(P).matrix.with_unit_rows()
         A = self.matrix.to_scipy()
         self._A, self._transpose = A, A.T.tocsr()
         if xp is not np and A.nnz:
@@ -43,7 +43,7 @@ class Space:
 
     def project(self, y: Any, start: Any = None) -> tuple[Any, Any, Any]:
         """The projections, their multipliers, and on the host their statuses."""
-        result = self._projector._project(y, None if start is None else start / self.norms)
+        result = self._core.project(y, None if start is None else start / self.norms)
         status = result.status.copy()
         if (doubtful := status == Status.INACCURATE).any():
             status[doubtful & (self.to_host(result.error) <= USABLE_ERROR)] = Status.SOLVED

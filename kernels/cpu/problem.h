@@ -36,7 +36,7 @@ struct PerPoint {
   Value* operator[](int point) const { return data + point * stride; }
 };
 
-// Mirrored by gpuproj/_work.py.
+// Mirrored by gpuproj/_cpu/work.py.
 enum Outcome : std::int8_t { kPending, kFinished, kEmpty, kStalled, kExhausted };
 enum Counter { kSparsaSteps, kIterations, kUpdates, kFactorizations, kCounters };
 

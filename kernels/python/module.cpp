@@ -1,4 +1,4 @@
-// gpuproj._native. Its typed outline is gpuproj/_native.pyi.
+// gpuproj._native. Its typed outline is gpuproj/_native/_kernels.pyi.
 #include <nanobind/stl/shared_ptr.h>
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/vector.h>
@@ -217,7 +217,7 @@ void bind_finisher(nb::module_& module) {
 }  // namespace
 }  // namespace gpuproj
 
-NB_MODULE(_native, module) {
+NB_MODULE(_kernels, module) {
   gpuproj::bind_data(module);
   gpuproj::bind_reduction(module);
   gpuproj::bind_lanes(module);

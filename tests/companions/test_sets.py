@@ -8,10 +8,10 @@ from truth import random_case, seeds
 
 from bench.sets import ball_and_polyhedron_by_clarabel, tomography
 from gpuproj import Polyhedron, Status, UnsolvedWarning, project
-from gpuproj._sets.active_set import ActiveSet
-from gpuproj._sets.box_step import cut_within_box
-from gpuproj._sets.shapes import Cut
 from gpuproj.sets import Ball, Box, Halfspace, find_point, nearest_point
+from gpuproj.sets._active_set import ActiveSet
+from gpuproj.sets._box_step import cut_within_box
+from gpuproj.sets._shapes import Cut
 
 CIRCLES = [Ball([2.9, 0], 3), Ball([-2.9, 0], 3)]
 CORNER = np.array([0, np.sqrt(0.59)])

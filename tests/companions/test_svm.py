@@ -8,8 +8,8 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.estimator_checks import check_estimator
 
 from bench.svm import dual_objective
-from gpuproj._svm.kernel import Gram, Kernel
 from gpuproj.svm import SVC
+from gpuproj.svm._kernel import Gram, Kernel
 
 pytestmark = pytest.mark.xdist_group("sklearn")
 

@@ -14,8 +14,8 @@ from truth import assert_certified, proves_empty
 
 from bench.problems import application, points
 from gpuproj import Polyhedron, Projector, Status, UnsolvedWarning, project
+from gpuproj._cpu.host import Host
 from gpuproj._cuda import pipeline, solver
-from gpuproj._host import Host
 
 P = application("birkhoff", 0.02)
 Y = points(P, 150)

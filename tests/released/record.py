@@ -8,6 +8,7 @@ import importlib
 import inspect
 import json
 import pickle
+import re
 import warnings
 from pathlib import Path
 
@@ -79,8 +80,8 @@ def signatures():
                 if member == "__init__" or not member.startswith(("_", "set_")):  # scikit-learn's
                     add(f"{path}.{member}", getattr(thing, member))
     add("gpuproj.jax.projection()", gpuproj.jax.projection(gpuproj.Polyhedron(None)))
-    found.pop("gpuproj.Status.__init__", None)  # Python's own
-    return found
+    results = r"(Status|Result|Stats|Gradients)\.__init__"  # only gpuproj makes these
+    return {name: value for name, value in found.items() if not re.search(results, name)}
 
 
 if __name__ == "__main__":

@@ -1,0 +1,92 @@
+"""The caller's arrays: real numbers in, and results out in the same library."""
+
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+from gpuproj._base.types import AnyArray, Floats
+
+
+def library_of(array: object) -> str:
+    """'torch', 'cupy' or 'jax' for their arrays and subclasses of them, otherwise 'numpy'."""
+    if not isinstance(array, np.ndarray):
+        for library, name in (("torch", "Tensor"), ("cupy", "ndarray"), ("jax", "Array")):
+            if isinstance(array, getattr(sys.modules.get(library), name, ())):
+                return library
+    return "numpy"
+
+
+def real_array(name: str, value: AnyArray) -> NDArray[Any]:
+    """A host array of real numbers, not copied where that can be avoided."""
+    library = library_of(value)
+    if library == "torch":
+        value = value.detach().cpu()
+        if value.is_floating_point() and value.element_size() < 4:
+            value = value.float()  # NumPy has no bfloat16
+    elif library == "cupy":
+        value = value.get()
+    elif type(value).__module__.startswith("pandas") and hasattr(value, "isna"):
+        value = value.to_numpy(na_value=np.nan) if value.isna().any(axis=None) else value.to_numpy()
+    elif sp.issparse(value):
+        value = value.toarray()
+    elif isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "biuf":
+        value = np.where(np.ma.getmaskarray(value), np.nan, value.data)
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind == "O" or (array.dtype.kind == "V" and library == "jax"):
+            array = array.astype(np.float64)
+    except (TypeError, ValueError) as error:
+        kind = TypeError if isinstance(error, TypeError) else ValueError
+        raise kind(f"{name} is not a rectangular array of real numbers: {error}") from None
+    require_real(name, array.dtype)
+    return array
+
+
+def require_real(name: str, dtype: np.dtype[Any]) -> None:
+    if dtype.kind not in "biuf":
+        raise TypeError(f"{name} must hold real numbers, but its dtype is {dtype}")
+
+
+def real_vector(name: str, value: AnyArray, length: int, entry: str) -> Floats:
+    """A new float64 vector from a scalar or a vector, with one value for each `entry`."""
+    array = real_array(name, value)
+    if array.shape not in ((), (1,), (length,)):
+        raise ValueError(
+            f"{name} must be a scalar or have shape ({length},), one value a {entry}, "
+            f"but its shape is {array.shape}"
+        )
+    vector = np.empty(length)
+    vector[:] = array
+    return vector
+
+
+def converter_to(like: AnyArray) -> Callable[[AnyArray], AnyArray]:
+    """The function that takes a NumPy or CuPy array to the library and the device of `like`."""
+    library = library_of(like)
+    module = sys.modules[library]
+    if library == "numpy":
+        # Any other GPU array gets its own library's type back, if that reads DLPack.
+        owner = sys.modules.get(type(like).__module__.partition(".")[0])
+        adopt = getattr(owner, "from_dlpack", None)
+        return lambda array: adopt(array) if adopt and library_of(array) == "cupy" else array
+
+    def convert(array: AnyArray) -> AnyArray:
+        is_on_host = isinstance(array, np.ndarray)
+        if library == "cupy":
+            with like.device:
+                return module.asarray(array)
+        if library == "torch":
+            return (
+                module.from_numpy(array).to(like.device)
+                if is_on_host
+                else module.from_dlpack(array)
+            )
+        if is_on_host:
+            return module.device_put(array, next(iter(like.devices())))
+        return module.numpy.from_dlpack(array)
+
+    return convert

@@ -1,0 +1,1 @@
+"""One call: its checked batch and settings, and its result, statuses and stats."""

@@ -1,0 +1,71 @@
+"""The arrays that a call fills, a chunk at a time."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpuproj._base.types import AnyArray, Floats, Selection
+from gpuproj._call.status import Status
+from gpuproj._model.bounds import Bounds
+
+COUNTERS = 4
+
+
+@dataclass
+class Answers:
+    """One row a point. Where a point is infeasible, `multipliers` holds its ray."""
+
+    x: Floats
+    multipliers: Floats
+    error: Floats
+    status: NDArray[np.int8]
+    stages: NDArray[np.int8]
+    counters: NDArray[np.int32]
+
+    xp = np  # the library of x, the multipliers and the errors
+
+    @classmethod
+    def allocate(cls, count: int, m: int, n: int, dtype: AnyArray = np.float64) -> "Answers":
+        return cls(
+            np.empty((count, n), dtype),
+            np.zeros((count, m)),
+            np.empty(count),
+            np.full(count, Status.TIME_LIMIT, np.int8),
+            np.zeros(count, np.int8),
+            np.zeros((count, COUNTERS), np.int32),
+        )
+
+    def window(self, where: Selection) -> "Answers | None":
+        """Views that a chunk can be solved in, where these rows are contiguous float64."""
+        if not isinstance(where, slice) or self.x.dtype != np.float64:
+            return None
+        return Answers(*(array[where] for array in vars(self).values()))
+
+    def put(self, where: Selection, part: "Answers", bounds: Bounds) -> None:
+        x = part.x if self.x.dtype == np.float64 else round_within(part.x, bounds, np)
+        self._put_values(where, x, part.multipliers, part.error)
+        self.status[where] = part.status
+        self.stages[where] = part.stages
+        self.counters[where] += part.counters
+
+    def extract_rays(self) -> Floats:
+        """The certificates: the rays, which leave NaN in the multipliers, and zeros elsewhere."""
+        rays = self.xp.zeros(self.multipliers.shape)
+        if self.status.any():
+            empty = self.xp.asarray(np.flatnonzero(self.status == Status.INFEASIBLE))
+            rays[empty] = self.multipliers[empty]
+            self.multipliers[empty] = np.nan
+        return rays
+
+    def _put_values(self, where: Selection, *values: AnyArray) -> None:
+        self.x[where], self.multipliers[where], self.error[where] = values
+
+
+def round_within(x: AnyArray, bounds: Bounds, xp: AnyArray) -> AnyArray:
+    """x in float32. Where the nearest value breaks a bound, the next one inward, if that fits."""
+    with np.errstate(over="ignore"):
+        nearest = x.astype(np.float32)
+    up, down = xp.nextafter(nearest, np.float32("inf")), xp.nextafter(nearest, np.float32("-inf"))
+    rounded = xp.where((nearest < bounds.lower) & (up <= bounds.upper), up, nearest)
+    return xp.where((nearest > bounds.upper) & (down >= bounds.lower), down, rounded)

@@ -1,0 +1,19 @@
+"""What all stages of one call share, on either device."""
+
+from dataclasses import dataclass
+
+from gpuproj import _native
+from gpuproj._call.stats import Timeline
+
+# The kernels aim below `tol`, since the certificate sums in another order and on other data.
+FIRST_AIM = 0.25
+
+
+@dataclass
+class Call:
+    tol: float
+    stop: _native.Stop
+    timeline: Timeline
+    # The share of |y| that floors the error's denominator. Less than 1 makes the error stricter.
+    floor_share: float = 1.0
+    is_last: bool = False  # so that nothing need be kept for a later call

@@ -1,0 +1,74 @@
+"""What a projection returns."""
+
+import warnings
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpuproj._base.public import public
+from gpuproj._base.types import AnyArray, Mask
+from gpuproj._call.stats import Stats
+from gpuproj._call.status import (
+    Status,
+    UnsolvedError,
+    UnsolvedWarning,
+    count_statuses,
+    describe_unsolved,
+)
+
+
+@public()
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """The projections of a batch. Every array has the batch's leading shape.
+
+    Attributes
+    ----------
+    x
+        The projection, exactly within ``lower`` and ``upper``. NaN where a point is infeasible or
+        invalid, and the best iterate where it met a limit.
+    multipliers
+        One for each row: positive at ``row_lower``, negative at ``row_upper``.
+    status
+        NumPy integers of `Status`.
+    error
+        The relative KKT error on the caller's own data.
+    certificate
+        A Farkas ray where a point is infeasible, and zeros elsewhere.
+    stats
+        Counts for each point, and time by stage.
+    """
+
+    x: AnyArray
+    multipliers: AnyArray
+    status: NDArray[np.int8]
+    error: AnyArray
+    certificate: AnyArray
+    stats: Stats
+    _bounds: dict[str, AnyArray] = field(default_factory=dict)  # those that the call brought
+
+    @property
+    def solved(self) -> Mask:
+        """``status == Status.SOLVED``."""
+        return self.status == Status.SOLVED
+
+    def raise_for_status(self) -> None:
+        """Raise `UnsolvedError` unless every point is solved."""
+        if self.status.any():
+            raise UnsolvedError(describe_unsolved(self.status))
+
+    def __repr__(self) -> str:
+        return f"<Result: x of shape {tuple(self.x.shape)}, {count_statuses(self.status)}>"
+
+
+def given_with(result: Result) -> dict[str, AnyArray]:
+    """The arrays that the result's call brought in place of the polyhedron's own."""
+    return result._bounds
+
+
+def with_warning(result: Result) -> Result:
+    """For a public function to return: the warning points at that function's caller."""
+    if result.status.any():
+        warnings.warn(describe_unsolved(result.status), UnsolvedWarning, stacklevel=3)
+    return result

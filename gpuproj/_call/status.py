@@ -1,0 +1,58 @@
+"""How a point ends, and how a call says that some were not solved."""
+
+import enum
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpuproj._base.public import public
+
+
+@public()
+class Status(enum.IntEnum):
+    """The outcome for one point."""
+
+    SOLVED = 0
+    INFEASIBLE = 1
+    INVALID_INPUT = 2
+    INACCURATE = 3
+    ITERATION_LIMIT = 4
+    TIME_LIMIT = 5
+    UNBOUNDED = 6  # for `linprog` and `minimize`; a projection never is
+
+
+@public()
+class UnsolvedWarning(RuntimeWarning):
+    """Some points of a call were not solved."""
+
+
+@public()
+class UnsolvedError(RuntimeError):
+    """Raised by ``raise_for_status`` where some points were not solved."""
+
+
+_ADVICE = {
+    Status.INFEASIBLE: "the polyhedron is empty, as `certificate` proves",
+    Status.INVALID_INPUT: "a point is NaN or infinite, or its own bounds are NaN or contradictory",
+    Status.INACCURATE: "rounding kept `error` above `tol`; loosen `tol` or rescale the variables",
+    Status.ITERATION_LIMIT: "continue with `warm_start`, or rescale the variables",
+    Status.TIME_LIMIT: "raise `time_limit`, or continue with `warm_start`",
+}
+
+
+def count_statuses(status: NDArray[np.integer]) -> str:
+    counts = np.bincount(status.ravel(), minlength=len(Status))
+    return (
+        ", ".join(f"{counts[kind]} {kind.name}" for kind in Status if counts[kind]) or "no points"
+    )
+
+
+def describe_unsolved(status: NDArray[np.integer], remedies: dict[Status, str] = _ADVICE) -> str:
+    """One sentence for each kind of failure, with its count and its first point."""
+    parts = [f"{np.count_nonzero(status)} of {status.size} points were not solved."]
+    for kind, advice in remedies.items():
+        found = np.argwhere(np.atleast_1d(status) == kind)
+        if len(found):
+            first = ", ".join(map(str, found[0]))
+            parts.append(f"{len(found)} {kind.name}, first at [{first}]: {advice}.")
+    return " ".join(parts)

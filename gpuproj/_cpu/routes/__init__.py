@@ -1,0 +1,36 @@
+"""The ways to solve a reduced problem, and the one place that chooses among them."""
+
+from gpuproj._cpu.routes.box import BoxRoute
+from gpuproj._cpu.routes.chains import ChainsRoute
+from gpuproj._cpu.routes.dense import DenseRoute
+from gpuproj._cpu.routes.disjoint_rows import DisjointRowsRoute
+from gpuproj._cpu.routes.fallback import WithFallback
+from gpuproj._cpu.routes.general import GeneralRoute
+from gpuproj._cpu.routes.multilevel import (
+    LEAF_ENTRIES,
+    MultilevelRoute,
+    independent_groups,
+    rows_below_separator,
+)
+from gpuproj._cpu.routes.route import Route
+from gpuproj._prepare.rows import Rows
+
+
+def choose_route(rows: Rows) -> Route:
+    for kind in (BoxRoute, DisjointRowsRoute, ChainsRoute, DenseRoute):
+        if special := kind.detect(rows):
+            return WithFallback(special, rows)
+    if len(rows.matrix.values) > 4 * LEAF_ENTRIES:
+        groups = independent_groups(rows.matrix)
+        if max(map(len, groups)) <= 0.75 * rows.matrix.m:
+            return MultilevelRoute(rows, groups, choose_route, top=None)
+    return GeneralRoute(rows)
+
+
+def separator_route(rows: Rows) -> Route:
+    """The whole separator tree. It is not chosen: see docs/performance.md for its figures."""
+    top = GeneralRoute(rows)
+    if len(rows.matrix.values) < 2 * LEAF_ENTRIES:
+        return top
+    groups = independent_groups(rows.matrix, rows_below_separator(*top.elimination_tree()))
+    return MultilevelRoute(rows, groups, separator_route, top) if len(groups) > 1 else top

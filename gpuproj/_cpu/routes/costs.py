@@ -1,0 +1,81 @@
+"""The cost model of the general route. Every fitted number of its choice of method is here.
+
+Work is counted, never timed, so that choices repeat. A unit is about one sparse multiply-add.
+"""
+
+import math
+from typing import NamedTuple
+
+
+class Sizes(NamedTuple):
+    """What the work of a step grows with."""
+
+    fixed: float = 0
+    rows: float = 0
+    columns: float = 0
+    entries: float = 0  # of A
+    products: float = 0  # the multiply-adds that form A A'
+    fill: float = 0  # the entries of the factor
+    flops: float = 0  # of one factorization
+
+    def times(self, prices: "Sizes") -> float:
+        return sum(size * price for size, price in zip(self, prices, strict=True))
+
+
+# Prices. `python -m bench costs` prints each stage's nanoseconds for a unit: they fit where all
+# stages take about the same. These are for one step of a whole wide tile.
+SPARSA_STEP = Sizes(fixed=400, rows=20, columns=6, entries=2)
+SHARED_FACE_STEP = Sizes(rows=30, columns=30, entries=5, fill=3)
+NEWTON_STEP = Sizes(fixed=1000, rows=50, columns=50, entries=4, products=1.5, fill=5, flops=0.38)
+INTERIOR_STEP = Sizes(fixed=1000, rows=75, columns=75, entries=7, products=1.5, fill=8, flops=0.38)
+# For one point in the finisher, before any has been seen. After that it counts its own work.
+FINISHER_GUESS = Sizes(fixed=1000, rows=160, columns=160, entries=40, fill=40, flops=0.25)
+NARROW_TILE_SHARE = 0.4  # of a wide tile's work
+LONE_INTERIOR_SHARE = 0.33  # of a wide tile's work, for the interior method on one point
+TRIAL_OVERHEAD = 2e5  # of one more method: its set-up, and Python
+
+# Steps to expect. The same benchmark prints those that the stages take.
+COLD_NEWTON_STEPS, WARM_NEWTON_STEPS, MOST_NEWTON_STEPS = 8, 3, 50
+INTERIOR_STEPS = 20
+NEWTON_OVER_FINISHER_STEPS = 1.5
+SPARSA_OPENING_SHARE = 1 / 8  # of its budget, which a point spends before it is handed on
+
+# Patience, as a multiple of the interior method's work. `python -m bench rivals` fits these.
+COLD_PATIENCE = 0.08  # from cold, the finisher is either done at once or far slower
+WARM_PATIENCE = 1.0
+TRIAL_PATIENCE = 0.7
+LEFTOVER_PATIENCE = 2.0  # with the points that the chosen method has left
+INTERIOR_TRIAL_MARGIN = 0.8  # it gets a trial unless another method costs less than this
+
+# The pilot's size. `python -m bench scaling` fits these: a longer pilot delays the other threads.
+PILOT_WORK = 3e7
+PILOT_TILES, FEWEST_CHEAP_PILOT_TILES, MOST_PILOT_TILES = 3, 8, 32
+FEWEST_POINTS_FOR_A_MEAN = 5
+
+
+class Costs:
+    """The prices, for one polyhedron."""
+
+    def __init__(self, sizes: Sizes, lanes: int) -> None:
+        self.lanes = lanes
+        self.sparsa_step = sizes.times(SPARSA_STEP)
+        self.shared_face_step = sizes.times(SHARED_FACE_STEP)
+        self.newton_step = sizes.times(NEWTON_STEP)
+        self.interior_step = sizes.times(INTERIOR_STEP)
+        self.finisher_guess = sizes.times(FINISHER_GUESS)
+
+    def interior(self, points: int, steps: float) -> float:
+        tiles = min(math.ceil(points / self.lanes), points * LONE_INTERIOR_SHARE)
+        return tiles * (steps + 1) * self.interior_step
+
+    def pilot_points(self, fits_lanes: bool) -> int:
+        # Where points are cheap, a second chunk's overhead outweighs a longer wait for the pool.
+        if (
+            tiles := int(PILOT_WORK / self.finisher_guess) // self.lanes
+        ) >= FEWEST_CHEAP_PILOT_TILES:
+            return min(tiles, MOST_PILOT_TILES) * self.lanes
+        return PILOT_TILES * self.lanes if fits_lanes else 2
+
+
+def tile_share(lanes: int) -> float:
+    return NARROW_TILE_SHARE if lanes == 2 else 1.0

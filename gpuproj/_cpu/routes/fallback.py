@@ -1,0 +1,25 @@
+"""A route for special structure, with the general route behind it for the points that it leaves."""
+
+import threading
+from dataclasses import replace
+
+from gpuproj._cpu.routes.general import GeneralRoute
+from gpuproj._cpu.routes.route import Memory, Route
+from gpuproj._cpu.work import Work
+from gpuproj._prepare.rows import Rows
+
+
+class WithFallback:
+    def __init__(self, special: Route, rows: Rows) -> None:
+        self.name, self.pilot_points = special.name, special.pilot_points
+        self._special, self._rows = special, rows
+        self._general: GeneralRoute | None = None
+        self._lock = threading.Lock()
+
+    def solve(self, work: Work, memory: Memory) -> Memory:
+        self._special.solve(work, memory)
+        if work.pending() and not work.call.stop.requested():
+            with self._lock:
+                general = self._general = self._general or GeneralRoute(self._rows)
+            memory = general.solve(work, memory)
+        return replace(memory, work_per_point=None)

@@ -1,0 +1,61 @@
+"""Any polyhedron. A pilot chunk tries the methods in turn, and the cheapest takes the rest.
+
+Whichever that is, the finisher settles the points that it leaves.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuproj import _native
+from gpuproj._base.types import Indices
+from gpuproj._call.stats import Stage
+from gpuproj._cpu.routes.methods import Choice, Methods, Neighbour
+from gpuproj._cpu.routes.pilot import choose_method
+from gpuproj._cpu.routes.route import Memory
+from gpuproj._cpu.routes.structure import Structure
+from gpuproj._cpu.work import Work
+from gpuproj._prepare.rows import Rows
+
+
+class State(NamedTuple):
+    choice: Choice
+    neighbour: Neighbour | None
+    is_warm: bool
+
+
+class GeneralRoute:
+    name = "general"
+
+    def __init__(self, rows: Rows, careful: bool = False) -> None:
+        """With `careful`, dense columns fill the factor rather than cost it digits."""
+        self._structure = Structure(rows, careful)
+        self.pilot_points = self._structure.costs.pilot_points(self._structure.fits_lanes)
+
+    def new_finisher(self) -> _native.Finisher:
+        return self._structure.new_finisher()
+
+    def elimination_tree(self) -> tuple[Indices, Indices]:
+        """The row at each position, and each position's parent."""
+        analysis = self._structure.analysis
+        return np.array(analysis.order), np.array(analysis.parents())
+
+    def solve(self, work: Work, memory: Memory) -> Memory:
+        state: State | None = memory.state
+        methods = Methods(self._structure, work, state.neighbour if state else None)
+        count = len(work.stages)
+        if state is None or state.is_warm != work.is_warm:
+            choice, per_point = choose_method(methods, tries_sparsa=True)
+        elif memory.work_per_point is None and count > 2:
+            choice, per_point = choose_method(methods, state.choice.method == Stage.SPARSA)
+        else:
+            choice, per_point = state.choice, memory.work_per_point or 0
+        if work.pending():
+            methods.run(choice, count)
+        is_current = methods.has_new_neighbour or (
+            work.call.is_last and methods.neighbour is not None
+        )
+        if not (is_current or choice.method == Stage.SPARSA or (work.call.is_last and count <= 2)):
+            methods.remember()
+        state = State(choice, methods.neighbour, work.is_warm)
+        return Memory(per_point or methods.spent / count, state)

@@ -1,0 +1,146 @@
+"""The general route's kernels, run on the first few points of a chunk, with their work counted."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuproj import _native
+from gpuproj._base.types import Floats
+from gpuproj._call.stats import Stage
+from gpuproj._cpu.lanes import kernels_for, wide_kernels
+from gpuproj._cpu.routes import costs
+from gpuproj._cpu.routes.structure import Structure
+from gpuproj._cpu.work import FINISHED, PENDING, Work
+
+MOST_INTERIOR_STEPS = 100
+INTERIOR_DOUBT = 3e-7  # relative to y: below this, Newton's method needs a step or two
+POLISH_STEPS = 4
+
+
+class Choice(NamedTuple):
+    method: Stage
+    steps: float = 0  # that a point may take in it, before it is handed on
+
+
+class Neighbour(NamedTuple):
+    """A solved point. Its finisher holds the factor of its face, and only copies of it move on."""
+
+    finisher: _native.Finisher
+    multipliers: Floats
+
+
+class Methods:
+    """Each method takes `head`, and works on the pending points among that many."""
+
+    def __init__(self, structure: Structure, work: Work, neighbour: Neighbour | None) -> None:
+        self.structure, self.costs, self.work = structure, structure.costs, work
+        self.neighbour, self.has_new_neighbour = neighbour, False
+        self._finisher: _native.Finisher | None = None
+        self.spent = 0.0
+        self.interior_steps: float = costs.INTERIOR_STEPS
+        self.has_interior = structure.fits_lanes and structure.rows.presolved
+        self._problem, self._stop = structure.rows.problem, work.call.stop
+
+    def run(self, choice: Choice, head: int) -> None:
+        """The chosen method, and then the finisher on what it leaves."""
+        if choice.method == Stage.SPARSA:
+            self.sparsa(head, choice.steps)
+        elif choice.method == Stage.INTERIOR:
+            self.interior(head)
+        else:
+            self.share_face(head)
+        if choice.method == Stage.NEWTON:
+            self.newton(head, math.ceil(choice.steps))
+        self.settle(head, costs.LEFTOVER_PATIENCE)
+
+    def sparsa(self, head: int, budget: float) -> float:
+        """`budget` is in steps. Returns the passes that it made."""
+        kernels, points = self._lanes(head)
+        passes = kernels.sparsa(self._problem, points, self.work.tolerance, budget, self._stop)
+        self._credit(
+            Stage.SPARSA, passes * self.costs.sparsa_step * costs.tile_share(kernels.lanes)
+        )
+        return passes
+
+    def newton(self, head: int, most_steps: int, damping: float = 0.1) -> None:
+        if not self.work.pending(head):
+            return
+        kernels, points = self._lanes(head)
+        rules = self.work.tolerance, most_steps, 10 * self.structure.shift, damping
+        steps = kernels.newton(self._problem, self.structure.panels(), points, *rules, self._stop)
+        self._credit(Stage.NEWTON, steps * self.costs.newton_step * costs.tile_share(kernels.lanes))
+
+    def interior(self, head: int) -> None:
+        """The interior point method, and the few exact steps that finish from there."""
+        kernels, points, pending = (
+            wide_kernels(),
+            self.work.points.head(head),
+            self.work.pending(head),
+        )
+        run, tiles, share = kernels.interior, math.ceil(pending / kernels.lanes), 1.0
+        if pending * costs.LONE_INTERIOR_SHARE < 1:
+            run, tiles, share = kernels.lone_interior, pending, costs.LONE_INTERIOR_SHARE
+        if self.neighbour is not None and not self.work.is_warm:
+            arrays = self.work.arrays
+            arrays.multipliers[:head][arrays.outcome[:head] == PENDING] = self.neighbour.multipliers
+        rules = INTERIOR_DOUBT, MOST_INTERIOR_STEPS, self.structure.shift, 0.0
+        steps = run(self._problem, self.structure.panels(), points, *rules, self._stop)
+        self._credit(Stage.INTERIOR, steps * self.costs.interior_step * share)
+        self.interior_steps = steps / max(tiles, 1)
+        self.newton(head, POLISH_STEPS, damping=0)
+        self.finish(head)
+
+    def interior_work(self, points: int) -> float:
+        """What `interior` would take for so many points."""
+        if not self.has_interior:
+            return math.inf
+        return self.costs.interior(points, self.interior_steps)
+
+    def share_face(self, head: int) -> None:
+        """Start from the neighbour's face, unless the points brought starts of their own."""
+        if self.work.is_warm or self.neighbour is None:
+            return
+        kernels, points = self._lanes(head)
+        tiles = math.ceil(self.work.pending(head) / kernels.lanes) * costs.tile_share(kernels.lanes)
+        kernels.shared_face(self.neighbour.finisher, points, self.work.tolerance, self._stop)
+        self._credit(Stage.SHARED_FACE, tiles * self.costs.shared_face_step)
+
+    def finish(self, head: int, most_work: float = math.inf) -> None:
+        if self.work.pending(head):
+            points = self.work.points.head(head)
+            spent = self._own_finisher().run(points, self.work.tolerance, most_work, self._stop)
+            self._credit(Stage.FINISHER, spent)
+
+    def settle(self, head: int, patience: float) -> None:
+        """The finisher, until it has cost `patience` times what the interior method would."""
+        if pending := self.work.pending(head):
+            self.finish(
+                head, patience * self.interior_work(pending) if self.has_interior else math.inf
+            )
+        if self.work.pending(head) and self.has_interior and not self._stop.requested():
+            self.interior(head)
+
+    def remember(self) -> None:
+        """Make the last solved point the neighbour, if the finisher has had work since the last."""
+        solved = np.flatnonzero(self.work.arrays.outcome == FINISHED)
+        if self._finisher is None or not len(solved) or self._stop.requested():
+            return
+        spent = self._finisher.remember(self.work.points, int(solved[-1]))
+        self.neighbour = Neighbour(self._finisher, self.work.arrays.multipliers[solved[-1]].copy())
+        self._finisher, self.has_new_neighbour = None, True
+        self._credit(Stage.FINISHER, spent)
+
+    def _own_finisher(self) -> _native.Finisher:
+        if self._finisher is None and self.neighbour is not None:
+            self._finisher = self.neighbour.finisher.copy()
+        elif self._finisher is None:
+            self._finisher = self.structure.new_finisher()
+        return self._finisher
+
+    def _lanes(self, head: int) -> tuple[_native.LaneKernels, _native.Points]:
+        return kernels_for(self.work.pending(head)), self.work.points.head(head)
+
+    def _credit(self, stage: Stage, spent: float) -> None:
+        self.spent += spent
+        self.work.credit(stage)

@@ -1,0 +1,116 @@
+"""The choice of method: candidates take turns on the first points, and the cheapest wins."""
+
+import math
+
+from gpuproj._call.stats import Stage
+from gpuproj._cpu.routes import costs
+from gpuproj._cpu.routes.methods import Choice, Methods
+from gpuproj._cpu.work import PENDING
+
+
+def choose_method(methods: Methods, tries_sparsa: bool) -> tuple[Choice, float]:
+    """The best method, and its work a point. The trials solve the points that they take."""
+    pilot = Pilot(methods)
+    candidates = (
+        pilot.sparsa,  # for well-conditioned rows
+        pilot.first_point,  # for points that a few steps of SpaRSA bring close
+        pilot.finisher,  # for points on nearly the same face
+        pilot.interior,  # for faces that lie far apart
+        pilot.newton,  # for a cheap factor
+    )
+    for candidate in candidates[0 if tries_sparsa else 1 :]:
+        if candidate():
+            break
+    return min(pilot.found.items(), key=lambda item: item[1])
+
+
+class Pilot:
+    """A candidate adds its work a point to `found`, and returns whether the search may end."""
+
+    def __init__(self, methods: Methods) -> None:
+        self._methods, self._work, self._costs = methods, methods.work, methods.costs
+        self._lanes = methods.costs.lanes
+        self.found: dict[Choice, float] = {}
+        self._finisher_steps = 0.0
+        # SpaRSA may spend on a tile what the best of the others is expected to.
+        self._budget = self._lanes * self._costs.finisher_guess
+        if methods.structure.fits_lanes:
+            steps = costs.WARM_NEWTON_STEPS if self._work.is_warm else costs.COLD_NEWTON_STEPS
+            self._budget = min(self._budget, steps * self._costs.newton_step)
+        self._sparsa = Choice(Stage.SPARSA, self._budget / self._costs.sparsa_step)
+
+    def sparsa(self) -> bool:
+        head = self._work.reach(2)
+        passes = self._methods.sparsa(head, self._sparsa.steps)
+        if passes > self._sparsa.steps or self._work.pending(head):
+            return False
+        self.found[self._sparsa] = passes * self._costs.sparsa_step / self._lanes
+        return True
+
+    def first_point(self) -> bool:
+        """It also gives the other points a neighbour to start from."""
+        if self._methods.neighbour is None or self._work.is_warm:
+            opening = costs.SPARSA_OPENING_SHARE * self._budget / self._lanes
+            self.found[self._sparsa] = opening + self._solve_first()
+        if self._work.pending():
+            return False
+        self.found = {Choice(Stage.FINISHER): 0}
+        return True
+
+    def finisher(self) -> bool:
+        methods, work, before = self._methods, self._work, self._methods.spent
+        head = work.reach(self._lanes // 2)
+        outcome, iterations = work.arrays.outcome[:head], work.arrays.counters[:head, 1]
+        tried, earlier, pending = outcome == PENDING, iterations.copy(), work.pending(head)
+        methods.share_face(head)
+        shared, before = (methods.spent - before) / self._lanes, methods.spent
+        methods.finish(head, costs.TRIAL_PATIENCE * pending * self._interior_work())
+        steps = (iterations - earlier)[tried & (outcome != PENDING)]
+        self._finisher_steps = steps.sum() / max(len(steps), 1)
+        # The point at which it gave up counts as half done.
+        done = len(steps) + 0.5 * (len(steps) < pending)
+        self.found[Choice(Stage.FINISHER)] = shared + (methods.spent - before) / done
+        return self._least_work() * self._lanes < costs.TRIAL_OVERHEAD
+
+    def interior(self) -> bool:
+        if self._least_work() > costs.INTERIOR_TRIAL_MARGIN * self._interior_work():
+            self._try_on_a_tile(Choice(Stage.INTERIOR))
+        return False
+
+    def newton(self) -> bool:
+        affordable = self._lanes * self._least_work() / self._costs.newton_step
+        steps = self._finisher_steps or self._methods.interior_steps
+        expected = costs.NEWTON_OVER_FINISHER_STEPS * steps
+        if self._methods.structure.fits_lanes and expected < affordable:
+            self._try_on_a_tile(Choice(Stage.NEWTON, min(affordable, costs.MOST_NEWTON_STEPS)))
+        return True
+
+    def _least_work(self) -> float:
+        return min(self.found.values())
+
+    def _interior_work(self) -> float:
+        """For one point of a full tile."""
+        return self._methods.interior_work(self._lanes) / self._lanes
+
+    def _try_on_a_tile(self, choice: Choice) -> None:
+        head, before = self._work.reach(self._lanes), self._methods.spent
+        if (pending := self._work.pending(head)) > 2:
+            self._methods.run(choice, head)
+            self.found[choice] = (self._methods.spent - before) / max(pending, self._lanes / 2)
+
+    def _solve_first(self) -> float:
+        """Returns the finisher's work, if it sufficed."""
+        methods, work, before = self._methods, self._work, self._methods.spent
+        is_crowd = work.pending() >= costs.FEWEST_POINTS_FOR_A_MEAN
+        if is_crowd and methods.has_interior and not work.is_warm:
+            # The mean is nearer to the points than they are to each other.
+            methods.work = work.centroid(methods.structure.rows.problem)
+        head = methods.work.reach(1)
+        patience = costs.WARM_PATIENCE if work.is_warm else costs.COLD_PATIENCE
+        methods.finish(head, patience * methods.interior_work(1) + 2 * costs.TRIAL_OVERHEAD)
+        spent = math.inf if methods.work.pending(head) else methods.spent - before
+        methods.settle(head, patience=0)
+        if work.pending():
+            methods.remember()
+        methods.work, work.clock = work, methods.work.clock
+        return spent

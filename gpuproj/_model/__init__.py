@@ -1,0 +1,1 @@
+"""The polyhedron, its matrix and its bounds."""

@@ -1,0 +1,25 @@
+"""The check of an emptiness certificate on the caller's own data."""
+
+import numpy as np
+
+from gpuproj._base.types import Floats, Mask
+from gpuproj._model.bounds import Bounds
+from gpuproj._model.matrix import Matrix
+
+# An unbounded variable may feel this much pull from a ray, relative to the largest column's terms.
+LEAK = 1e-10
+
+
+def proves_empty(matrix: Matrix, bounds: Bounds, rays: Floats) -> Mask:
+    """For each ray r, whether r'b > r'A x for every b and x within their bounds."""
+    A = matrix.to_scipy()
+    with np.errstate(invalid="ignore", over="ignore"):
+        pull = rays @ A
+        reach = np.where(pull > 0, bounds.upper, bounds.lower)
+        noise = LEAK * (np.abs(rays) @ abs(A)).max(axis=1, keepdims=True)
+        counts = (pull != 0) & ~(np.isinf(reach) & (np.abs(pull) <= noise))
+        columns = np.where(counts, pull * reach, 0)
+        rows = np.where(rays != 0, rays * np.where(rays > 0, *bounds[:2]), 0)
+        # The margin must survive another order of summation.
+        rounding = 1e-14 * (np.abs(rows).sum(axis=1) + np.abs(columns).sum(axis=1))
+        return rows.sum(axis=1) - columns.sum(axis=1) > rounding

@@ -1,0 +1,115 @@
+"""The constraint matrix as three plain arrays. SciPy's classes are slow for small steps."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from gpuproj._base.arrays import real_array, require_real
+from gpuproj._base.limits import require_matrix_size
+from gpuproj._base.types import AnyArray, Floats, Indices, Mask
+
+
+class Matrix:
+    """Nonzero entries, sorted by row and then by column, each position once."""
+
+    def __init__(self, m: int, n: int, rows: Indices, columns: Indices, values: Floats) -> None:
+        self.m, self.n, self.rows, self.columns, self.values = m, n, rows, columns, values
+
+    def entries(self) -> tuple[Indices, Indices, Floats]:
+        return self.rows, self.columns, self.values
+
+    def keep(self, entries: Mask) -> "Matrix":
+        at = entries.nonzero()[0]
+        return Matrix(self.m, self.n, self.rows[at], self.columns[at], self.values[at])
+
+    def with_values(self, values: Floats) -> "Matrix":
+        return Matrix(self.m, self.n, self.rows, self.columns, values)
+
+    @cached_property
+    def row_starts(self) -> Indices:
+        return self.rows.searchsorted(np.arange(self.m + 1))
+
+    @cached_property
+    def row_counts(self) -> Indices:
+        return self.row_starts[1:] - self.row_starts[:-1]
+
+    @cached_property
+    def column_counts(self) -> Indices:
+        return np.bincount(self.columns, minlength=self.n)
+
+    def row_sums(self, terms: Floats) -> Floats:
+        return self._reduce_rows(np.add, terms, np.zeros(self.m))
+
+    def row_maxima(self) -> Floats:
+        """The largest magnitude in each row, and 1 for an empty row."""
+        return self._reduce_rows(np.maximum, np.abs(self.values), np.ones(self.m))
+
+    def with_unit_rows(self) -> tuple["Matrix", Floats]:
+        """The matrix with rows of norm 1, and the norms that they had. An empty row's is 1."""
+        maxima = self.row_maxima()
+        values = self.values / maxima[self.rows]  # so that the squares stay in range
+        norms = np.sqrt(np.maximum(self.row_sums(values * values), 1))
+        return self.with_values(values / norms[self.rows]), maxima * norms
+
+    def _reduce_rows(self, operation: np.ufunc, terms: Floats, result: Floats) -> Floats:
+        filled = self.row_counts.nonzero()[0]
+        result[filled] = operation.reduceat(terms, self.row_starts[filled])
+        return result
+
+    def to_scipy(self) -> Any:
+        return sp.csr_array(
+            (self.values, self.columns, self.row_starts), (self.m, self.n), copy=True
+        )
+
+
+def to_matrix(A: AnyArray) -> Matrix:
+    """A checked copy of a dense or sparse matrix."""
+    if type(A).__module__.startswith("cupyx."):
+        A = A.get()
+    matrix = _from_sparse(A) if sp.issparse(A) else _from_dense(real_array("A", A))
+    finite = np.isfinite(matrix.values)
+    if not finite.all():
+        k = np.argmin(finite)
+        raise ValueError(
+            f"A[{matrix.rows[k]}, {matrix.columns[k]}] is {matrix.values[k]}; A must be finite"
+        )
+    return matrix
+
+
+def _require_shape(shape: tuple[int, ...], entries: int) -> None:
+    if len(shape) != 2:
+        raise ValueError(f"A must have two dimensions, but its shape is {shape}")
+    if shape[1] == 0:
+        raise ValueError(f"A must have at least one column, but its shape is {shape}")
+    require_matrix_size(shape[0], shape[1], entries)
+
+
+def _from_dense(A: Any) -> Matrix:
+    _require_shape(A.shape, 0)
+    _require_shape(A.shape, int(np.count_nonzero(A)))
+    rows, columns = map(np.ascontiguousarray, np.nonzero(A))
+    return Matrix(A.shape[0], A.shape[1], rows, columns, A[rows, columns].astype(np.float64))
+
+
+def _from_sparse(A: Any) -> Matrix:
+    require_real("A", A.dtype)
+    _require_shape(A.shape, A.nnz)
+    m, n = A.shape
+    if A.format == "csr":
+        rows = np.repeat(np.arange(m), np.diff(A.indptr))
+        columns, values = A.indices[: len(rows)], A.data[: len(rows)]
+    else:
+        A = A.tocoo()
+        rows, columns, values = A.row.astype(np.int64), A.col, A.data
+    columns, values = columns.astype(np.int64), values.astype(np.float64)
+    if len(columns) and not 0 <= columns.min() <= columns.max() < n:
+        raise ValueError(f"A is corrupt: it has a column index outside 0 to {n - 1}")
+    positions = rows * n + columns
+    if not (positions[1:] > positions[:-1]).all():
+        positions, place = np.unique(positions, return_inverse=True)
+        rows, columns = np.divmod(positions, n)
+        values = np.bincount(place, values).astype(np.float64)
+    matrix = Matrix(m, n, rows, columns, values)
+    return matrix if values.all() else matrix.keep(values != 0)

@@ -1,0 +1,200 @@
+"""The set that points are projected onto."""
+
+import os
+import re
+import warnings
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuproj._base.arrays import real_array, real_vector
+from gpuproj._base.public import public
+from gpuproj._base.types import AnyArray, Floats
+from gpuproj._files.model import ModelFile
+from gpuproj._files.read import read_model
+from gpuproj._model import conversions
+from gpuproj._model.bounds import Bounds, require_consistent, with_infinities
+from gpuproj._model.matrix import Matrix, to_matrix
+
+
+@public()
+class Polyhedron:
+    """The set of x with ``row_lower <= A @ x <= row_upper`` and ``lower <= x <= upper``.
+
+    It keeps a copy of its data, and never changes.
+
+    Parameters
+    ----------
+    A : array_like, sparse matrix or None
+        Shape (m, n). None gives a plain box. With scalar bounds, that box fits points of any
+        length.
+    row_lower, row_upper, lower, upper : scalar or vector
+        A magnitude of 1e20 or more means infinite.
+    """
+
+    _variable_names: tuple[str, ...] | None = None
+    _row_names: tuple[str, ...] | None = None
+
+    def __init__(
+        self,
+        A: AnyArray,
+        row_lower: AnyArray = -np.inf,
+        row_upper: AnyArray = np.inf,
+        lower: AnyArray = -np.inf,
+        upper: AnyArray = np.inf,
+    ) -> None:
+        # None is how several libraries spell "no bound".
+        given = [
+            default if side is None else side
+            for side, default in zip(
+                (row_lower, row_upper, lower, upper), (-np.inf, np.inf) * 2, strict=True
+            )
+        ]
+        self._fits_any_length = False
+        if A is None:
+            shapes = [real_array("lower", given[2]).shape, real_array("upper", given[3]).shape]
+            self._fits_any_length = shapes == [(), ()]
+            A = np.zeros((0, max((shape[-1] for shape in shapes if shape), default=1)))
+        self._matrix: Matrix = to_matrix(A)
+        m, n = self._matrix.m, self._matrix.n
+        sides = zip(
+            Bounds._fields, given, (m, m, n, n), ["row"] * 2 + ["variable"] * 2, strict=True
+        )
+        self._bounds = Bounds(*(with_infinities(real_vector(*side)) for side in sides))
+        require_consistent("row_lower", self._bounds.row_lower, "row_upper", self._bounds.row_upper)
+        require_consistent("lower", self._bounds.lower, "upper", self._bounds.upper)
+
+    @classmethod
+    def from_mps(cls, path: str | os.PathLike[str]) -> "Polyhedron":
+        """The constraints of an MPS or LP file, which may be gzipped.
+
+        The objective is ignored. Integer variables are relaxed, with a warning.
+        """
+        return _read(Path(path))
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Polyhedron":
+        """The polyhedron that `save` wrote, or that of any file that `from_mps` reads."""
+        return _read(Path(path))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a versioned .npz of plain arrays to exactly `path`, whole or not at all."""
+        from gpuproj._files.npz import write_npz
+
+        write_npz(Path(path), ModelFile(self._arguments(), self._variable_names, self._row_names))
+
+    @classmethod
+    def from_scipy(cls, constraints: Any = None, bounds: Any = None) -> "Polyhedron":
+        """From one or more ``LinearConstraint``, and a ``Bounds`` or a list of pairs."""
+        return cls(*conversions.from_scipy(constraints, bounds))
+
+    @classmethod
+    def from_qp(
+        cls,
+        G: AnyArray = None,
+        h: AnyArray = None,
+        A: AnyArray = None,
+        b: AnyArray = None,
+        lb: AnyArray = None,
+        ub: AnyArray = None,
+    ) -> "Polyhedron":
+        """From ``G x <= h``, ``A x == b`` and ``lb <= x <= ub``. The rows of G come first."""
+        matrix, row_lower, row_upper = conversions.from_qp(G, h, A, b)
+        return cls(matrix, row_lower, row_upper, lb, ub)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of rows and of variables."""
+        return self._matrix.m, self._matrix.n
+
+    @property
+    def A(self) -> Any:
+        """A copy of the matrix, as a ``scipy.sparse.csr_array``."""
+        return self._matrix.to_scipy()
+
+    @property
+    def row_lower(self) -> Floats:
+        return _read_only(self._bounds.row_lower)
+
+    @property
+    def row_upper(self) -> Floats:
+        return _read_only(self._bounds.row_upper)
+
+    @property
+    def lower(self) -> Floats:
+        return _read_only(self._bounds.lower)
+
+    @property
+    def upper(self) -> Floats:
+        return _read_only(self._bounds.upper)
+
+    def _arguments(self) -> tuple[Any, ...]:
+        if self._fits_any_length:
+            return None, -np.inf, np.inf, self.lower[0], self.upper[0]
+        return self.A, *self._bounds
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The constructor's arguments, so that a pickle does not depend on private layout.
+        names = {"_variable_names": self._variable_names, "_row_names": self._row_names}
+        return type(self), self._arguments(), names
+
+    def __repr__(self) -> str:
+        if self._fits_any_length:
+            return f"<Polyhedron: the box [{self.lower[0]}, {self.upper[0]}] in any dimension>"
+        m, n = self.shape
+        equalities = np.count_nonzero(self.row_lower == self.row_upper)
+        bounded = np.count_nonzero(np.isfinite(self.lower) | np.isfinite(self.upper))
+        return (
+            f"<Polyhedron: {n} variables ({bounded} bounded), {m} rows ({equalities} equalities), "
+            f"{len(self._matrix.values)} nonzeros>"
+        )
+
+
+class Parts(NamedTuple):
+    """A polyhedron as the layers above see it. The arrays are its own, and must stay unchanged."""
+
+    matrix: Matrix
+    bounds: Bounds
+    fits_any_length: bool
+    variable_names: tuple[str, ...] | None
+    row_names: tuple[str, ...] | None
+
+
+def parts_of(P: Polyhedron) -> Parts:
+    if not isinstance(P, Polyhedron):
+        raise TypeError(f"P must be a gpuproj.Polyhedron, not {type(P).__name__}")
+    return Parts(P._matrix, P._bounds, P._fits_any_length, P._variable_names, P._row_names)
+
+
+def sized_for(P: Polyhedron, shape: tuple[int, ...]) -> Polyhedron:
+    """P itself, or for a box of scalar bounds, that box in the dimension of such points."""
+    if not (parts_of(P).fits_any_length and shape and shape[-1]):
+        return P
+    return Polyhedron(np.zeros((0, shape[-1])), lower=P.lower[0], upper=P.upper[0])
+
+
+def from_model_file(model: ModelFile, path: Path) -> Polyhedron:
+    try:
+        polyhedron = Polyhedron(*model.constraints)
+    except ValueError as error:
+        message = str(error)
+        if place := re.match(r"(row_)?(?:lower|upper)\[(\d+)\]", message):
+            names = model.row_names if place[1] else model.variable_names
+            message += f" (its name is {names[int(place[2])]!r})" if names else ""
+        raise ValueError(f"{path}: {message}") from None
+    polyhedron._variable_names, polyhedron._row_names = model.variable_names, model.row_names
+    return polyhedron
+
+
+def _read(path: Path) -> Polyhedron:
+    model = read_model(path)
+    for notice in model.notices:
+        warnings.warn(notice, stacklevel=3)
+    return from_model_file(model, path)
+
+
+def _read_only(array: Floats) -> Floats:
+    view = array.view()
+    view.flags.writeable = False
+    return view

@@ -1,0 +1,139 @@
+"""The CPU kernels: see kernels/python/module.cpp."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpuproj._base.types import Floats, Indices
+
+class Stop:
+    def __init__(self, seconds: float, /) -> None: ...
+    def cancel(self) -> None: ...
+    def requested(self) -> bool: ...
+
+class Problem:
+    def __init__(
+        self,
+        n: int,
+        rows: Indices,
+        columns: Indices,
+        values: Floats,
+        to_given: Floats,
+        to_unit: Floats,
+        /,
+    ) -> None: ...
+
+class Points:
+    def __init__(
+        self,
+        problem: Problem,
+        y: Floats,
+        row_lower: Floats,
+        row_upper: Floats,
+        lower: Floats,
+        upper: Floats,
+        size: Floats,
+        x: Floats,
+        multipliers: Floats,
+        outcome: NDArray[np.int8],
+        counters: NDArray[np.int32],
+        /,
+    ) -> None: ...
+    def pending(self, head: int, /) -> int: ...
+    def credit(self, stages: NDArray[np.int8], stage: int, /) -> None: ...
+    def head(self, count: int, /) -> Points: ...
+
+class Reduction:
+    problem: Problem
+    def __init__(
+        self,
+        given: Problem,
+        row_lower: Floats,
+        row_upper: Floats,
+        lower: Floats,
+        upper: Floats,
+        inverse_weights: Floats,
+        presolves: bool,
+        /,
+    ) -> None: ...
+    def entries(self) -> tuple[Indices, Indices, Floats]: ...
+    def bounds(self) -> tuple[Floats, Floats, Floats, Floats]: ...
+    def row_weights(self) -> tuple[Floats, Floats]: ...
+    def tightened(self) -> tuple[Floats, Floats]: ...
+    def scales(self) -> tuple[Floats, Floats, Floats]: ...
+    def reduce(self, given: Points, reduced: Points, /) -> None: ...
+    def restore(self, given_problem: Problem, given: Points, reduced: Points, /) -> None: ...
+
+class Analysis:
+    order: list[int]
+    factor_entries: float
+    factor_flops: float
+    def __init__(self, problem: Problem, dense_columns: Indices, orders: bool, /) -> None: ...
+    def parents(self) -> list[int]: ...
+
+class Finisher:
+    def __init__(self, analysis: Analysis, shift: float, may_iterate: bool, /) -> None: ...
+    def copy(self) -> Finisher: ...
+    def run(self, points: Points, tolerance: float, most_work: float, stop: Stop, /) -> float: ...
+    def remember(self, points: Points, point: int, /) -> float: ...
+
+class Factor:
+    def __init__(self, analysis: Analysis, shift: float, /) -> None: ...
+    def refactorize(self, active_rows: Indices, free_columns: Indices, /) -> None: ...
+    def modify(self, active_rows: Indices, free_columns: Indices, /) -> bool: ...
+    def solve(self, values: Floats, /) -> list[float]: ...
+
+class Panels:
+    def __init__(self, analysis: Analysis, /) -> None: ...
+
+class LaneKernels:
+    name: str
+    lanes: int
+    def sparsa(
+        self, problem: Problem, points: Points, tolerance: float, budget: float, stop: Stop, /
+    ) -> float: ...
+    def newton(
+        self,
+        problem: Problem,
+        panels: Panels,
+        points: Points,
+        tolerance: float,
+        most_steps: int,
+        least_shift: float,
+        damping: float,
+        stop: Stop,
+        /,
+    ) -> float: ...
+    interior = newton
+    lone_interior = newton
+    def shared_face(
+        self, neighbour: Finisher, points: Points, tolerance: float, stop: Stop, /
+    ) -> None: ...
+    def kkt_errors(
+        self, problem: Problem, points: Points, inverse_weights: Floats, errors: Floats, /
+    ) -> None: ...
+
+class Chains:
+    fits: bool
+    def __init__(self, problem: Problem, signs: Floats, /) -> None: ...
+    def solve(self, points: Points, stop: Stop, /) -> None: ...
+
+class DenseModel:
+    def __init__(
+        self, problem: Problem, equalities: Indices, inequalities: Indices, bounded: Indices, /
+    ) -> None: ...
+    def solve(self, points: Points, tolerance: float, stop: Stop, /) -> None: ...
+
+def available_lane_kernels() -> list[LaneKernels]: ...
+def solve_disjoint_rows(problem: Problem, points: Points, stop: Stop, /) -> None: ...
+def affine_scaling_direction(
+    x: Floats,
+    gradient: Floats,
+    lower: Floats,
+    upper: Floats,
+    step: float,
+    guess: float,
+    out: Floats,
+    /,
+) -> float: ...
+def cholmod_version() -> str: ...
+def blas_description() -> str: ...

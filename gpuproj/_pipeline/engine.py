@@ -1,0 +1,133 @@
+"""One call, from a checked batch to its result."""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any
+
+from gpuproj._base.types import AnyArray, Floats
+from gpuproj._call.answers import Answers
+from gpuproj._call.batch import Batch, Chunk
+from gpuproj._call.call import Call
+from gpuproj._call.result import Result
+from gpuproj._call.stats import Stats
+from gpuproj._cpu import single
+from gpuproj._cpu.host import Host
+from gpuproj._cpu.routes.route import Memory
+from gpuproj._cuda.device_answers import DeviceAnswers
+from gpuproj._cuda.pipeline import DeviceSource
+from gpuproj._cuda.problem import DeviceProblem
+from gpuproj._derivatives.faces import FaceSystem
+from gpuproj._model.bounds import Bounds
+from gpuproj._model.polyhedron import Polyhedron, parts_of
+from gpuproj._pipeline.scheduler import HostSource, Source, schedule
+from gpuproj._prepare.reduction import Model
+
+
+class Engine:
+    """A prepared polyhedron, and what its calls have learned so far."""
+
+    def __init__(self, polyhedron: Polyhedron, weights: Floats | None, precision: str) -> None:
+        self.polyhedron, self._precision = polyhedron, precision
+        self.single_shapes = polyhedron.shape[1:], (1, polyhedron.shape[1])
+        self.host = Host(Model(parts_of(polyhedron).matrix, parts_of(polyhedron).bounds, weights))
+        # Concurrent calls each start from a whole entry, and the last to end replaces it.
+        self._memories = {True: Memory(), False: Memory()}
+        self._single: single.SinglePoint | None = None
+        self._device_problems: dict[int, DeviceProblem] = {}
+        self._lock = threading.Lock()
+
+    @functools.cached_property
+    def face_system(self) -> FaceSystem:
+        return FaceSystem(self.host.model)
+
+    def project_single(self, y: Floats, start: AnyArray, tol: float) -> Result | None:
+        """The short way for one more lone point, where there is one."""
+        if self._single is None:
+            model = self.host.model
+            if len(model.matrix.values) + model.matrix.n > single.MOST_ENTRIES:
+                return None
+            self._single = single.SinglePoint(model, self.host.plan(presolve=True), tol)
+        return self._single.project(y, start)
+
+    def project(
+        self,
+        batch: Batch,
+        call: Call,
+        gpu: tuple[Any, int] | None,
+        workers: int,
+        advance: Callable[[int], None],
+    ) -> Result:
+        """The result's arrays are CuPy's for a batch on the device, and otherwise NumPy's."""
+        answers = (
+            DeviceAnswers(*gpu, batch)
+            if gpu and batch.is_on_device
+            else Answers.allocate(batch.count, batch.m, batch.n, batch.dtype)
+        )
+        stage: contextlib.AbstractContextManager[Source] = contextlib.nullcontext(HostSource(batch))
+        if gpu and batch.count:
+            stage = DeviceSource(self._device_problem(*gpu), batch, answers, call, advance)
+        with stage as source:
+            # A batch that the device finishes never pays for the CPU's analysis.
+            is_needed = gpu is None or source.has_more()
+            route = (
+                self._finish(source, batch, answers, call, workers, advance)
+                if is_needed
+                else "device"
+            )
+        certificate = answers.extract_rays()
+
+        def shaped(array: AnyArray) -> AnyArray:
+            return array.reshape(batch.shape + array.shape[1:])
+
+        call.timeline.add("total", 0)
+        device = f"cuda:{gpu[1]}" if gpu else "cpu"
+        stats = Stats(
+            device, route, shaped(answers.counters), shaped(answers.stages), call.timeline.spans
+        )
+        arrays = answers.x, answers.multipliers, answers.status, answers.error, certificate
+        x, multipliers, status, error, certificate = map(shaped, arrays)
+        own = {name: batch.given[name] for name in Bounds._fields if name in batch.given}
+        return Result(x, multipliers, status, error, certificate, stats, own)
+
+    def _finish(
+        self,
+        source: Source,
+        batch: Batch,
+        answers: Answers,
+        call: Call,
+        workers: int,
+        advance: Callable[[int], None],
+    ) -> str:
+        """Solve the source's points on the CPU. Returns the name of the route."""
+        presolve, start = not batch.has_own_bounds, call.timeline.now()
+        plan = self.host.plan(presolve)
+        call.timeline.add("prepare", start)
+
+        def solve(chunk: Chunk, memory: Memory) -> Memory:
+            window = answers.window(chunk.where)
+            out = window or Answers.allocate(len(chunk.y), batch.m, batch.n)
+            memory = self.host.solve(plan, chunk, out, memory, call)
+            if window is None:
+                answers.put(chunk.where, out, chunk.bounds)
+            advance(len(chunk.y))
+            return memory
+
+        self._memories[presolve] = schedule(
+            source,
+            solve,
+            self._memories[presolve],
+            width=batch.m + batch.n,
+            pilot_points=plan.route.pilot_points,
+            workers=workers,
+            stop=call.stop,
+        )
+        return plan.route.name
+
+    def _device_problem(self, cupy: Any, device: int) -> DeviceProblem:
+        with self._lock:
+            if device not in self._device_problems:
+                problem = DeviceProblem(cupy, device, self.host.model, self._precision)
+                self._device_problems[device] = problem
+            return self._device_problems[device]

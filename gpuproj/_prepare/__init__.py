@@ -1,0 +1,1 @@
+"""Presolve and scaling: what both engines start from."""

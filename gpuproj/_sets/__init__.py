@@ -1,1 +1,0 @@
-"""Intersections of convex sets, by supporting half-spaces and quadratic programs (Pang)."""

@@ -1,0 +1,168 @@
+"""Points in the intersection of convex sets, by Pang's supporting half-spaces. See docs/sets.md."""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from gpuproj._base.types import AnyArray, Floats
+from gpuproj._call.settings import checked_count, checked_tol
+from gpuproj._call.status import Status, UnsolvedWarning
+from gpuproj._model.polyhedron import Polyhedron
+from gpuproj.sets import _iterations as iterations
+from gpuproj.sets._active_set import ActiveSet, Certificate, Contradiction
+from gpuproj.sets._shapes import Ball, Box, Faces, Halfspace, cutter_for, finite_vector, fitted
+
+__all__ = ["Ball", "Box", "Certificate", "Halfspace", "Result", "find_point", "nearest_point"]
+
+_ADVICE = {
+    Status.INFEASIBLE: "the intersection is empty, as `certificate` proves",
+    Status.INACCURATE: "the sets touch or miss by no more than rounding; loosen `tol`",
+    Status.ITERATION_LIMIT: "raise `maxiter`, or loosen `tol`",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """What `nearest_point` and `find_point` return."""
+
+    x: Floats
+    iterations: int
+    status: Status
+    certificate: Certificate | None = None
+
+    @property
+    def solved(self) -> bool:
+        return self.status == Status.SOLVED
+
+
+_Result = Result  # as pickles of release 0.1 name it
+
+
+def nearest_point(
+    x0: AnyArray,
+    sets: Sequence[Any],
+    *,
+    tol: float = 1e-14,
+    maxiter: int = 100_000,
+    max_halfspaces: int = 1000,
+    callback: Callable[[Floats], object] | None = None,
+) -> Result:
+    """The point of the intersection that is nearest to the vector `x0`.
+
+    Parameters
+    ----------
+    sets : sequence
+        Of `Ball`, `Box`, `Halfspace`, `gpuproj.Polyhedron`, or functions that project a vector.
+    tol : float
+        How far outside a set the answer may be, relative to its norm.
+    max_halfspaces : int
+        Beyond so many stored half-spaces, the oldest are merged.
+    callback : callable, optional
+        Gets each iterate.
+
+    Returns
+    -------
+    An object with ``x``, ``iterations``, ``status``, ``solved`` and ``certificate``.
+    """
+    run = _Run(x0, sets, tol, maxiter, max_halfspaces)
+    cutters = [cutter_for(shape, name, 1) for name, shape in run.shapes.items()]
+    return run.follow(iterations.best_approximation(cutters, run.active, run.allowed), callback)
+
+
+def find_point(
+    x0: AnyArray,
+    sets: Sequence[Any],
+    method: str = "qp",
+    *,
+    tol: float = 1e-14,
+    maxiter: int = 100_000,
+    max_halfspaces: int = 1000,
+    callback: Callable[[Floats], object] | None = None,
+) -> Result:
+    """Some point of the intersection, found from `x0`. The keywords are those of `nearest_point`.
+
+    `method` is "qp" for any sets, or "art3" or "extended-art" for slabs: the rows and bounds of
+    polyhedra, boxes and half-spaces.
+    """
+    if method not in ("qp", "art3", "extended-art"):
+        raise ValueError(f"method must be 'qp', 'art3' or 'extended-art', not {method!r}")
+    run = _Run(x0, sets, tol, maxiter, max_halfspaces)
+    if method == "qp":
+        cutters = [cutter_for(shape, name, np.inf) for name, shape in run.shapes.items()]
+        boxes = (s for s in run.shapes.values() if isinstance(s, Polyhedron) and not s.shape[0])
+        points = iterations.set_intersection(cutters, next(boxes, None), run.active, run.allowed)
+    elif method == "art3":
+        points = iterations.art3(run.slabs(method), run.active.x, run.allowed)
+    else:
+        points = iterations.extended_art(run.slabs(method), run.active, run.allowed)
+    return run.follow(points, callback)
+
+
+class _Run:
+    """The checked arguments of one call, and the way from its iterates to its result."""
+
+    def __init__(
+        self, x0: AnyArray, sets: Sequence[Any], tol: float, maxiter: int, capacity: int
+    ) -> None:
+        self._x0, self._tol = finite_vector("x0", x0), checked_tol(tol)
+        self._maxiter = checked_count("maxiter", maxiter)
+        if not isinstance(sets, Sequence):
+            raise TypeError(f"sets must be a list of sets, not {type(sets).__name__}")
+        self.shapes = {
+            f"sets[{k}]": fitted(s, f"sets[{k}]", len(self._x0)) for k, s in enumerate(sets)
+        }
+        self.active = ActiveSet(self._x0, checked_count("max_halfspaces", capacity, least=1))
+        # Near the origin the answer's own size means nothing, and rounding follows that of x0.
+        self._least_size = 0.05 * float(np.linalg.norm(self._x0))
+
+    def allowed(self, x: Floats) -> float:
+        return self._tol * max(float(np.linalg.norm(x)), self._least_size)
+
+    def slabs(self, method: str) -> Faces:
+        n, blocks = len(self._x0), list[Any]()
+        for name, P in self.shapes.items():
+            if not isinstance(P, Polyhedron):
+                raise ValueError(f"method {method!r} needs slabs, and {name} is none. 'qp' fits it")
+            bounded = np.flatnonzero(np.isfinite(P.lower) | np.isfinite(P.upper))
+            bounds = sp.eye_array(n, format="csr")[bounded], P.lower[bounded], P.upper[bounded]
+            blocks += [(P.A, P.row_lower, P.row_upper), bounds]
+        matrices, *sides = zip(*blocks or [(sp.csr_array((0, n)), [], [])], strict=True)
+        return Faces(Polyhedron(sp.vstack(matrices), *map(np.concatenate, sides)))
+
+    def follow(
+        self, points: Iterator[Floats], callback: Callable[[Floats], object] | None
+    ) -> Result:
+        x, count, status, certificate = self._x0, 0, Status.SOLVED, None
+        try:
+            for point in points:
+                if count == self._maxiter:
+                    status = Status.ITERATION_LIMIT
+                    break
+                x, count = point, count + 1
+                if callback:
+                    callback(x.copy())
+                if not np.abs(x).max() < 1e150:
+                    status = Status.INACCURATE
+                    break
+        except Contradiction as found:
+            status = Status.INACCURATE
+            if self._proves_empty(found.certificate):
+                x, status, certificate = (
+                    np.full_like(x, np.nan),
+                    Status.INFEASIBLE,
+                    found.certificate,
+                )
+        if status != Status.SOLVED:
+            warnings.warn(f"{status.name}: {_ADVICE[status]}", UnsolvedWarning, stacklevel=3)
+        return Result(x, count, status, certificate)
+
+    def _proves_empty(self, certificate: Certificate) -> bool:
+        """What is left of the normals' sum must not matter within a million times the data."""
+        normals, offsets, weights = certificate
+        size = max(np.abs(offsets).max(), np.abs(self._x0).max())
+        leak = np.linalg.norm(weights @ normals) + 1e-17 * weights.sum()
+        return bool(weights @ offsets > 1e6 * leak * size or not normals[-1].any())

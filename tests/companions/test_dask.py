@@ -1,0 +1,78 @@
+import os
+import signal
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+from numpy.testing import assert_allclose
+from truth import kkt_error
+
+import gpuproj
+from bench.problems import application, points
+
+P = application("birkhoff", 0.05)
+Y = points(P, 240)
+pytestmark = [
+    pytest.mark.xdist_group("dask"),
+    # The sockets of a killed worker are closed by the collector.
+    pytest.mark.filterwarnings(
+        "ignore::ResourceWarning", "ignore::pytest.PytestUnraisableExceptionWarning"
+    ),
+]
+
+
+def test_it_is_lazy_and_keeps_shapes():
+    def fail(block):
+        raise AssertionError("computed")
+
+    batch = da.from_array(Y.reshape(4, 60, -1).astype(np.float32), chunks=(2, 25, 10))
+    lazy = gpuproj.dask.project(batch.map_blocks(fail, meta=batch._meta), P)
+    assert (lazy.x.shape, lazy.x.dtype, lazy.status.shape) == (batch.shape, np.float32, (4, 60))
+    upper = np.linspace(0.3, 1, 60)[:, None]
+    result = gpuproj.dask.project(batch, P, upper=upper, lower=0)
+    x, solved = dask.compute(result.x, result.solved)
+    assert solved.all()
+    assert_allclose(x, gpuproj.project(batch.compute(), P, upper=upper).x, atol=1e-6)
+
+
+def test_bad_input():
+    with pytest.raises(ValueError, match="Y must have shape"):
+        gpuproj.dask.project(da.ones((5, 3)), P)
+    with pytest.warns(gpuproj.UnsolvedWarning):
+        status = gpuproj.dask.project(da.full((2, P.shape[1]), np.nan), P).status.compute()
+    assert (status == gpuproj.Status.INVALID_INPUT).all()
+
+
+def test_a_killed_worker_loses_no_point(tmp_path):
+    def count_preparations():
+        import gpuproj._cpu.host
+
+        choose = gpuproj._cpu.host.choose_route
+        gpuproj._cpu.host.choices = []
+        gpuproj._cpu.host.choose_route = lambda rows: (
+            gpuproj._cpu.host.choices.append(1) or choose(rows)
+        )
+
+    def die_once(block, block_id=None):
+        if block_id[0] == 9 and not (tmp_path / "died").exists():
+            (tmp_path / "died").touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return block
+
+    options = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        batch = da.from_array(Y, chunks=(12, -1))
+        client.run(count_preparations)
+        gpuproj.dask.project(batch, P).status.compute()
+        assert max(client.run(lambda: len(gpuproj._cpu.host.choices)).values()) == 1
+
+        result = gpuproj.dask.project(batch.map_blocks(die_once, meta=batch._meta), P)
+        x, multipliers, status = dask.compute(result.x, result.multipliers, result.status)
+    assert (tmp_path / "died").exists()
+    assert not status.any()
+    assert kkt_error(P, Y, x, multipliers).max() <= 1e-9

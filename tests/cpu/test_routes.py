@@ -1,0 +1,189 @@
+"""Each route and each method, against the finisher alone and the KKT conditions."""
+
+import contextlib
+from unittest import mock
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from hypothesis import given
+from numpy.testing import assert_allclose
+from truth import assert_certified, bounds_around, proves_empty, random_case, seeds
+
+from bench.problems import application, block_diagonal, points
+from gpuproj import Polyhedron, Status, UnsolvedWarning, project
+from gpuproj._call.stats import Stage
+from gpuproj._cpu import host, routes
+from gpuproj._cpu.routes import general, multilevel, structure
+from gpuproj._cpu.routes.dense_columns import dense_columns
+from gpuproj._cpu.routes.general import GeneralRoute
+from gpuproj._cpu.routes.methods import Choice, Methods
+
+
+@contextlib.contextmanager
+def general_route(method=Stage.FINISHER, steps=0):
+    """One method for all points, and behind it the finisher, with no interior method to help."""
+
+    def explore(methods, *_, **__):
+        if method == Stage.SHARED_FACE:
+            methods.finish(1)
+            methods.remember()
+        return Choice(method, steps), 0
+
+    with (
+        mock.patch.object(host, "choose_route", GeneralRoute),
+        mock.patch.object(general, "choose_method", explore),
+        mock.patch.object(Methods, "settle", lambda self, head, patience: self.finish(head)),
+    ):
+        yield
+
+
+def assert_like_the_finisher(P, Y, result, **options):
+    assert_certified(P, Y, result, **options)
+    with general_route():
+        assert_allclose(result.x, project(Y, P, device="cpu", **options).x, atol=1e-6)
+
+
+@pytest.mark.parametrize("method", [Stage.SPARSA, Stage.NEWTON, Stage.INTERIOR, Stage.SHARED_FACE])
+@pytest.mark.parametrize("count", [2, 11])
+@given(seeds)
+def test_method(method, count, seed):
+    _, P, Y = random_case(seed, count=count)
+    with general_route(method, 50):
+        result = project(Y, P, device="cpu")
+    assert_like_the_finisher(P, Y, result)
+
+
+@pytest.mark.parametrize(
+    ("method", "stage"), [("SPARSA", "sparsa"), ("NEWTON", "newton"), ("INTERIOR", "newton")]
+)
+@pytest.mark.parametrize("count", [1, 20])
+def test_method_finishes_points_itself(method, stage, count):
+    P = application("birkhoff", 0.2)
+    with general_route(Stage[method], 1000):
+        assert (project(points(P, count), P, device="cpu").stats.stage == stage).all()
+
+
+def test_points_on_one_face_share_one_factor():
+    P = application("trajectory", 0.5)
+    Y = points(P, 1) + 1e-6 * points(P, 50)
+    result = project(Y, P, device="cpu")
+    assert_like_the_finisher(P, Y, result)
+    assert (result.stats.stage == "shared_face").all()
+
+
+@given(seeds)
+def test_disjoint_rows(seed):
+    rng = np.random.default_rng(seed)
+    m, n = rng.integers(1, 5), rng.integers(30, 120)
+    A = (rng.integers(m + 1, size=n) == np.arange(m)[:, None]) * rng.normal(size=n)
+    inside = rng.normal(size=n)
+    P = Polyhedron(A, *bounds_around(rng, A @ inside, 0.4), *bounds_around(rng, inside, 0.05))
+    Y = 3 * rng.normal(size=(8, n))
+    result = project(Y, P, device="cpu")
+    assert set(result.stats.stage) <= {"disjoint_rows", "box"}
+    assert_like_the_finisher(P, Y, result)
+
+
+@given(seeds)
+def test_chains(seed):
+    rng = np.random.default_rng(seed)
+    n = rng.integers(8, 40)
+    A = np.diff(np.eye(n), axis=0) * rng.uniform(0.5, 2, (n - 1, n))
+    A = A[(rng.random(n - 1) < 0.9) | (np.arange(n - 1) < 4)][:, rng.permutation(n)]
+    inside, signs = rng.normal(size=n), rng.choice([-1, 1], len(A))
+    bound = signs * (A @ inside - rng.random(len(A)))
+    rows = np.where(signs > 0, bound, -np.inf), np.where(signs > 0, np.inf, bound)
+    reach = rng.choice([np.inf, 1, 2], (2, n), p=[0.7, 0.15, 0.15])
+    P = Polyhedron(signs[:, None] * A, *rows, inside - reach[0], inside + reach[1])
+    Y = 3 * rng.normal(size=(8, n))
+    result = project(Y, P, device="cpu")
+    assert set(result.stats.stage) <= {"chains", "disjoint_rows"}
+    assert_like_the_finisher(P, Y, result)
+
+
+def test_bounded_isotonic_regression():
+    P = Polyhedron(np.diff(np.eye(60), axis=0), 0, np.inf, -0.1, 0.1)
+    Y = points(P, 20)
+    result = project(Y, P, device="cpu")
+    assert (result.stats.stage == "chains").all()
+    assert_like_the_finisher(P, Y, result)
+
+
+@pytest.mark.parametrize("shape", [(30, 8), (700, 6), (12, 20)])
+@given(seeds)
+def test_dense(shape, seed):
+    rng = np.random.default_rng(seed)
+    A, inside = rng.normal(size=shape), rng.normal(size=shape[1])
+    A[1] = A[0] - A[2]
+    slack = rng.random(len(A)) * (np.arange(len(A)) > 2)
+    P = Polyhedron(A, A @ inside - slack, A @ inside + 2 * slack, inside - 1, np.inf)
+    Y = 3 * rng.normal(size=(5, shape[1]))
+    result = project(Y, P, device="cpu")
+    assert (result.stats.stage == "dense").all()
+    assert_like_the_finisher(P, Y, result)
+
+
+def test_dense_columns_stay_out_of_the_factor():
+    rng = np.random.default_rng(0)
+    A = sp.hstack([sp.eye_array(300), rng.normal(size=(300, 3))])
+    P = Polyhedron(A, -0.2, 0.1, -0.5, 0.5)
+    assert dense_columns(P._matrix).tolist() == [300, 301, 302]
+    Y = points(P, 30)
+    assert_like_the_finisher(P, Y, project(Y, P, device="cpu"))
+
+
+@pytest.mark.parametrize("condition", [1e5, 1e6])
+def test_ill_conditioned_dense_columns_still_give_a_ray(condition):
+    rng = np.random.default_rng(1)
+    left, _, right = np.linalg.svd(rng.normal(size=(300, 40)), full_matrices=False)
+    A = left * np.geomspace(1, 1 / condition, 40) @ right
+    ray, b = rng.random(300) * (rng.random(300) < 0.2), rng.normal(size=300)
+    A[-1], ray[-1] = -ray[:-1] @ A[:-1], 1
+    b[-1] += 1 - ray @ b
+    P = Polyhedron(np.hstack([A, np.eye(300)]), b, upper=np.repeat([np.inf, 0], [40, 300]))
+    with pytest.warns(UnsolvedWarning):
+        result = project(rng.normal(size=340), P, device="cpu")
+    assert result.status == Status.INFEASIBLE
+    assert proves_empty(P, result.certificate)
+
+
+def test_conjugate_gradients_stand_in_for_a_costly_factor(monkeypatch):
+    P = application("scattered", 1.5)
+    Y = points(P, 1)
+    with general_route():
+        iterative = project(Y, P, device="cpu")
+        monkeypatch.setattr(structure, "MAY_ITERATE", False)
+        direct = project(Y, P, device="cpu")
+    assert_certified(P, Y, iterative)
+    assert_allclose(iterative.x, direct.x, atol=1e-6)
+    assert iterative.stats.factorizations < direct.stats.factorizations
+
+
+@pytest.fixture
+def small_leaves(monkeypatch):
+    for module in (multilevel, routes):
+        monkeypatch.setattr(module, "LEAF_ENTRIES", 60)
+
+
+def test_independent_blocks(small_leaves):
+    P = block_diagonal(application("flow", 0.02), 12)
+    Y = points(P, 40)
+    result = project(Y, P, device="cpu")
+    assert result.stats.route == "multilevel"
+    assert_like_the_finisher(P, Y, result)
+    upper = np.ones((2, P.shape[1]))
+    upper[1, -24:] = 0.01
+    with pytest.warns(UnsolvedWarning):
+        result = project(Y[:2], P, upper=upper, device="cpu")
+    assert result.status.tolist() == [Status.SOLVED, Status.INFEASIBLE]
+    assert proves_empty(P, result.certificate[1], upper=upper[1])
+
+
+def test_separator_tree(small_leaves):
+    P = application("flow", 0.2)
+    Y = points(P, 5)
+    with mock.patch.object(host, "choose_route", routes.separator_route):
+        result = project(Y, P, device="cpu")
+    assert result.stats.route == "multilevel"
+    assert_like_the_finisher(P, Y, result)
