@@ -14,7 +14,7 @@ from gpuproj._base.arrays import require_real
 from gpuproj._base.extras import requiring
 from gpuproj._base.types import AnyArray
 from gpuproj._call import result as eager
-from gpuproj._call.status import Status, UnsolvedWarning, describe_unsolved
+from gpuproj._call.status import Status, UnsolvedWarning
 from gpuproj._model.bounds import Bounds
 from gpuproj._model.polyhedron import Polyhedron, parts_of
 from gpuproj._pipeline import Projector, core_of, load_cupy
@@ -130,7 +130,7 @@ def _project_block(
         _take_own_gpu()
     result = core_of(projector).project(Y, bounds=bounds)
     if result.status.any():
-        warnings.warn(f"In one block, {describe_unsolved(result.status)}", UnsolvedWarning, 1)
+        warnings.warn(f"In one block, {eager.describe_failures(result)}", UnsolvedWarning, 1)
     return result
 
 

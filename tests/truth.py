@@ -2,11 +2,14 @@
 
 import numpy as np
 import piqp
+import scipy.sparse as sp
 from hypothesis import strategies
+from scipy.sparse.csgraph import connected_components
 
 import gpuproj
 
 seeds = strategies.integers(0, 2**32 - 1)
+TINY = np.finfo(float).tiny
 SIDES = ("row_lower", "row_upper", "lower", "upper")
 
 
@@ -35,6 +38,31 @@ def kkt_error(P, Y, X, multipliers, weights=1.0, **bounds):
     for unit in (1, largest + (largest == 0)):
         scale = np.maximum(size, (terms / unit).max(axis=-1, keepdims=True, initial=0))
         errors.append(gaps / unit / scale)
+
+    pull_terms = np.abs(multipliers) @ np.abs(A) / weights
+    terms = np.minimum(np.abs(Y) + pull_terms, 1e300)
+    unclipped, doubt = Y + multipliers @ A / weights, 9e-14 * terms
+    free = (lower - doubt <= unclipped) & (unclipped <= upper + doubt) & (lower < upper)
+    labels = connected_components(sp.csr_array(A != 0).T @ sp.csr_array(A != 0))[1]
+
+    def by_block(values, pick=np.max):
+        values, found = np.broadcast_to(values, X.shape), np.empty(X.shape)
+        for label in range(labels.max() + 1):
+            found[..., labels == label] = pick(values[..., labels == label], axis=-1, keepdims=True)
+        return found
+
+    def least_nonzero(*sides):
+        return np.minimum(*(np.where(side == 0, np.inf, np.abs(side)) for side in sides))
+
+    row_widths = least_nonzero(row_lower, row_upper) / (largest + (largest == 0))
+    widths = np.where(A != 0, row_widths[..., None], np.inf).min(axis=-2, initial=np.inf)
+    width = by_block(np.minimum(widths, least_nonzero(lower, upper)), np.min)
+    top, loudest = by_block(np.abs(X)), by_block(np.abs(X) + free * terms) * A.any(axis=0)
+    leeway = np.minimum(np.abs(Y), top) + 1e-4 * terms + 1e-5 * loudest
+    sizes = np.abs(X) + free * np.minimum(leeway, np.maximum(top, width))
+    with np.errstate(over="ignore"):
+        errors.append(gaps / np.maximum(sizes @ np.abs(A).T, TINY))
+    errors.append(np.abs(X - stationary) / np.maximum(np.abs(X) + terms + 1e-5 * loudest, TINY))
     return np.concatenate(errors, axis=-1).max(axis=-1)
 
 

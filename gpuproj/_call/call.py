@@ -1,6 +1,6 @@
 """What all stages of one call share, on either device."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from gpuproj import _native
 from gpuproj._call.stats import Timeline
@@ -16,4 +16,7 @@ class Call:
     timeline: Timeline
     # The share of |y| that floors the error's denominator. Less than 1 makes the error stricter.
     floor_share: float = 1.0
+    may_have_masks: bool = True  # False where entries far beyond their bounds are the rule
     is_last: bool = False  # so that nothing need be kept for a later call
+    # For each chunk with an empty set: by what share of its rows' sizes, at the least.
+    shortfalls: list[float] = field(default_factory=list)

@@ -13,6 +13,7 @@ from gpuproj._call.status import (
     Status,
     UnsolvedError,
     UnsolvedWarning,
+    advice_for,
     count_statuses,
     describe_unsolved,
 )
@@ -47,6 +48,7 @@ class Result:
     certificate: AnyArray
     stats: Stats
     _bounds: dict[str, AnyArray] = field(default_factory=dict)  # those that the call brought
+    _shortfall: float = np.inf  # see `advice_for`
 
     @property
     def solved(self) -> Mask:
@@ -56,7 +58,7 @@ class Result:
     def raise_for_status(self) -> None:
         """Raise `UnsolvedError` unless every point is solved."""
         if self.status.any():
-            raise UnsolvedError(describe_unsolved(self.status))
+            raise UnsolvedError(describe_failures(self))
 
     def __repr__(self) -> str:
         return f"<Result: x of shape {tuple(self.x.shape)}, {count_statuses(self.status)}>"
@@ -67,8 +69,12 @@ def given_with(result: Result) -> dict[str, AnyArray]:
     return result._bounds
 
 
+def describe_failures(result: Result) -> str:
+    return describe_unsolved(result.status, advice_for(result._shortfall))
+
+
 def with_warning(result: Result) -> Result:
     """For a public function to return: the warning points at that function's caller."""
     if result.status.any():
-        warnings.warn(describe_unsolved(result.status), UnsolvedWarning, stacklevel=3)
+        warnings.warn(describe_failures(result), UnsolvedWarning, stacklevel=3)
     return result

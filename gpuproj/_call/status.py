@@ -31,9 +31,14 @@ class UnsolvedError(RuntimeError):
     """Raised by ``raise_for_status`` where some points were not solved."""
 
 
+NEAR_MISS = 1e-2
+
 _ADVICE = {
     Status.INFEASIBLE: "the polyhedron is empty, as `certificate` proves",
-    Status.INVALID_INPUT: "a point is NaN or infinite, or its own bounds are NaN or contradictory",
+    Status.INVALID_INPUT: (
+        "a point is NaN or infinite, or its own bounds are NaN or contradictory. To mask an entry, "
+        "give it a finite value such as -1e9, or hold its variable with `upper=`"
+    ),
     Status.INACCURATE: "rounding kept `error` above `tol`; loosen `tol` or rescale the variables",
     Status.ITERATION_LIMIT: "continue with `warm_start`, or rescale the variables",
     Status.TIME_LIMIT: "raise `time_limit`, or continue with `warm_start`",
@@ -45,6 +50,17 @@ def count_statuses(status: NDArray[np.integer]) -> str:
     return (
         ", ".join(f"{counts[kind]} {kind.name}" for kind in Status if counts[kind]) or "no points"
     )
+
+
+def advice_for(shortfall: float) -> dict[Status, str]:
+    """`shortfall` is the least share of their sizes by which an empty set's rows must be missed."""
+    if not shortfall < NEAR_MISS:
+        return _ADVICE
+    near = (
+        f", but only by about {shortfall:.1e} of its rows' sizes. If that is rounding in your "
+        "data, raise `tol` above it"
+    )
+    return _ADVICE | {Status.INFEASIBLE: _ADVICE[Status.INFEASIBLE] + near}
 
 
 def describe_unsolved(status: NDArray[np.integer], remedies: dict[Status, str] = _ADVICE) -> str:

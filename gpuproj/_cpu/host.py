@@ -15,13 +15,15 @@ from gpuproj._cpu.lanes import kernels_for
 from gpuproj._cpu.routes import choose_route
 from gpuproj._cpu.routes.general import GeneralRoute
 from gpuproj._cpu.routes.route import Memory, Route
+from gpuproj._cpu.routes.scales import WithOneScale
 from gpuproj._cpu.work import EMPTY, PENDING, Arrays, Work
 from gpuproj._model import farkas
+from gpuproj._model.bounds import Bounds
 from gpuproj._prepare.reduction import Model, Reduction
 
 SECOND_AIM = 0.01  # as a share of `tol`, for a point that failed the certificate
-# A start borrowed from a point this much larger is mostly that point's rounding.
-SIZE_SPAN = 1e9
+# A set that is empty by less than `tol` is widened by the least of these shares of it that will do.
+WIDENINGS = (0.1, 0.9, 0.9)
 
 # The status of a point that fails the certificate, by the kernel's outcome.
 _FAILURES = np.array(
@@ -47,7 +49,9 @@ class Host:
             if (presolve, careful) not in self._plans:
                 reduction = Reduction(self.model, presolve)
                 rows = reduction.rows
-                route = GeneralRoute(rows, careful=True) if careful else choose_route(rows)
+                route = (
+                    WithOneScale(GeneralRoute(rows, True), rows) if careful else choose_route(rows)
+                )
                 self._plans[presolve, careful] = Plan(reduction, route)
             return self._plans[presolve, careful]
 
@@ -69,17 +73,13 @@ class Host:
             return memory
 
         size = np.maximum(size, np.finfo(float).tiny)
-        largest, limit = float(size.max()), SIZE_SPAN * float(size.min())
-        if max(largest, memory.size) > limit:
-            limit = max(limit, SIZE_SPAN * self.model.offset)
-        if largest > limit:
-            groups = sorted((size > limit, size <= limit), key=np.count_nonzero)
-            return [self._solve_among(each, plan, chunk, out, memory, call) for each in groups][-1]
-        memory = memory if memory.size <= limit else Memory()
-        learned = self._attempt(plan, chunk, size, out, memory, call, FIRST_AIM)
+        memory = self._attempt(plan, chunk, size, out, memory, call, FIRST_AIM)
         if out.status.any():
             self._retry(chunk, size, out, call)
-        return Memory(learned.work_per_point, learned.state, max(largest, memory.size))
+            self._widen(chunk, size, out, call)
+            is_empty = out.status == Status.INFEASIBLE
+            out.x[is_empty], out.error[is_empty] = np.nan, np.inf
+        return memory
 
     def _solve_among(
         self, chosen: Mask, plan: Plan, chunk: Chunk, out: Answers, memory: Memory, call: Call
@@ -103,9 +103,56 @@ class Host:
         plan = self.plan(presolve=False, careful=True)
         self._attempt(plan, subset, size[points], again, Memory(), call, SECOND_AIM)
         better = (again.error < out.error[points]) | (again.status == Status.INFEASIBLE)
+        self._keep(better, points, again, out)
+
+    def _widen(self, chunk: Chunk, size: Floats, out: Answers, call: Call) -> None:
+        """Where the set may be empty by less than `tol`, solve on one whose rows give a little."""
+        model, matrix = self.model, self.model.matrix
+        for share in (*WIDENINGS, None):
+            is_empty = out.status == Status.INFEASIBLE
+            points = np.flatnonzero(is_empty | (out.status == Status.INACCURATE))
+            if not len(points) or call.stop.requested():
+                return
+            bounds = chunk.bounds.select(points)
+            row_sizes = farkas.row_sizes(matrix, bounds, out.x[points])
+            shortfall = farkas.shortfall(matrix, bounds, out.multipliers[points], row_sizes)
+            shortfall[~is_empty[points]] = 0
+            if share is None:
+                call.shortfalls.append(shortfall[is_empty[points]].min(initial=np.inf))
+            elif (is_near := shortfall < share * call.tol).any():
+                points, give = points[is_near], share * call.tol * row_sizes[is_near]
+                subset, again = chunk.select(points), self._blank(points)
+                exact = subset.bounds
+                wide = Bounds(exact.row_lower - give, exact.row_upper + give, *exact[2:])
+                plan = self.plan(presolve=False, careful=True)
+                subset = Chunk(subset.where, subset.y, wide, None)
+                self._attempt(plan, subset, size[points], again, Memory(), call, 0.05)
+                own = Arrays(
+                    subset.y,
+                    exact,
+                    size[points],
+                    again.x,
+                    again.multipliers,
+                    again.stages,
+                    again.counters,
+                )
+                kernels_for(len(points)).kkt_errors(
+                    model.problem, own.on(model.problem), model.inverse_weights, again.error
+                )
+                was_solved = again.status == Status.SOLVED
+                is_solved = was_solved & (again.error <= call.tol)
+                out.x[points[was_solved & is_empty[points]]] = again.x[
+                    was_solved & is_empty[points]
+                ]
+                self._keep(is_solved | (again.status == Status.INFEASIBLE), points, again, out)
+
+    def _keep(self, better: Mask, points: Indices, again: Answers, out: Answers) -> None:
         out.counters[points[~better]] += again.counters[~better]
-        kept = Answers(*(array[better] for array in vars(again).values()))
-        out.put(points[better], kept, subset.bounds)
+        out.put(
+            points[better],
+            Answers(*(array[better] for array in vars(again).values())),
+            self.model.bounds,
+        )
 
     def _attempt(
         self,
@@ -158,6 +205,5 @@ class Host:
         bounds = chunk.bounds.select(points)
         proved = farkas.proves_empty(self.model.matrix, bounds, out.multipliers[points])
         out.status[points[proved]] = Status.INFEASIBLE
-        out.x[points[proved]] = np.nan
         out.multipliers[points[~proved]] = 0
         out.error[points] = np.inf

@@ -41,9 +41,8 @@ class SinglePoint:
         self._given, self._reduced = self._own.on(model.problem), self._arrays.on(rows.problem)
         tightened = self._own._replace(bounds=self._reduction.tightened_bounds)
         self._tightened = tightened.on(model.problem)
-        self._finisher = (
-            self._route.new_finisher() if isinstance(self._route, GeneralRoute) else None
-        )
+        inner = getattr(self._route, "inner", None)
+        self._finisher = inner.new_finisher() if isinstance(inner, GeneralRoute) else None
         self._stages = np.array([Stage.FINISHER], np.int8)
         self._lock = threading.Lock()
         self._declined = 0
@@ -76,6 +75,10 @@ class SinglePoint:
         if start is not None:
             own.multipliers[...] = start
         reduction.mapping.reduce(self._given, self._reduced)
+        problem = reduction.rows.problem
+        sizes = np.empty((1, problem.block_count))
+        _native.measure_blocks(problem, self._reduced, 1e3, sizes)
+        _native.drop_absurd_starts(problem, self._reduced, sizes)
         self._solve(timeline)
         error = np.empty(1)
         if own.outcome[0] == FINISHED:

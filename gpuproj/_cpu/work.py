@@ -1,13 +1,15 @@
 """A chunk as the kernels see it. The mirror of kernels/cpu/problem.h."""
 
+import contextlib
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpuproj import _native
-from gpuproj._base.types import Floats
+from gpuproj._base.types import Floats, Indices
 from gpuproj._call.call import Call
 from gpuproj._call.stats import STAGE_NAMES, Stage
 from gpuproj._model.bounds import Bounds
@@ -52,10 +54,29 @@ class Work:
         places = (self.arrays.outcome == PENDING).nonzero()[0][:pending]
         return int(places[-1]) + 1 if len(places) else 0
 
+    def with_arrays(self, problem: _native.Problem, **replaced: Any) -> "Work":
+        arrays = self.arrays._replace(**replaced)
+        return replace(self, arrays=arrays, points=arrays.on(problem))
+
+    @contextlib.contextmanager
+    def among(self, problem: _native.Problem, points: Indices) -> Iterator["Work"]:
+        """Some points as a chunk of their own. What happens to them is copied back."""
+        own = self.arrays._asdict()
+        bounds = own.pop("bounds").select(points)
+        part = self.with_arrays(
+            problem, bounds=bounds, **{k: each[points] for k, each in own.items()}
+        )
+        part.stages = self.stages[points]
+        yield part
+        for name in ("x", "multipliers", "outcome", "counters"):
+            own[name][points] = getattr(part.arrays, name)
+        self.stages[points], self.clock = part.stages, part.clock
+
     def centroid(self, problem: _native.Problem) -> "Work":
         """The mean of these points, as a chunk of its own. They must share their bounds."""
         y, bounds, size, x, multipliers, outcome, counters = self.arrays
         blank = np.empty_like(x[:1]), multipliers[:1].copy(), np.zeros_like(outcome[:1])
+        y = np.clip(y, -size[:, None], size[:, None])  # which keeps masks from dragging it off
         mean = (y / len(y)).sum(axis=0, keepdims=True)
         arrays = Arrays(mean, bounds, size.max(keepdims=True), *blank, counters[:1])
         stages = np.zeros(1, np.int8)

@@ -23,6 +23,8 @@ class DeviceProblem:
         self.row_segments, self.column_segments = rows.segments, columns.segments
         self.partials = 2 * max(rows.segments, columns.segments)
         self.point_entries = 4 * self.n + 6 * self.m + self.partials  # as in `Workspace`
+        self.block_count = model.problem.block_count
+        self.certificate_entries = self.n + self.m + 3 * self.block_count + self.partials
 
         def upload(array: Any, dtype: Any = None) -> Any:
             with np.errstate(over="ignore"):  # float32 only opens, and may be useless
@@ -51,6 +53,7 @@ class DeviceProblem:
                 upload(1 / reduction.row_norms),
                 upload(1 / or_ones(reduction.column_scales)),
             )
+            self.blocks = tuple(upload(each, np.int32) for each in model.problem.blocks())
             self.row_factors = upload(reduction.row_factors)
             self.to_unit = upload(1 / model.row_maxima)
             self.inverse_weights = upload(or_ones(model.inverse_weights))

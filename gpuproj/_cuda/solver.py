@@ -11,7 +11,7 @@ from gpuproj._cuda.problem import DTYPES, DeviceProblem
 from gpuproj._model.bounds import Bounds
 
 THREADS = 256
-STATE_DOUBLES, TOTALS = 16, 9  # as in kernels/cuda
+STATE_DOUBLES, TOTALS = 16, 10  # as in kernels/cuda
 SHARED_BYTES = 47 * 1024  # what every GPU gives a block, less the kernel's own variables
 MOST_BLOCKS = 4096  # several for each multiprocessor of the largest GPUs
 
@@ -46,9 +46,9 @@ class ChunkSolver:
         self, problem: DeviceProblem, pinned_empty: Any, capacity: int, call: Call
     ) -> None:
         self._problem, self._call, empty = problem, call, problem.cupy.empty
-        self._size, self._progress = empty(capacity, np.float64), empty(capacity, np.int32)
+        self._size, self._progress = empty((capacity, 2), np.float64), empty(capacity, np.int32)
         self._multipliers = empty((capacity, problem.m), np.float64)
-        self._partials = empty((capacity, problem.partials), np.float64)
+        self._scratch = empty((capacity, problem.certificate_entries), np.float64)
         longest = max(problem.m, problem.n)
         self._threads = int(np.clip(-(-longest // (2 * WARP)) * WARP, WARP, THREADS))
         if not is_resident(problem, "double"):
@@ -66,7 +66,7 @@ class ChunkSolver:
     @staticmethod
     def bytes_per_point(problem: DeviceProblem) -> int:
         streaming = 0 if is_resident(problem, "double") else problem.point_entries + 64
-        return 8 * (problem.m + problem.partials + streaming + 2)
+        return 8 * (problem.m + problem.certificate_entries + streaming + 3)
 
     def solve(self, given: Mapping[str, Any], out: Outputs) -> Iterator[None]:
         """Yields whenever the device has work queued, and the host would be free for other work.
@@ -105,7 +105,8 @@ class ChunkSolver:
                 yield from self._stream(real, chunk, count, rules)
 
         weights = problem.row_factors, problem.to_unit, problem.inverse_weights
-        scratch = self._partials, np.int32(problem.partials)
+        blocks = *problem.blocks, np.int32(problem.block_count)
+        scratch = *blocks, self._scratch, np.int64(problem.certificate_entries)
         problem.kernel("answers", "double", "certify")(
             *by_point,
             (

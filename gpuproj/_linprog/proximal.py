@@ -64,8 +64,9 @@ class ProximalSolver:
         self._weights = equilibrating_weights(P)
         self._core = Core(P, "cpu", 1e-12, workers, self._weights)
         self._found = Solutions.blank(len(costs), *P.shape)
-        sides = self._checks.sides
-        self._typical_size = np.sqrt(P.shape[1]) * (np.median(sides) if len(sides) else 1)
+        self._blocks = self._checks.blocks
+        variables = self._blocks.sum(np.ones((1, P.shape[1])))
+        self._typical_size = np.sqrt(np.maximum(variables, 1)) * self._checks.typical_sides
 
     def solve(self, start: tuple[Floats, ...] | None, advance: Callable[[int], None]) -> Solutions:
         found, costs = self._found, self._costs
@@ -110,7 +111,7 @@ class ProximalSolver:
         for turn in range(MOST_ROUNDS):
             costs = self._costs[rows]
             result, guess = self._step(costs, x, guess, reach)
-            travel, x = self._norm(result.x - x) / (reach * self._size(x)), result.x
+            travel, x = (self._norm(result.x - x) / self._size(x)).max(axis=1) / reach, result.x
             error = self._checks.error(costs, x, guess)
             better = error <= found.error[rows]
             at = rows[better]
@@ -150,16 +151,24 @@ class ProximalSolver:
         self, costs: Floats, x: Floats, guess: Floats | None, reach: Floats
     ) -> tuple[Result, Floats]:
         """One projection, and the LP's multipliers that it gives."""
-        moves = costs / self._weights
-        norms = self._norm(moves)
-        steps = (reach * self._size(x) / np.where(norms > 0, norms, 1))[:, None]
-        start = None if guess is None else steps * guess
+        blocks, moves = self._blocks, costs / self._weights
+        # Each block takes its own step, which a huge cost that holds its variable does not shorten.
+        is_held = np.where(costs > 0, x == self._P.lower, x == self._P.upper)
+        norms = self._norm(
+            np.where(np.abs(costs) > self._checks.cost_sizes(costs, is_held), 0, moves)
+        )
+        steps = reach[:, None] * self._size(x) / np.where(norms > 0, norms, 1)
+        start = None if guess is None else steps[:, blocks.of_row] * guess
         # y is far larger than x, so it must not set the scale of the projection's error.
         share = min(1, 1 / reach.max())
         result = self._core.project(
-            x - steps * moves, start, self._seconds_left(), floor_share=share
+            x - steps[:, blocks.of_column] * moves,
+            start,
+            self._seconds_left(),
+            floor_share=share,
+            may_have_masks=False,
         )
-        return result, result.multipliers / steps
+        return result, result.multipliers / steps[:, blocks.of_row]
 
     def _prove_unbounded(self, rows: Indices) -> Mask:
         """The steepest direction is the projection of -c onto the recession cone."""
@@ -181,7 +190,8 @@ class ProximalSolver:
         return proved
 
     def _norm(self, rows: Floats) -> Floats:
-        return np.sqrt(rows**2 @ self._weights)
+        """By block."""
+        return np.sqrt(self._blocks.sum(rows**2 * self._weights))
 
     def _size(self, x: Floats) -> Floats:
         size = self._norm(x)

@@ -14,6 +14,7 @@ from gpuproj._minimize.method import Method
 from gpuproj._model.bounds import INFINITE
 
 RUNNING = -1
+TINY = 1e-280
 SUFFICIENT_DECREASE = 1e-4  # Luo and Tseng's tau_3
 MOST_REJECTIONS = 60
 MOST_IDLE_STEPS = 500  # with neither a lower value nor a lower residual
@@ -53,7 +54,10 @@ class Descent:
         self._direction = xp.zeros(x.shape)
         self.residual = np.full(count, np.inf)
         self.iterations, self._rejections, self._idle = np.zeros((3, count), np.int64)
-        self._step = 1 / np.maximum(largest, 1e-10)
+        self._first_gradient = self.gradient
+        self._step = 1 / np.maximum(space.steepness(self.x, self.gradient, self.gradient), TINY)
+        # The largest curvature seen, and the unit of `fun` in which the residual is measured.
+        self._curvature, self._unit = np.zeros(count), np.ones(count)
         # The share of the direction to try, and the slope and the length of all of it.
         self._share, self._slope, self._length = np.ones((3, count))
         self._excess = np.zeros((count, method.memory))  # of the last values over the present one
@@ -72,9 +76,17 @@ class Descent:
             return
         at = xp.asarray(rows)
         x, gradient = self.x[at], self.gradient[at]
-        size, steepness = (space.to_host(xp.abs(each).max(axis=1)) for each in (x, gradient))
+        size, steepness = (
+            space.to_host(xp.abs(x).max(axis=1)),
+            space.steepness(x, gradient, gradient),
+        )
+        # A small `fun` is judged as if scaled up, until its first slope or its curvature is 1.
+        first = space.steepness(x, gradient, self._first_gradient[at])
+        self._unit[rows] = np.clip(
+            np.max([steepness, first, self._curvature[rows]], axis=0), TINY, 1
+        )
         self._step[rows] = np.minimum(
-            self._step[rows], LONGEST_MOVE * np.maximum(size, 1) / (steepness + 1e-200)
+            self._step[rows], LONGEST_MOVE * np.maximum(size, 1) / (steepness + TINY)
         )
         step = self._column(self._step[rows])
         target, multipliers, status, is_basic = self._method.propose(
@@ -84,7 +96,8 @@ class Descent:
         self._direction[at], self.multipliers[at] = direction, multipliers
         # The reduced gradient keeps the projection's rounding out of the slope.
         self._slope[rows] = space.to_host((reduced * direction).sum(axis=1))
-        self.residual[rows] = space.to_host(space.residual(x, reduced, multipliers))
+        unit = self._column(self._unit[rows])
+        self.residual[rows] = space.to_host(space.residual(x, reduced / unit, multipliers / unit))
         self._length[rows] = space.to_host(space.norm(xp.where(is_basic, 0, direction)))
         self._share[rows] = 1
 
@@ -102,8 +115,13 @@ class Descent:
         trial = xp.where(self._column(self.running), moved, self.x)
         value, gradient = self._evaluate(trial)
         move = trial - self.x
-        sums = move * (gradient - self.gradient), xp.abs(gradient * trial), xp.isnan(gradient)
-        curvature, terms, nans = (space.to_host(each.sum(axis=1)) for each in sums)
+        sums = (
+            move * (gradient - self.gradient),
+            xp.abs(gradient * trial),
+            xp.isnan(gradient),
+            move * move,
+        )
+        curvature, terms, nans, moved = (space.to_host(each.sum(axis=1)) for each in sums)
         self._stop(np.isnan(value) | (nans > 0), Status.INVALID_INPUT)
         self._stop(value == -np.inf, Status.UNBOUNDED)
 
@@ -112,11 +130,15 @@ class Descent:
         is_noise = np.abs(change) <= self._noise * (np.abs(self.value) + terms)
         change = np.where(is_noise, slope + curvature / 2, change)
         demanded = (
-            -slope if method.backtracks_on_segment else self._step * self.residual**2
+            -slope
+            if method.backtracks_on_segment
+            else self._step * self._unit * self._unit * self.residual**2
         )  # (5.2)
         accepted = self.running & np.isfinite(value + terms)
         accepted &= change <= self._excess.max(axis=1) - SUFFICIENT_DECREASE * demanded
 
+        bend = np.nan_to_num(np.abs(curvature) / moved, posinf=0)
+        self._curvature = np.maximum(self._curvature, bend)
         mask = self._column(accepted)
         self.x, self.gradient = (
             xp.where(mask, trial, self.x),
@@ -142,7 +164,7 @@ class Descent:
         self._least_value[improved] = self.value[improved]
         self._idle = np.where(improved, 0, self._idle + rows)
         renews = rows & ((self.iterations % self._method.cycle == 0) | (self._rejections > 0))
-        self._step[renews] = np.maximum(spectral_step[renews], 1e-30)
+        self._step[renews] = np.maximum(spectral_step[renews], TINY)
         self.iterations += rows
         self._rejections[rows] = 0
 

@@ -57,6 +57,18 @@ class Space:
         by_row = self.xp.clip(multipliers, activity - self.row_upper, activity - self.row_lower)
         return self.norm(by_column) + self.norm(by_row)
 
+    def steepness(self, x: Any, gradient: Any, among: Any) -> Any:
+        """On the host, the largest |among| where no bound holds x against the gradient.
+
+        A huge penalty on a variable that it has driven to its bound must not set the others' scale.
+        """
+        is_held = ((x <= self.lower) & (gradient > 0)) | ((x >= self.upper) & (gradient < 0))
+        free, every = (
+            self.to_host(self.xp.abs(each).max(axis=1))
+            for each in (self.xp.where(is_held, 0, among), among)
+        )
+        return np.where(free > 0, free, every)
+
     def norm(self, rows: Any) -> Any:
         return self.xp.sqrt((rows * rows).sum(axis=1))
 

@@ -12,6 +12,23 @@ LEAK = 1e-10
 
 def proves_empty(matrix: Matrix, bounds: Bounds, rays: Floats) -> Mask:
     """For each ray r, whether r'b > r'A x for every b and x within their bounds."""
+    return _margins(matrix, bounds, rays) > 0
+
+
+def row_sizes(matrix: Matrix, bounds: Bounds, x: Floats) -> Floats:
+    """The sum of each row's |a x|, or the least that its bounds leave that."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        terms = np.nan_to_num(np.abs(x) @ abs(matrix.to_scipy()).T, posinf=0)
+    return np.maximum(terms, np.maximum(bounds.row_lower, -bounds.row_upper))
+
+
+def shortfall(matrix: Matrix, bounds: Bounds, rays: Floats, sizes: Floats) -> Floats:
+    """The share of its size by which some row must be missed, as far as each ray shows."""
+    with np.errstate(all="ignore"):
+        return _margins(matrix, bounds, rays) / (np.abs(rays) * sizes).sum(axis=1)
+
+
+def _margins(matrix: Matrix, bounds: Bounds, rays: Floats) -> Floats:
     A = matrix.to_scipy()
     with np.errstate(invalid="ignore", over="ignore"):
         pull = rays @ A
@@ -22,4 +39,4 @@ def proves_empty(matrix: Matrix, bounds: Bounds, rays: Floats) -> Mask:
         rows = np.where(rays != 0, rays * np.where(rays > 0, *bounds[:2]), 0)
         # The margin must survive another order of summation.
         rounding = 1e-14 * (np.abs(rows).sum(axis=1) + np.abs(columns).sum(axis=1))
-        return rows.sum(axis=1) - columns.sum(axis=1) > rounding
+        return rows.sum(axis=1) - columns.sum(axis=1) - rounding

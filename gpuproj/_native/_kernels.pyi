@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuproj._base.types import Floats, Indices
+from gpuproj._base.types import Floats, Indices, Mask
 
 class Stop:
     def __init__(self, seconds: float, /) -> None: ...
@@ -21,6 +21,8 @@ class Problem:
         to_unit: Floats,
         /,
     ) -> None: ...
+    block_count: int
+    def blocks(self) -> tuple[Indices, Indices]: ...
 
 class Points:
     def __init__(
@@ -123,6 +125,18 @@ class DenseModel:
     ) -> None: ...
     def solve(self, points: Points, tolerance: float, stop: Stop, /) -> None: ...
 
+def measure_blocks(problem: Problem, points: Points, reach: float, sizes: Floats, /) -> bool: ...
+def tame_masks(
+    problem: Problem,
+    points: Points,
+    reach: float,
+    sizes: Floats,
+    y: Floats,
+    lifts: Floats,
+    is_cut: Mask,
+    /,
+) -> None: ...
+def drop_absurd_starts(problem: Problem, points: Points, sizes: Floats, /) -> None: ...
 def available_lane_kernels() -> list[LaneKernels]: ...
 def solve_disjoint_rows(problem: Problem, points: Points, stop: Stop, /) -> None: ...
 def affine_scaling_direction(

@@ -6,6 +6,8 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from gpuproj._base.types import AnyArray, Floats
 from gpuproj._call.answers import Answers
 from gpuproj._call.batch import Batch, Chunk
@@ -89,7 +91,16 @@ class Engine:
         arrays = answers.x, answers.multipliers, answers.status, answers.error, certificate
         x, multipliers, status, error, certificate = map(shaped, arrays)
         own = {name: batch.given[name] for name in Bounds._fields if name in batch.given}
-        return Result(x, multipliers, status, error, certificate, stats, own)
+        return Result(
+            x,
+            multipliers,
+            status,
+            error,
+            certificate,
+            stats,
+            own,
+            min(call.shortfalls, default=np.inf),
+        )
 
     def _finish(
         self,

@@ -1,7 +1,5 @@
 """The problem that the kernels solve: presolved, with weights in the columns and unit rows."""
 
-from functools import cached_property
-
 import numpy as np
 
 from gpuproj import _native
@@ -23,13 +21,6 @@ class Model:
         self.problem = _native.Problem(
             matrix.n, *matrix.entries(), np.ones(matrix.m), 1 / self.row_maxima
         )
-
-    @cached_property
-    def offset(self) -> float:
-        """About how far the furthest constraint keeps x from the origin."""
-        row_lower, row_upper, lower, upper = self.bounds
-        by_row = np.maximum(row_lower, -row_upper) / self.row_maxima
-        return float(max(by_row.max(initial=0), lower.max(), -upper.min()))
 
 
 class Reduction:

@@ -1,22 +1,28 @@
 """Points in the intersection of convex sets, by Pang's supporting half-spaces. See docs/sets.md."""
 
+import functools
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sp
 
 from gpuproj._base.types import AnyArray, Floats
 from gpuproj._call.settings import checked_count, checked_tol
 from gpuproj._call.status import Status, UnsolvedWarning
 from gpuproj._model.polyhedron import Polyhedron
+from gpuproj._pipeline import Core
 from gpuproj.sets import _iterations as iterations
 from gpuproj.sets._active_set import ActiveSet, Certificate, Contradiction
+from gpuproj.sets._polyhedra import Polyhedra
 from gpuproj.sets._shapes import Ball, Box, Faces, Halfspace, cutter_for, finite_vector, fitted
 
 __all__ = ["Ball", "Box", "Certificate", "Halfspace", "Result", "find_point", "nearest_point"]
+
+MOST_ROUNDING = 1e4  # times |x|: a distant x0 excuses no more than this times `tol`
 
 _ADVICE = {
     Status.INFEASIBLE: "the intersection is empty, as `certificate` proves",
@@ -69,8 +75,7 @@ def nearest_point(
     An object with ``x``, ``iterations``, ``status``, ``solved`` and ``certificate``.
     """
     run = _Run(x0, sets, tol, maxiter, max_halfspaces)
-    cutters = [cutter_for(shape, name, 1) for name, shape in run.shapes.items()]
-    return run.follow(iterations.best_approximation(cutters, run.active, run.allowed), callback)
+    return run.follow(run.or_exactly(run.approximations()), callback)
 
 
 def find_point(
@@ -99,7 +104,7 @@ def find_point(
         points = iterations.art3(run.slabs(method), run.active.x, run.allowed)
     else:
         points = iterations.extended_art(run.slabs(method), run.active, run.allowed)
-    return run.follow(points, callback)
+    return run.follow(run.or_exactly(points), callback)
 
 
 class _Run:
@@ -115,12 +120,42 @@ class _Run:
         self.shapes = {
             f"sets[{k}]": fitted(s, f"sets[{k}]", len(self._x0)) for k, s in enumerate(sets)
         }
+        self._polyhedra = Polyhedra(self.shapes.values(), len(self._x0))
         self.active = ActiveSet(self._x0, checked_count("max_halfspaces", capacity, least=1))
         # Near the origin the answer's own size means nothing, and rounding follows that of x0.
-        self._least_size = 0.05 * float(np.linalg.norm(self._x0))
+        self._least_size = 0.05 * scipy.linalg.norm(self._x0)
 
     def allowed(self, x: Floats) -> float:
-        return self._tol * max(float(np.linalg.norm(x)), self._least_size)
+        size = scipy.linalg.norm(x, check_finite=False)
+        if size <= self._tol * self._least_size and self._holds_origin:
+            return np.inf  # `follow` takes such an x for zero
+        return self._tol * max(size, min(self._least_size, MOST_ROUNDING * size))
+
+    @functools.cached_property
+    def _holds_origin(self) -> bool:
+        origin = np.zeros_like(self._x0)
+        cuts = [cutter_for(shape, name, 0)(origin) for name, shape in self.shapes.items()]
+        return all(cut is None for cut in cuts)
+
+    def approximations(self) -> Iterator[Floats]:
+        """Masks are cut down first, and restored only if a variable then leaves its bound."""
+        tamed = self._polyhedra.tamed(self._x0)
+        for start in (tamed, self._x0):
+            self.active.restart(start)
+            cutters = [cutter_for(shape, name, 1) for name, shape in self.shapes.items()]
+            yield from iterations.best_approximation(cutters, self.active, self.allowed)
+            x = self.active.x
+            off = np.abs(x - self._polyhedra.clip(self._x0))[tamed != self._x0]
+            if (off <= self.allowed(x)).all():
+                return
+
+    def or_exactly(self, points: Iterator[Floats]) -> Iterator[Floats]:
+        """Where scales are mixed, polyhedra alone are left to the projection, which copes."""
+        if len(self._polyhedra.given) == len(self.shapes) and self._polyhedra.mix_scales(self._x0):
+            result = Core(self._polyhedra.whole, "cpu", max(self._tol, 1e-12)).project(self._x0)
+            if result.solved:
+                return iter([result.x])
+        return points
 
     def slabs(self, method: str) -> Faces:
         n, blocks = len(self._x0), list[Any]()
@@ -156,6 +191,8 @@ class _Run:
                     Status.INFEASIBLE,
                     found.certificate,
                 )
+        if status == Status.SOLVED and self.allowed(x) == np.inf:
+            x = np.zeros_like(x)
         if status != Status.SOLVED:
             warnings.warn(f"{status.name}: {_ADVICE[status]}", UnsolvedWarning, stacklevel=3)
         return Result(x, count, status, certificate)

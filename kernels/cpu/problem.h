@@ -14,10 +14,21 @@ namespace gpuproj {
 constexpr double kInfinity = std::numeric_limits<double>::infinity();
 constexpr double kRounding = std::numeric_limits<double>::epsilon();
 
+// The groups of variables that rows connect. Each is a projection of its own.
+struct Blocks {
+  static constexpr int kUnconnected = 0;  // the block of the empty rows and columns
+
+  explicit Blocks(const Sparse& rows);
+
+  int count = 1;
+  std::vector<int> of_column, of_row;
+};
+
 struct Problem {
   Problem(Sparse by_row, std::vector<double> given, std::vector<double> unit)
       : rows(std::move(by_row)),
         columns(rows.transposed()),
+        blocks(rows),
         to_given(std::move(given)),
         to_unit(std::move(unit)) {}
 
@@ -25,6 +36,7 @@ struct Problem {
   int n() const { return columns.lines(); }
 
   Sparse rows, columns;
+  Blocks blocks;
   std::vector<double> to_given, to_unit;  // the row weights of the KKT error
 };
 

@@ -34,6 +34,20 @@ struct Tally {
     }
   }
 
+  // The same, and every thread gets the result.
+  __device__ void share_over_block() {
+    __shared__ Value result[kCount];
+    reduce_over_block();
+#pragma unroll
+    for (int k = 0; k < kCount; ++k) {
+      if (threadIdx.x == 0) result[k] = values[k];
+    }
+    __syncthreads();
+#pragma unroll
+    for (int k = 0; k < kCount; ++k) values[k] = result[k];
+    __syncthreads();
+  }
+
   // The same, where each lane has a point of its own. The first warp gets the results.
   __device__ void reduce_over_warps() {
     __shared__ Value by_thread[kCount][kMostThreads];

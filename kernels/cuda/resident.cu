@@ -22,7 +22,7 @@ extern "C" __global__ void __launch_bounds__(kMostThreads, kFewestBlocks)
   const Workspace<1> space(chunk, memory, memory);
   const SparsaRules rules = rules_for(tolerance, budget);
   for (int j = first; j < n; j += stride) {
-    space.y[j] = static_cast<Real>(chunk.y_of(point)[j] * column_scales[j]);
+    space.y[j] = static_cast<Real>(chunk.tamed_y(point, j) * column_scales[j]);
     space.lower[j] = static_cast<Real>(chunk.lower.at(point, j) * column_scales[j]);
     space.upper[j] = static_cast<Real>(chunk.upper.at(point, j) * column_scales[j]);
   }
@@ -36,7 +36,7 @@ extern "C" __global__ void __launch_bounds__(kMostThreads, kFewestBlocks)
 
   for (;;) {
     TrialSums<Real> sums = no_trial_sums<Real>();
-    RowError<Real> error = no_row_error(static_cast<Real>(size[point]));
+    RowError<Real> error = no_row_error(static_cast<Real>(chunk.size_of(point)));
     __syncthreads();
     if (columns.segments > 0) {
       columns.sum_segments(first, stride, space.trial, space.partials);
@@ -48,7 +48,7 @@ extern "C" __global__ void __launch_bounds__(kMostThreads, kFewestBlocks)
       rows.sum_segments(first, stride, space.x, space.partials);
       __syncthreads();
     }
-    row_pass(rows, row_weights, space, first, stride, sums, error);
+    row_pass(rows, row_weights, space, first, stride, tolerance, sums, error);
     Totals totals = to_totals(sums, error);
     totals.reduce_over_block();
     if (first == 0) verdict = judge_totals(state, totals, rules);

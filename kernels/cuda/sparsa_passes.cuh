@@ -10,19 +10,23 @@ namespace gpuproj {
 
 using Real = GPUPROJ_REAL;
 
-constexpr int kTotals = 9;
+constexpr int kTotals = 10;
+constexpr double kLeastRowSize = 1e-3;  // as a share of the largest
 using Totals = Tally<Real, kTotals, 5>;
 
 GPUPROJ_INLINE Totals to_totals(const TrialSums<Real>& sums, const RowError<Real>& error) {
   return {{sums.value, sums.value_terms, sums.moved, sums.curvature, sums.response, error.given_gap,
-           error.given_terms, error.unit_gap, error.unit_terms}};
+           error.given_terms, error.unit_gap, error.unit_terms, error.excess}};
 }
 
 GPUPROJ_INLINE Verdict judge_totals(SparsaState& state, const Totals& totals,
                                     const SparsaRules& rules) {
   const Real* const v = totals.values;
+  const RowError<double> rows{v[5], v[6], v[7], v[8], v[9]};
+  // An estimate of the local error, which float32 leaves to the next phase.
+  const double local = sizeof(Real) == 8 ? rows.excess / (kLeastRowSize * rows.unit_terms) : 0;
   return judge_trial(state, TrialSums<double>{v[0], v[1], v[2], v[3], v[4]},
-                     relative_error(RowError<double>{v[5], v[6], v[7], v[8]}), rules);
+                     larger(relative_error(rows), local), rules);
 }
 
 GPUPROJ_INLINE SparsaRules rules_for(double tolerance, double budget) {
@@ -76,14 +80,15 @@ GPUPROJ_INLINE void column_pass(const Lines<Real>& columns, const Space& space, 
 // A x, with the sums for the step size, the line search test and the error.
 template <class Space>
 GPUPROJ_INLINE void row_pass(const Lines<Real>& rows, const Real* row_weights, const Space& space,
-                             int first, int stride, TrialSums<Real>& sums, RowError<Real>& error) {
+                             int first, int stride, double tolerance, TrialSums<Real>& sums,
+                             RowError<Real>& error) {
   for (int i = first; i < rows.count; i += stride) {
     const Product<Real> activity = rows.product(i, space.x, space.partials);
     const Real trial = space.trial[i], lower = space.row_lower[i], upper = space.row_upper[i];
     space.trial_activity[i] = activity.sum;
     add_trial_row(sums, trial, activity.sum, space.multipliers[i], space.activity[i], lower, upper);
     add_row(error, trial, activity.sum, activity.terms, lower, upper, row_weights[i],
-            row_weights[rows.count + i]);
+            row_weights[rows.count + i], static_cast<Real>(tolerance));
   }
 }
 

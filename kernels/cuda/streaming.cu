@@ -116,7 +116,7 @@ extern "C" __global__ void __launch_bounds__(kMostThreads, kFewestBlocks)
   const Slot slot = GPUPROJ_SLOT;
   const Workspace<kWarp>& space = slot.space;
   transpose_in(slot, n, space.y,
-               [&](int point, int j) { return chunk.y_of(point)[j] * column_scales[j]; });
+               [&](int point, int j) { return chunk.tamed_y(point, j) * column_scales[j]; });
   transpose_in(slot, m, space.trial, [&](int point, int i) { return start_of(chunk, point, i); });
   load_bound(slot, n, chunk.lower, column_scales, space.lower);
   load_bound(slot, n, chunk.upper, column_scales, space.upper);
@@ -179,10 +179,11 @@ extern "C" __global__ void __launch_bounds__(kMostThreads, kFewestBlocks)
   const Slot slot = GPUPROJ_SLOT;
   const bool is_live = slot.is_live();
   TrialSums<Real> sums = no_trial_sums<Real>();
-  RowError<Real> error = no_row_error(static_cast<Real>(is_live ? size[slot.point] : 0));
+  RowError<Real> error =
+      no_row_error(static_cast<Real>(is_live ? GPUPROJ_CHUNK.size_of(slot.point) : 0));
   if (is_live)
-    row_pass(Lines<Real>(structure, values), row_weights, slot.space, slot.first, slot.stride, sums,
-             error);
+    row_pass(Lines<Real>(structure, values), row_weights, slot.space, slot.first, slot.stride,
+             tolerance, sums, error);
   store_totals(to_totals(sums, error), 1, block_totals);
   __threadfence();
   __syncthreads();

@@ -9,6 +9,7 @@
 #include "cpu/routes/chains.h"
 #include "cpu/routes/dense_active_set.h"
 #include "cpu/routes/disjoint_rows.h"
+#include "cpu/routes/taming.h"
 #include "python/arrays.h"
 #include "python/face_factor.h"
 #include "python/reduction.h"
@@ -44,12 +45,18 @@ void bind_data(nb::module_& module) {
       .def("requested", [](Stop& self) { return without_gil([&] { return self.requested(); }); });
 
   nb::class_<Problem>(module, "Problem")
-      .def("__init__", [](Problem* self, int n, Indices rows, Indices columns, Reals values,
-                          Reals to_given, Reals to_unit) {
-        require(to_given.size() == to_unit.size(), "ragged row weights");
-        const int m = static_cast<int>(to_given.size());
-        new (self)
-            Problem(to_sparse(m, n, rows, columns, values), to_reals(to_given), to_reals(to_unit));
+      .def("__init__",
+           [](Problem* self, int n, Indices rows, Indices columns, Reals values, Reals to_given,
+              Reals to_unit) {
+             require(to_given.size() == to_unit.size(), "ragged row weights");
+             const int m = static_cast<int>(to_given.size());
+             new (self) Problem(to_sparse(m, n, rows, columns, values), to_reals(to_given),
+                                to_reals(to_unit));
+           })
+      .def_prop_ro("block_count", [](const Problem& self) { return self.blocks.count; })
+      .def("blocks", [](const Problem& self) {
+        return nb::make_tuple(to_numpy<std::int64_t>(self.blocks.of_row),
+                              to_numpy<std::int64_t>(self.blocks.of_column));
       });
 
   using Input = Table<const double>;
@@ -134,6 +141,36 @@ void bind_lanes(nb::module_& module) {
              self.kkt_errors(problem, points.on(problem), weights, errors.data());
            });
   module.def("available_lane_kernels", available_lane_kernels, nb::rv_policy::reference);
+}
+
+void bind_taming(nb::module_& module) {
+  static constexpr auto table = [](const auto& array, const Points& points, std::size_t width) {
+    require(array.size() == points.count * width, "an array has the wrong size");
+    return array.data();
+  };
+  module.def(
+      "measure_blocks",
+      [](const Problem& problem, const HeldPoints& points, double reach,
+         const Table<double>& sizes) {
+        return measure_blocks(problem, points.on(problem), reach,
+                              table(sizes, points, problem.blocks.count));
+      },
+      kNoGil);
+  module.def(
+      "tame_masks",
+      [](const Problem& problem, const HeldPoints& points, double reach, const Table<double>& sizes,
+         const Table<double>& y, const Table<double>& lifts, const Table<bool>& is_cut) {
+        tame_masks(problem, points.on(problem), reach, table(sizes, points, problem.blocks.count),
+                   table(y, points, problem.n()), table(lifts, points, problem.m()),
+                   table(is_cut, points, problem.n()));
+      },
+      kNoGil);
+  module.def(
+      "drop_absurd_starts",
+      [](const Problem& problem, const HeldPoints& points, const Table<double>& sizes) {
+        drop_absurd_starts(problem, points.on(problem), table(sizes, points, problem.blocks.count));
+      },
+      kNoGil);
 }
 
 void bind_routes(nb::module_& module) {
@@ -221,6 +258,7 @@ NB_MODULE(_kernels, module) {
   gpuproj::bind_data(module);
   gpuproj::bind_reduction(module);
   gpuproj::bind_lanes(module);
+  gpuproj::bind_taming(module);
   gpuproj::bind_routes(module);
   gpuproj::bind_finisher(module);
 }

@@ -110,3 +110,18 @@ def test_the_command_honours_sense_and_offset(tmp_path, capsys):
     model.write_text("Maximize\n o: x\nSubject To\n a: x - y <= 4\nEnd\n")
     assert main(["linprog", str(model)]) == 1
     assert "UNBOUNDED" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("penalty", [1e9, 1e15, 1e30])
+def test_a_huge_cost_excuses_no_other(penalty):
+    P = Polyhedron(np.ones((1, 4)), 1, 1, 0)
+    result = linprog([[penalty, 3, 1, 2], [1, 3, penalty, 2]], P)
+    assert_allclose(result.x, [[0, 0, 1, 0], [1, 0, 0, 0]], atol=1e-9)
+
+
+@pytest.mark.parametrize("money", [1e-12, 1e12])
+def test_a_block_in_other_units_changes_nothing(money):
+    A = [[1, 0, 0, 0], [0, 2, 0, 0], [3, 2, 0, 0], [0, 0, 1, 1]]
+    P = Polyhedron(A, row_upper=[4, 12, 18, money], lower=0)
+    result = linprog([-3, -5, -1, -2], P)
+    assert_allclose(result.x / [1, 1, money, money], [2, 6, 0, 1], atol=1e-8)

@@ -172,3 +172,36 @@ def test_a_function_of_the_wrong_form():
         minimize(np.sum, np.ones((2, N)), SIMPLEX)
     with pytest.raises(ValueError, match=r"values of shape \(2,\)"):
         minimize(lambda X: (X.sum(), X), np.ones((2, N)), SIMPLEX)
+
+
+@pytest.mark.parametrize(
+    "method", ["spg", "gradient-projection", "bertsekas", "reduced-gradient", "affine-scaling"]
+)
+@pytest.mark.parametrize("scale", [1e-7, 1e-30, 1e-200])
+def test_scaling_fun_down_changes_nothing(method, scale):
+    variances, P = np.linspace(1, 20, 12), Polyhedron(np.ones((1, 12)), 1, 1, 0)
+
+    def fun(x):
+        return scale * variances @ x**2, 2 * scale * variances * x
+
+    result = minimize(fun, np.full(12, 1 / 12), P, method)
+    assert_allclose(result.x, 1 / variances / (1 / variances).sum(), atol=1e-5)
+    assert minimize(fun, result.x, P, method).success
+
+
+def test_a_start_at_an_inner_optimum_is_solved():
+    def fun(x):
+        return ((x - 0.3) ** 2).sum(), 2 * (x - 0.3)
+
+    assert minimize(fun, np.full(3, 0.1 * 3), Polyhedron(None, lower=0)).nit <= 1
+
+
+@pytest.mark.parametrize("penalty", [1e9, 1e30])
+def test_a_huge_penalty_acts_as_a_bound(penalty):
+    costs, centre = np.array([penalty, 0, 0, 0]), np.array([0.5, 0.7, 0.5, -2])
+
+    def fun(x):
+        return costs @ x + ((x - centre) ** 2).sum(), costs + 2 * (x - centre)
+
+    result = minimize(fun, np.full(4, 0.25), Polyhedron(np.ones((1, 4)), 1, 1, 0))
+    assert_allclose(result.x, [0, 0.6, 0.4, 0], atol=1e-5)

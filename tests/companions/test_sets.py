@@ -156,3 +156,23 @@ def test_bad_input():
         Ball([0], -1)
     with pytest.raises(ValueError, match=r"x0\[1\] is not finite"):
         find_point([0, np.nan], CIRCLES)
+
+
+@pytest.mark.parametrize("others", [[], [Ball(np.zeros(4), 5)]])
+@pytest.mark.parametrize("mask", [-1e9, -3.4e38])
+def test_a_mask_excuses_nothing(others, mask):
+    simplex = Polyhedron(np.ones((1, 4)), 1, 1, 0)
+    found = nearest_point([1.7, 1.5, -0.3, mask], [simplex, *others])
+    assert_allclose(found.x, [0.6, 0.4, 0, 0], atol=1e-9)
+    assert_allclose(find_point([1.7, 1.5, -0.3, mask], [simplex, *others]).x.sum(), 1)
+
+
+def test_a_block_in_other_units_changes_nothing():
+    P = Polyhedron([[1, 1, 0, 0], [0, 0, 1, 1]], [1, 1e18], [1, 1e18], 0)
+    assert_allclose(nearest_point([1.7, 1.5, 3e18, 0], [P]).x, [0.6, 0.4, 1e18, 0], rtol=1e-9)
+
+
+@pytest.mark.parametrize("distance", [1e9, 1e15])
+def test_a_distant_point_lands_in_the_set(distance):
+    found = nearest_point(distance * np.array([0.3, -0.7, 0.2]), [Ball([5, 0, 0], 1)])
+    assert np.linalg.norm(found.x - [5, 0, 0]) <= 1 + 1e-8

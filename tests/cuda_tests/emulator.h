@@ -200,6 +200,10 @@ bool launch(void (*kernel)(Parameters...), const int* shape, const long long* ar
 inline void __threadfence() {}
 inline int atomicAdd(int* place, int amount) { return std::exchange(*place, *place + amount); }
 
+inline void atomicMax(long long* place, long long value) { *place = std::max(*place, value); }
+inline void atomicMin(long long* place, long long value) { *place = std::min(*place, value); }
+inline long long __double_as_longlong(double value) { return __builtin_bit_cast(long long, value); }
+
 inline double __longlong_as_double(long long bits) {
   double value;
   std::memcpy(&value, &bits, sizeof(value));

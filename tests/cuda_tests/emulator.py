@@ -20,7 +20,15 @@ def build(code, options):
     kernels = re.findall(r"__global__ void\s+(?:__launch_bounds__\([\w, ]+\)\s+)?(\w+)\(", code)
     text = HEADER.read_text().replace("#pragma once", "") + code
     text += "".join(f"EXPORT_KERNEL({kernel})\n" for kernel in kernels)
-    flags = [*options, "-shared", "-fPIC", "-fno-gnu-unique", "-U_FORTIFY_SOURCE", "-Wl,-Bsymbolic"]
+    flags = [
+        *options,
+        "-shared",
+        "-fPIC",
+        "-fno-gnu-unique",
+        "-fno-strict-aliasing",
+        "-U_FORTIFY_SOURCE",
+        "-Wl,-Bsymbolic",
+    ]
     flags += ["-Wall", "-Wextra", "-Werror", "-Wno-unknown-pragmas", "-Wno-unused-function"]
     flags += (
         ["-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]

@@ -13,18 +13,21 @@ from gpuproj._cpu.routes.multilevel import (
     rows_below_separator,
 )
 from gpuproj._cpu.routes.route import Route
+from gpuproj._cpu.routes.scales import WithOneScale
 from gpuproj._prepare.rows import Rows
 
 
 def choose_route(rows: Rows) -> Route:
-    for kind in (BoxRoute, DisjointRowsRoute, ChainsRoute, DenseRoute):
+    for kind in (BoxRoute, DisjointRowsRoute, ChainsRoute):
         if special := kind.detect(rows):
             return WithFallback(special, rows)
+    if dense := DenseRoute.detect(rows):
+        return WithOneScale(WithFallback(dense, rows), rows)
     if len(rows.matrix.values) > 4 * LEAF_ENTRIES:
         groups = independent_groups(rows.matrix)
         if max(map(len, groups)) <= 0.75 * rows.matrix.m:
             return MultilevelRoute(rows, groups, choose_route, top=None)
-    return GeneralRoute(rows)
+    return WithOneScale(GeneralRoute(rows), rows)
 
 
 def separator_route(rows: Rows) -> Route:

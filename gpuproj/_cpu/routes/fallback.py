@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from gpuproj._cpu.routes.general import GeneralRoute
 from gpuproj._cpu.routes.route import Memory, Route
+from gpuproj._cpu.routes.scales import WithOneScale
 from gpuproj._cpu.work import Work
 from gpuproj._prepare.rows import Rows
 
@@ -13,13 +14,13 @@ class WithFallback:
     def __init__(self, special: Route, rows: Rows) -> None:
         self.name, self.pilot_points = special.name, special.pilot_points
         self._special, self._rows = special, rows
-        self._general: GeneralRoute | None = None
+        self._general: Route | None = None
         self._lock = threading.Lock()
 
     def solve(self, work: Work, memory: Memory) -> Memory:
         self._special.solve(work, memory)
         if work.pending() and not work.call.stop.requested():
             with self._lock:
-                general = self._general = self._general or GeneralRoute(self._rows)
-            memory = general.solve(work, memory)
+                self._general = self._general or WithOneScale(GeneralRoute(self._rows), self._rows)
+            memory = self._general.solve(work, memory)
         return replace(memory, work_per_point=None)

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, Protocol
 
+from gpuproj._base.types import Floats
 from gpuproj._cpu.work import Work
 
 
@@ -16,6 +17,7 @@ class Memory:
     work_per_point: float | None = None  # None asks for a pilot chunk
     state: Any = None  # the route's own
     size: float = 0.0  # the largest magnitude in the points that it has learned from
+    block_factors: Floats | None = None  # by which the state's blocks are scaled
 
 
 class Route(Protocol):

@@ -81,31 +81,17 @@ Neighbour Finisher::neighbour() const {
 
 Outcome Finisher::solve(double tolerance, double most_work, Stop& stop) {
   const double most_iterations = 1000 + 20.0 * (iterate_.problem.m() + iterate_.problem.n());
-  double gamma = kGamma, milestone = kInfinity, best_error = kInfinity;
-  int idle_steps = 0;
+  double gamma = kGamma;
+  progress_ = {};
+  is_local_ = false;
   calm_steps_ = 0;
   for (bool restart = true; !has_converged(tolerance); restart = false) {
     if (effort_.work > most_work || stop.requested()) return kPending;
     if (effort_.iterations >= most_iterations) return kExhausted;
-    if (error_ < 0.5 * milestone || (calm_steps_ == 0 && best_error > kNoise)) {
-      milestone = error_;
-      idle_steps = 0;
-    }
-    if (error_ < smaller(best_error, kWorthKeeping)) {
-      best_error = error_;
-      best_multipliers_ = iterate_.multipliers;
-      best_x_ = iterate_.x;
-    }
-    if (++idle_steps > kPatience || !(error_ < kInfinity) || error_ < kRounding) {
-      if (best_error < kInfinity) {
-        iterate_.multipliers = best_multipliers_;
-        iterate_.x = best_x_;
-      }
-      return kStalled;
-    }
+    if (has_stalled()) return kStalled;
 
     // Step 2 of DASS: stay on the face until it is solved well, compared with the whole.
-    const double noise = iterate_.negligible_gap(1e-3 * tolerance);
+    const double noise = is_local_ ? 0 : iterate_.negligible_gap(1e-3 * tolerance);
     if (restart || iterate_.face_gradient(gradient_, noise) < gamma * iterate_.subgradient_norm) {
       previous_face_ = iterate_.face;
       take_gradient_steps(gamma);
@@ -118,14 +104,42 @@ Outcome Finisher::solve(double tolerance, double most_work, Stop& stop) {
   return kFinished;
 }
 
+// The overall error comes first. Once that is met, the local one leads.
 bool Finisher::has_converged(double tolerance) {
-  error_ = iterate_.error(tolerance, effort_);
-  if (!(error_ <= tolerance)) return false;
-  if (!iterate_.repair_drift(tolerance, effort_)) return true;
-  iterate_.evaluate(effort_);
-  iterate_.identify_face();
-  error_ = iterate_.error(tolerance, effort_);
-  return error_ <= tolerance;
+  if (!is_local_) {
+    error_ = iterate_.error(tolerance, effort_);
+    if (!(error_ <= tolerance)) return false;
+    if (iterate_.is_plainly_solved(tolerance, effort_)) return true;
+  }
+  error_ = iterate_.whole_error(tolerance, effort_);
+  if (error_ <= tolerance) return true;
+  if (!std::exchange(is_local_, true)) progress_ = {};
+  iterate_.attend_to_small_rows(effort_);
+  // A row that should be all zeros has an error of any size while no variable of it is free.
+  error_ = smaller(error_, 1.0);
+  return false;
+}
+
+// Keeps the best iterate, and returns whether rounding has had the last word.
+bool Finisher::has_stalled() {
+  auto& [milestone, best_error, idle_steps] = progress_;
+  if (error_ < 0.5 * milestone ||
+      (calm_steps_ == 0 && best_error > (is_local_ ? kWorthKeeping : kNoise))) {
+    milestone = error_;
+    idle_steps = 0;
+  }
+  if (error_ < smaller(best_error, kWorthKeeping)) {
+    best_error = error_;
+    best_multipliers_ = iterate_.multipliers;
+    best_x_ = iterate_.x;
+  }
+  const bool can_gain = error_ < kInfinity && error_ >= kRounding && iterate_.subgradient_norm > 0;
+  if (++idle_steps <= kPatience && can_gain) return false;
+  if (best_error < kInfinity) {
+    iterate_.multipliers = best_multipliers_;
+    iterate_.x = best_x_;
+  }
+  return true;
 }
 
 // Step 1 of DASS, while the error lies in rows whose multipliers are zero. Each step is an exact

@@ -7,17 +7,10 @@
 #include "cpu/finisher/factor.h"
 #include "cpu/finisher/iterate.h"
 #include "cpu/finisher/line_search.h"
+#include "cpu/finisher/neighbour.h"
 #include "cpu/stop.h"
 
 namespace gpuproj {
-
-// A solved point's face and multipliers, with the factor of that face.
-struct Neighbour {
-  const Analysis& analysis;
-  const Face& face;
-  FactorColumns factor;
-  const std::vector<double>& multipliers;  // in the order of the analysis
-};
 
 // Keeps its factor for the next point. A copy carries on from the same state.
 class Finisher {
@@ -35,9 +28,15 @@ class Finisher {
   Neighbour neighbour() const;
 
  private:
+  struct Progress {
+    double milestone = kInfinity, best_error = kInfinity;
+    int idle_steps = 0;
+  };
+
   void load(const Points& points, int point);
   Outcome solve(double tolerance, double most_work, Stop& stop);
   bool has_converged(double tolerance);
+  bool has_stalled();
   void take_gradient_steps(double& gamma);
   bool has_unidentified_rows() const;
   bool take_newton_step(Stop& stop);
@@ -59,6 +58,8 @@ class Finisher {
   double last_energy_ = 0;
   bool has_ray_ = false, has_neighbour_ = false;
   double error_ = 0;
+  Progress progress_;
+  bool is_local_ = false;                             // whether the overall error has been met
   int iteration_pause_ = 0, iteration_failures_ = 0;  // conjugate gradients back off on failure
   int calm_steps_ = 0;                                // Newton steps since the face last changed
 };

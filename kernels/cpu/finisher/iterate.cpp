@@ -22,7 +22,8 @@ Iterate::Iterate(const Analysis& ordering)
       face(problem.m(), problem.n()),
       clipped_states_(problem.n()) {
   for (auto* by_column : {&y, &lower, &upper, &unclipped, &x}) by_column->resize(problem.n());
-  for (auto* by_row : {&row_lower, &row_upper, &multipliers, &activity, &subgradient, &terms_}) {
+  for (auto* by_row :
+       {&row_lower, &row_upper, &multipliers, &activity, &subgradient, &terms_, &noise_}) {
     by_row->resize(problem.m());
   }
   for (int i = 0; i < problem.m(); ++i) {
@@ -53,6 +54,7 @@ void Iterate::load(const Points& points, int point, Effort& effort) {
     problem.rows.add_to(i, start, unclipped.data());
   }
   uses_of_terms_ = 0;
+  std::fill(noise_.begin(), noise_.end(), 0);
   effort.work += problem.rows.entries() + 3 * n + 15 * m;
 }
 
@@ -68,27 +70,42 @@ void Iterate::store_rows(const std::vector<double>& values, double factor,
   for (int i = 0; i < problem.m(); ++i) unordered[analysis.order[i]] = factor * values[i];
 }
 
-bool Iterate::repair_drift(double tolerance, Effort& effort) {
-  if (4 * kRounding * travel <= tolerance * size) return false;
-  pull_.assign(problem.n(), 0);
-  pull_terms_.assign(problem.n(), 0);
-  for (int i = 0; i < problem.m(); ++i) {
-    if (multipliers[i] == 0) continue;
-    problem.rows.each(i, [&](int j, double a) {
-      pull_[j] += a * multipliers[i];
-      pull_terms_[j] += std::abs(a * multipliers[i]);
-    });
+bool Iterate::is_plainly_solved(double tolerance, Effort& effort) {
+  if (4 * kRounding * travel > kOwnRounding * tolerance * size) return false;
+  if (!has_terms_) measure_terms(effort);
+  bool solved = true;
+  for (int i = 0; i < problem.m(); ++i) solved &= std::abs(subgradient[i]) <= tolerance * terms_[i];
+  return solved;
+}
+
+GPUPROJ_VECTORIZED double Iterate::whole_error(double tolerance, Effort& effort) {
+  for (bool is_repaired = false;; is_repaired = true) {
+    effort.work += 3 * problem.rows.entries() + 12 * (problem.m() + problem.n());
+    const double error =
+        check_.error(problem, SharedValues<double>(problem), *this, x.data(), multipliers.data());
+    if (is_repaired || !(check_.drift > larger(tolerance, 16 * kRounding))) return error;
+    repair_drift(tolerance);
+    evaluate(effort);
+    identify_face();
   }
-  effort.work += 2 * problem.rows.entries();
-  bool repaired = false;
+}
+
+void Iterate::repair_drift(double tolerance) {
   for (int j = 0; j < problem.n(); ++j) {
-    const double drift = std::abs(x[j] - clip(y[j] + pull_[j], lower[j], upper[j]));
-    if (drift > larger(tolerance, 16 * kRounding) * (size + pull_terms_[j])) {
-      unclipped[j] = y[j] + pull_[j];
-      repaired = true;
-    }
+    double pull = 0, terms = std::abs(y[j]);
+    problem.columns.each(j, [&](int i, double a) {
+      pull += a * multipliers[i];
+      terms += std::abs(a * multipliers[i]);
+    });
+    const double drift = std::abs(x[j] - clip(y[j] + pull, lower[j], upper[j]));
+    if (drift > larger(0.5 * tolerance, 8 * kRounding) * terms) unclipped[j] = y[j] + pull;
   }
-  return repaired;
+}
+
+void Iterate::attend_to_small_rows(Effort& effort) {
+  if (!has_terms_) measure_terms(effort);
+  for (int i = 0; i < problem.m(); ++i) noise_[i] = 2 * kRounding * terms_[i];
+  evaluate(effort);
 }
 
 GPUPROJ_VECTORIZED void Iterate::evaluate(Effort& effort) {
@@ -108,10 +125,13 @@ GPUPROJ_VECTORIZED void Iterate::evaluate(Effort& effort) {
                *most = row_upper.data(), *to_given = problem.to_given.data(),
                *to_unit = problem.to_unit.data();
   double* const gaps = subgradient.data();
+  const double* const noise = noise_.data();
+  has_terms_ = false;
   double all = 0, support = 0, given = 0, unit = 0;
 #pragma omp simd reduction(max : all, support, given, unit)
   for (int i = 0; i < m; ++i) {
-    gaps[i] = row_target(dual[i], sum[i], least[i], most[i]) - sum[i];
+    const double missing = row_target(dual[i], sum[i], least[i], most[i]) - sum[i];
+    gaps[i] = std::abs(missing) <= noise[i] ? 0 : missing;
     const double gap = std::abs(gaps[i]);
     all = larger(all, gap);
     support = larger(support, (dual[i] != 0) | (least[i] == most[i]) ? gap : 0);
@@ -138,6 +158,7 @@ GPUPROJ_VECTORIZED void Iterate::measure_terms(Effort& effort) {
     given = larger(given, active * to_given[i]);
     unit = larger(unit, active * to_unit[i]);
   }
+  has_terms_ = true;
   given_terms_ = given;
   unit_terms_ = unit;
   effort.work += 0.7 * problem.rows.entries() + 2 * m;
@@ -181,13 +202,14 @@ GPUPROJ_VECTORIZED double Iterate::face_gradient(std::vector<double>& gradient,
     problem.columns.add_to(j, (face.is_free(j) ? unclipped[j] : held_value(j)) - x[j], out);
   });
   const double *least = row_lower.data(), *most = row_upper.data();
+  const double* const own_noise = noise_.data();
   const State* const states = face.rows.data();
   double norm = 0;
 #pragma omp simd reduction(max : norm)
   for (int i = 0; i < m; ++i) {
     const double state = states[i];
     const double gap = choose(state > 0, least[i], most[i]) - out[i];
-    out[i] = (state != 0) & (std::abs(gap) > noise) ? gap : 0;
+    out[i] = (state != 0) & (std::abs(gap) > larger(noise, own_noise[i])) ? gap : 0;
     norm = larger(norm, std::abs(out[i]));
   }
   return norm;

@@ -5,6 +5,7 @@
 
 #include "cpu/finisher/analysis.h"
 #include "cpu/finisher/face.h"
+#include "cpu/kkt_check.h"
 
 namespace gpuproj {
 
@@ -17,11 +18,15 @@ class Iterate {
   void store(const Points& points, int point) const;
   void store_rows(const std::vector<double>& values, double factor, double* unordered) const;
 
-  // Replaces the entries of `unclipped` that are further than `tolerance` from y + A'multipliers.
-  bool repair_drift(double tolerance, Effort& effort);
+  // Whether the local error is surely met, given that the overall one has just been.
+  bool is_plainly_solved(double tolerance, Effort& effort);
+  // The whole error. It first replaces what has drifted by over `tolerance` from y + A'multipliers.
+  double whole_error(double tolerance, Effort& effort);
+  // From here on, only a row's own rounding counts as noise, so that small rows get their turn.
+  void attend_to_small_rows(Effort& effort);
   // Forms x, the activities, the subgradient and its norms.
   void evaluate(Effort& effort);
-  // The KKT error. It uses the last known denominators while it is far above `tolerance`.
+  // The overall KKT error. It uses the last known denominators while it is far above `tolerance`.
   double error(double tolerance, Effort& effort);
   // The gap in any row that the error would not notice at `tolerance`.
   double negligible_gap(double tolerance) const;
@@ -53,12 +58,16 @@ class Iterate {
 
  private:
   void measure_terms(Effort& effort);
+  void repair_drift(double tolerance);
 
   std::vector<State> clipped_states_;  // where x is, whatever the face says
   double given_gap_ = 0, unit_gap_ = 0, given_terms_ = 0, unit_terms_ = 0;
   double most_given_ = 0, most_unit_ = 0;  // the largest of the row weights
+  KktCheck<double> check_;
   int uses_of_terms_ = 0;
-  std::vector<double> terms_, pull_, pull_terms_;
+  std::vector<double> terms_;
+  std::vector<double> noise_;  // by row: a gap up to this counts as none
+  bool has_terms_ = false;     // of the present x
 };
 
 }  // namespace gpuproj

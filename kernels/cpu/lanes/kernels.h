@@ -4,7 +4,7 @@
 #include <string>
 #include <vector>
 
-#include "cpu/finisher/finisher.h"
+#include "cpu/finisher/neighbour.h"
 #include "cpu/lanes/panels.h"
 #include "cpu/problem.h"
 #include "cpu/stop.h"

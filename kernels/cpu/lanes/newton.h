@@ -32,7 +32,8 @@ class Newton {
     double factorizations = 0;
     for (int lane = 0; lane < kLanes; ++lane) refill(lane);
     while (tile_.is_busy()) {
-      const Pack error = evaluate();
+      const RowError<Pack> rows = evaluate();
+      const Pack error = tile_.confirmed_error(problem_, rows, rules_.tolerance, x_, multipliers_);
       const bool stopping = stop.requested();
       bool refilled = false;
       for (int lane = 0; lane < kLanes; ++lane) {
@@ -44,7 +45,7 @@ class Newton {
       }
       if (stopping || !tile_.is_busy()) break;
       if (refilled) continue;
-      find_direction(error);
+      find_direction(relative_error(rows));
       search();
       ++factorizations;
       for (int& steps : steps_) ++steps;
@@ -72,7 +73,7 @@ class Newton {
     points_.outcome[point] = kFinished;
   }
 
-  Pack evaluate() {
+  RowError<Pack> evaluate() {
     const int m = problem_.m(), n = problem_.n();
     if (std::exchange(has_new_points_, false)) {
       Pack steps;
@@ -90,9 +91,9 @@ class Newton {
       const Pack lower = tile_.row_lower[i], upper = tile_.row_upper[i];
       gradient_[i] = row_target(multipliers_[i], activity.sum, lower, upper) - activity.sum;
       add_row(error, multipliers_[i], activity.sum, activity.terms, lower, upper,
-              Pack(problem_.to_given[i]), Pack(problem_.to_unit[i]));
+              Pack(problem_.to_given[i]), Pack(problem_.to_unit[i]), Pack(rules_.tolerance));
     }
-    return relative_error(error);
+    return error;
   }
 
   // Positive where row i is held at its lower bound, negative at its upper, and else zero.

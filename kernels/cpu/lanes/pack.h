@@ -74,7 +74,6 @@ GPUPROJ_INLINE bool any(const Mask& mask) {
 #endif
 }
 
-GPUPROJ_INLINE bool any(bool condition) { return condition; }
 GPUPROJ_INLINE bool all(const Mask& mask) { return !any(!mask); }
 
 // GCC does not turn a vector's compare-and-select into the one instruction that does it.
@@ -111,6 +110,7 @@ GPUPROJ_INLINE Pack square_root(const Pack& a) {
   return result;
 }
 
+using gpuproj::any;
 using gpuproj::larger;
 using gpuproj::magnitude;
 using gpuproj::smaller;

@@ -31,7 +31,7 @@ class SharedFace {
       if (!tile_.is_busy()) return;
       form_gradient();
       solve();
-      const Pack error = take_step();
+      const Pack error = take_step(tolerance);
       for (int lane = 0; lane < kLanes; ++lane) {
         if (tile_.point[lane] >= 0) store(lane, error[lane] <= tolerance);
       }
@@ -39,6 +39,20 @@ class SharedFace {
   }
 
  private:
+  // The tile, with its rows in the order of the analysis.
+  struct Ordered {
+    struct Side {
+      const Bound& bound;
+      const std::vector<int>& order;
+      Pack operator[](int i) const { return bound[order[i]]; }
+    };
+
+    const Packs& y;
+    const Bound &lower, &upper;
+    Side row_lower, row_upper;
+    Pack size;
+  };
+
   // Where a point's own bound is infinite, the face does not apply: it falls back on `otherwise`.
   GPUPROJ_INLINE Pack finite_or(const Pack& bound, const Pack& otherwise) {
     return choose(magnitude(bound) < Pack(kInfinity), bound, otherwise);
@@ -47,7 +61,8 @@ class SharedFace {
   void form_gradient() {
     const Face& face = neighbour_.face;
     for (int j = 0, n = problem_.n(); j < n; ++j) {
-      const Pack free = tile_.y[j] + Pack(base_pull_[j]);
+      // A mask would drag the others off, on a face where its variable is free.
+      const Pack free = clip(tile_.y[j], Pack(0) - tile_.size, tile_.size) + Pack(base_pull_[j]);
       x_[j] = face.is_free(j)
                   ? free
                   : finite_or(face.columns[j] == kAtLower ? tile_.lower[j] : tile_.upper[j], free);
@@ -87,7 +102,7 @@ class SharedFace {
   }
 
   // Returns the KKT error after the step.
-  Pack take_step() {
+  Pack take_step(double tolerance) {
     const Pack zero(0), infinity(kInfinity);
     const int m = problem_.m();
     for (int i = 0; i < m; ++i) {
@@ -108,9 +123,17 @@ class SharedFace {
     for (int i = 0; i < m; ++i) {
       const Product activity = dot_with_terms(problem_.rows, i, x_.data());
       add_row(error, multipliers_[i], activity.sum, activity.terms, tile_.row_lower[order_[i]],
-              tile_.row_upper[order_[i]], Pack(problem_.to_given[i]), Pack(problem_.to_unit[i]));
+              tile_.row_upper[order_[i]], Pack(problem_.to_given[i]), Pack(problem_.to_unit[i]),
+              Pack(tolerance));
     }
-    return relative_error(error);
+    const Mask doubtful = tile_.in_doubt(error, tolerance);
+    if (!any(doubtful)) return relative_error(error);
+    const Ordered point{
+        tile_.y,   tile_.lower, tile_.upper, {tile_.row_lower, order_}, {tile_.row_upper, order_},
+        tile_.size};
+    const Pack whole =
+        check_.error(problem_, SharedValues<Pack>(problem_), point, x_.data(), multipliers_.data());
+    return choose(doubtful, whole, relative_error(error));
   }
 
   void store(int lane, bool converged) {
@@ -128,6 +151,7 @@ class SharedFace {
   const std::vector<int>& order_;
   const Points& points_;
   Tile tile_;
+  KktCheck<Pack> check_;
   std::vector<double> base_pull_;
   Packs x_, multipliers_;
 };

@@ -66,10 +66,17 @@ class Sparsa {
       trial_activity_[i] = activity.sum;
       add_trial_row(sums, trial_[i], activity.sum, multipliers_[i], activity_[i], lower, upper);
       add_row(error, trial_[i], activity.sum, activity.terms, lower, upper,
-              Pack(problem_.to_given[i]), Pack(problem_.to_unit[i]));
+              Pack(problem_.to_given[i]), Pack(problem_.to_unit[i]), Pack(rules_.tolerance));
     }
     sums_ = sums;
-    error_ = relative_error(error);
+    // A point that misses the local error needs several more steps, so the check takes a rest.
+    const Mask doubtful = tile_.in_doubt(error, rules_.tolerance);
+    Pack local(2 * rules_.tolerance);
+    if (--rest_ < 0 && any(doubtful)) {
+      local = tile_.whole_error(problem_, x_, trial_);
+      rest_ = kRest;
+    }
+    error_ = choose(doubtful, local, relative_error(error));
   }
 
   Verdict judge(int lane) {
@@ -95,6 +102,8 @@ class Sparsa {
     points_.outcome[point] = kFinished;
   }
 
+  static constexpr int kRest = 6;
+
   const Problem& problem_;
   const Points& points_;
   const SparsaRules rules_;
@@ -102,6 +111,7 @@ class Sparsa {
   Packs x_, multipliers_, activity_, trial_, trial_activity_;
   TrialSums<Pack> sums_;
   Pack error_;
+  int rest_ = 0;
   SparsaState states_[kLanes];
 };
 

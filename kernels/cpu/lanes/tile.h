@@ -1,6 +1,7 @@
 // The points that are in the lanes, in batch-minor layout, and sparse products on them.
 #pragma once
 
+#include "cpu/kkt_check.h"
 #include "cpu/lanes/pack.h"
 #include "shared/sparsa_step.h"
 
@@ -91,6 +92,28 @@ struct Tile {
     }
   }
 
+  // The error that a lane may stop on. The whole check costs about two passes over the matrix, so
+  // it waits until some point passes on the overall error and not on its rows' own terms.
+  Pack confirmed_error(const Problem& problem, const RowError<Pack>& rows, double tolerance,
+                       const Packs& x, const Packs& multipliers) {
+    const Pack overall = relative_error(rows);
+    const Mask doubtful = in_doubt(rows, tolerance);
+    if (!any(doubtful)) return overall;
+    return choose(doubtful, whole_error(problem, x, multipliers), overall);
+  }
+
+  Mask in_doubt(const RowError<Pack>& rows, double tolerance) const {
+    Pack index;
+    for (int lane = 0; lane < kLanes; ++lane) index[lane] = point[lane];
+    return (relative_error(rows) <= Pack(tolerance)) & (rows.excess > Pack(0)) & (index >= Pack(0));
+  }
+
+  Pack whole_error(const Problem& problem, const Packs& x, const Packs& multipliers,
+                   const double* inverse_weights = nullptr) {
+    return check_.error(problem, SharedValues<Pack>(problem), *this, x.data(), multipliers.data(),
+                        inverse_weights);
+  }
+
   bool is_busy() const { return *std::max_element(point, point + kLanes) >= 0; }
 
   const Points& points;
@@ -101,6 +124,7 @@ struct Tile {
 
  private:
   int next_ = 0;
+  KktCheck<Pack> check_;
 };
 
 }  // namespace gpuproj::GPUPROJ_TARGET

@@ -7,20 +7,6 @@
 
 namespace gpuproj {
 
-namespace {
-
-bool is_plausible_start(const Points& points, int point, int m, int n) {
-  double largest = 0;
-  for (int i = 0; i < m; ++i) {
-    if (!std::isfinite(points.multipliers[point][i])) return false;
-    largest = larger(largest, std::abs(points.multipliers[point][i]));
-  }
-  return largest <= kMostStartOverExtent * points.size[point] ||
-         largest <= kMostStartOverExtent * points.extent(point, m, n);
-}
-
-}  // namespace
-
 void Mapping::reduce(const Points& given, const Points& reduced) const {
   for (int point = 0; point < given.count; ++point) {
     const double* const y = given.y[point];
@@ -37,8 +23,6 @@ void Mapping::reduce(const Points& given, const Points& reduced) const {
         reduced_start[reduced_rows[i]] += start[i] / row_factors[i];
       }
     }
-    const int m = static_cast<int>(lower_sources.size()), n = static_cast<int>(columns.size());
-    if (!is_plausible_start(reduced, point, m, n)) std::fill_n(reduced_start, m, 0);
   }
 }
 

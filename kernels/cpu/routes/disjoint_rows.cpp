@@ -8,7 +8,7 @@
 namespace gpuproj {
 namespace {
 
-constexpr int kMostSteps = 200;
+constexpr int kMostSteps = 200, kMostRounds = 24;
 
 // One row's coefficients, and the data of its variables, side by side.
 struct Row {
@@ -47,8 +47,7 @@ double distance_to_slope(const Row& row, double multiplier, double side) {
 }
 
 // Newton's method in a bracket. The activity rises with the multiplier, at a slope of at most 1.
-bool find_multiplier(const Row& row, double least, double most, double size, double& multiplier,
-                     int& steps) {
+bool find_multiplier(const Row& row, double least, double most, double& multiplier, int& steps) {
   double below = least == most || most < kInfinity ? -kInfinity : 0;
   double above = least == most || least > -kInfinity ? kInfinity : 0;
   bool has_tried_zero = least == most;
@@ -65,7 +64,7 @@ bool find_multiplier(const Row& row, double least, double most, double size, dou
                       : multiplier + side * distance_to_slope(row, multiplier, side) + gap;
     if (!has_tried_zero && next * multiplier <= 0) {
       next = 0;
-    } else if (std::abs(next - multiplier) <= 2 * kRounding * (std::abs(multiplier) + size)) {
+    } else if (std::abs(next - multiplier) <= 2 * kRounding * std::abs(multiplier)) {
       return true;
     } else if (!(below < next && next < above)) {
       next = 0.5 * (below + above);
@@ -75,6 +74,23 @@ bool find_multiplier(const Row& row, double least, double most, double size, dou
     multiplier = next;
   }
   return false;
+}
+
+// A multiplier far above x has too few digits to place it. Each further round takes y + multiplier
+// a as its point, in `moved`, and adds about 15. Returns the last round's share of the multiplier.
+double refine(Row& row, double target, double& multiplier, std::vector<double>& moved, int& steps) {
+  double last = multiplier;
+  for (int round = 0; round < kMostRounds; ++round) {
+    const Activity activity = activity_at(row, last);
+    if (std::abs(target - activity.sum) <= 64 * kRounding * activity.terms) break;
+    moved.resize(row.count);
+    for (int k = 0; k < row.count; ++k) moved[k] = row.y[k] + last * row.a[k];
+    row.y = moved.data();
+    if (!find_multiplier(row, target, target, last = 0, steps)) return 0;
+    multiplier += last;
+    if (target == 0 && round > 0) break;  // x may be zero, which no round would reach
+  }
+  return last;
 }
 
 }  // namespace
@@ -91,6 +107,7 @@ void solve_disjoint_rows(const Problem& problem, const Points& points, Stop& sto
     return static_cast<const double*>(values);
   };
 
+  std::vector<double> moved;
   for (int point = 0; point < points.count; ++point) {
     if (point % 64 == 0 && stop.requested()) return;
     const double *y = by_entry(points.y[point], 0), *lower = by_entry(points.lower[point], 1),
@@ -102,17 +119,19 @@ void solve_disjoint_rows(const Problem& problem, const Points& points, Stop& sto
     bool solved = true;
     for (int i = 0; i < problem.m() && solved; ++i) {
       const int first = rows.start[i], end = rows.start[i + 1];
-      const Row row{end - first, rows.value.data() + first, y + first, lower + first,
-                    upper + first};
+      Row row{end - first, rows.value.data() + first, y + first, lower + first, upper + first};
       const double least = points.row_lower[point][i], most = points.row_upper[point][i];
       // Over a long row, the last point's multiplier is a good guess.
       const bool guesses = multipliers[i] == 0 && point > 0 && row.count > 32;
       double multiplier = admissible(points.multipliers[point - guesses][i], least, most);
-      solved = find_multiplier(row, least, most, points.size[point], multiplier,
-                               points.counters[point][kIterations]);
+      int& steps = points.counters[point][kIterations];
+      solved = find_multiplier(row, least, most, multiplier, steps);
+      const double last = solved && multiplier != 0
+                              ? refine(row, multiplier > 0 ? least : most, multiplier, moved, steps)
+                              : 0;
       multipliers[i] = solved ? multiplier : 0;
-      for (int p = first; p < end; ++p) {
-        x[rows.index[p]] = clip(y[p] + multiplier * rows.value[p], lower[p], upper[p]);
+      for (int k = 0; k < row.count; ++k) {
+        x[rows.index[first + k]] = clip(row.y[k] + last * row.a[k], row.lower[k], row.upper[k]);
       }
     }
     if (solved) points.outcome[point] = kFinished;
