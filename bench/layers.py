@@ -58,7 +58,7 @@ def cvxpy_layer(P: gpuproj.Polyhedron) -> Layer:
 
 
 def forward_and_backward(layer: Layer, Y: Any) -> None:
-    (layer(torch.tensor(Y, requires_grad=True)) ** 2).sum().backward()  # type: ignore[no-untyped-call]
+    (layer(torch.tensor(Y, requires_grad=True)) ** 2).sum().backward()
 
 
 def run(arguments: argparse.Namespace) -> None:

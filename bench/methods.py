@@ -40,7 +40,7 @@ def run(arguments: argparse.Namespace) -> None:
 
     print_header("16 points, s", "one level", "multilevel")
     route, blocks = (
-        "gpuproj._cpu.host.choose_route",
+        "gpuproj._cpu.routes.choose_route",
         block_diagonal(application("flow", 0.07), 1000),
     )
     automatic = gpuproj._cpu.routes.choose_route

@@ -15,7 +15,6 @@ from gpuproj._base.extras import requiring
 from gpuproj._base.types import AnyArray
 from gpuproj._call import result as eager
 from gpuproj._call.status import Status, UnsolvedWarning
-from gpuproj._model.bounds import Bounds
 from gpuproj._model.polyhedron import Polyhedron, parts_of
 from gpuproj._pipeline import Projector, core_of, load_cupy
 
@@ -60,6 +59,10 @@ def project(
     row_upper: AnyArray = None,
     lower: AnyArray = None,
     upper: AnyArray = None,
+    metric: AnyArray = None,
+    A: AnyArray = None,
+    entries: AnyArray = None,
+    warm_start: AnyArray = None,
 ) -> Result:
     """Project a Dask array of shape (..., n), a block at a time. Nothing runs until computed.
 
@@ -67,7 +70,7 @@ def project(
     all Dask arrays. `workers` is the threads of each task: Dask already runs a task on each of a
     worker's cores. The other keywords are those of `gpuproj.project`.
     """
-    projector = Projector(P, device, tol, workers, weights)
+    projector = Projector(P, device, tol, workers, weights, metric=metric)
     Y = da.asarray(Y)
     require_real("Y", Y.dtype)
     if Y.ndim == 0 or not (parts_of(P).fits_any_length or Y.shape[-1] == P.shape[1]):
@@ -76,16 +79,29 @@ def project(
     m, n, axes = P.shape[0], Y.shape[-1], tuple(f"axis{k}" for k in range(Y.ndim - 1))
 
     arguments: list[Any] = [Y, (*axes, "n")]
-    sides = zip(Bounds._fields, (row_lower, row_upper, lower, upper), (m, m, n, n), strict=True)
-    for name, side, width in sides:
-        if np.ndim(side) > 1:
+    own = {
+        "warm_start": (getattr(warm_start, "multipliers", warm_start), (m,)),
+        "row_lower": (row_lower, (m,)),
+        "row_upper": (row_upper, (m,)),
+        "lower": (lower, (n,)),
+        "upper": (upper, (n,)),
+        "A": (A, (m, n)),
+        "entries": (entries, (len(parts_of(P).matrix.values),)),
+    }
+    for name, (array, ending) in own.items():
+        if np.ndim(array) > len(ending):
+            if name in ("A", "entries", "warm_start") and np.shape(array)[-len(ending) :] != ending:
+                raise ValueError(f"{name} has shape {np.shape(array)}, which must end in {ending}")
             try:
-                side = da.broadcast_to(da.asarray(side), (*Y.shape[:-1], width))
+                array = da.broadcast_to(da.asarray(array), (*Y.shape[:-1], *ending))
             except ValueError:
                 raise ValueError(f"{name} does not broadcast against the batch") from None
-            arguments += [side.rechunk((*Y.chunks[:-1], -1)), (*axes, name)]
+            own_axes = [f"{name}{k}" for k in range(len(ending))]
+            arguments += [array.rechunk((*Y.chunks[:-1], *[-1] * len(ending))), (*axes, *own_axes)]
+        elif isinstance(array, da.Array):
+            arguments += [array.rechunk(-1), tuple(f"{name}{k}" for k in range(array.ndim))]
         else:
-            arguments += [side, None]
+            arguments += [array, None]
     # One key in the graph, so that the polyhedron travels to each worker once.
     token = dask.base.tokenize(core_of(projector).arguments()[1:], P.__reduce__()[1])
     shared = dask.delayed(projector, name=f"gpuproj-projector-{token}", traverse=False)
@@ -117,7 +133,7 @@ def _pick(name: str, result: eager.Result) -> AnyArray:
 
 
 def _project_block(
-    token: str, projector: Projector, Y: AnyArray, *bounds: AnyArray
+    token: str, projector: Projector, Y: AnyArray, start: AnyArray, *own: AnyArray
 ) -> eager.Result:
     with _lock:
         if token not in _projectors:
@@ -128,7 +144,7 @@ def _project_block(
             _projectors.popitem(last=False)
     if isinstance(Y, np.ndarray) and core_of(projector).device in ("auto", "cuda"):
         _take_own_gpu()
-    result = core_of(projector).project(Y, bounds=bounds)
+    result = core_of(projector).project(Y, start, own=own)
     if result.status.any():
         warnings.warn(f"In one block, {eager.describe_failures(result)}", UnsolvedWarning, 1)
     return result

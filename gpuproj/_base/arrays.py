@@ -1,6 +1,7 @@
 """The caller's arrays: real numbers in, and results out in the same library."""
 
 import sys
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,8 @@ import scipy.sparse as sp
 from numpy.typing import NDArray
 
 from gpuproj._base.types import AnyArray, Floats
+
+_KERNEL_DTYPES = np.dtype(np.float64), np.dtype(np.float32)
 
 
 def library_of(array: object) -> str:
@@ -44,6 +47,20 @@ def real_array(name: str, value: AnyArray) -> NDArray[Any]:
         raise kind(f"{name} is not a rectangular array of real numbers: {error}") from None
     require_real(name, array.dtype)
     return array
+
+
+def warn_if_trainable(name: str, value: AnyArray, remedy: str) -> None:
+    """For an argument that is copied, and so cut off from its graph."""
+    if library_of(value) == "torch" and value.requires_grad:
+        message = f"{name} requires a gradient, but is copied and gets none. {remedy}, or detach it"
+        warnings.warn(message, stacklevel=3)
+
+
+def as_table(array: NDArray[Any]) -> NDArray[Any]:
+    """As the kernels read it: contiguous, aligned, and float32 or float64."""
+    if array.dtype in _KERNEL_DTYPES and array.flags.c_contiguous and array.flags.aligned:
+        return array
+    return np.array(array, np.float64, order="C")
 
 
 def require_real(name: str, dtype: np.dtype[Any]) -> None:

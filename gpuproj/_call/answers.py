@@ -29,7 +29,7 @@ class Answers:
     def allocate(cls, count: int, m: int, n: int, dtype: AnyArray = np.float64) -> "Answers":
         return cls(
             np.empty((count, n), dtype),
-            np.zeros((count, m)),
+            np.empty((count, m)),
             np.empty(count),
             np.full(count, Status.TIME_LIMIT, np.int8),
             np.zeros(count, np.int8),
@@ -37,8 +37,8 @@ class Answers:
         )
 
     def window(self, where: Selection) -> "Answers | None":
-        """Views that a chunk can be solved in, where these rows are contiguous float64."""
-        if not isinstance(where, slice) or self.x.dtype != np.float64:
+        """Views that a chunk can be solved in, where these rows are contiguous."""
+        if not isinstance(where, slice):
             return None
         return Answers(*(array[where] for array in vars(self).values()))
 
@@ -67,5 +67,27 @@ def round_within(x: AnyArray, bounds: Bounds, xp: AnyArray) -> AnyArray:
     with np.errstate(over="ignore"):
         nearest = x.astype(np.float32)
     up, down = xp.nextafter(nearest, np.float32("inf")), xp.nextafter(nearest, np.float32("-inf"))
+    return _inward(nearest, up, down, bounds, xp)
+
+
+# The bits after the point, and the least exponent of a normal number.
+HALF_FORMATS = {"float16": (10, -14), "bfloat16": (7, -126)}
+
+
+def narrow_within(x: AnyArray, bounds: Bounds, name: str, xp: AnyArray) -> AnyArray:
+    """As `round_within`, to values of a half format. They stay in float32, which holds them all."""
+    digits, least = HALF_FORMATS[name]
+    with np.errstate(invalid="ignore", over="ignore"):
+        exponents = xp.maximum(xp.frexp(x)[1] - 1, least) - digits
+        steps = xp.ldexp(x, -exponents)
+        nearest, up, down = (
+            xp.ldexp(way(steps), exponents) for way in (xp.rint, xp.ceil, xp.floor)
+        )
+    return _inward(nearest, up, down, bounds, xp)
+
+
+def _inward(
+    nearest: AnyArray, up: AnyArray, down: AnyArray, bounds: Bounds, xp: AnyArray
+) -> AnyArray:
     rounded = xp.where((nearest < bounds.lower) & (up <= bounds.upper), up, nearest)
     return xp.where((nearest > bounds.upper) & (down >= bounds.lower), down, rounded)

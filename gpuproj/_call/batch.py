@@ -8,56 +8,98 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gpuproj._base.arrays import as_table
 from gpuproj._base.limits import require_result_size
-from gpuproj._base.types import AnyArray, Floats, Selection
+from gpuproj._base.types import AnyArray, Mask, Selection
 from gpuproj._model.bounds import Bounds, with_infinities
-from gpuproj._model.polyhedron import Polyhedron, parts_of
+from gpuproj._model.matrix import Matrix
+
+SLAB_VALUES = 2**18
 
 
 @dataclass
 class Chunk:
-    """Some points of a batch, as contiguous float64."""
+    """Some points of a batch, as contiguous tables of float32 or float64.
+
+    A bound that they share is float64. The others may still have 1e20 for infinity.
+    """
 
     where: Selection
-    y: Floats
+    y: NDArray[Any]
     bounds: Bounds
-    start: Floats | None  # multipliers to start from
+    start: NDArray[Any] | None  # multipliers to start from
     is_warm: bool = False  # whether `start` is better than what a neighbour would offer
+    entries: NDArray[Any] | None = None
 
     def select(self, points: Selection) -> "Chunk":
+        """In float64, and with true infinities."""
         where = self.where
         where = np.arange(where.start, where.stop) if isinstance(where, slice) else where
-        start = None if self.start is None else self.start[points]
+        y, start, entries = (
+            None if table is None else table[points].astype(float)
+            for table in (self.y, self.start, self.entries)
+        )
+        assert y is not None
         # The host knows the polyhedron's own bounds by their identity.
-        is_shared = all(side.ndim == 1 for side in self.bounds)
-        bounds = self.bounds if is_shared else self.bounds.select(points)
-        return Chunk(where[points], self.y[points], bounds, start, self.is_warm)
+        bounds = Bounds(
+            *(side if side.ndim == 1 else with_infinities(side[points]) for side in self.bounds)
+        )
+        return Chunk(where[points], y, bounds, start, self.is_warm, entries)
 
 
 class Batch:
     """Holds the caller's arrays as they are: memory for conversions is bounded by the chunk.
 
-    `given` has "Y", and whichever of the four bounds and "warm_start" the call brought. They
-    are arrays of `xp`, which is NumPy or CuPy.
+    `given` has "Y", and whichever of the four bounds, "warm_start" and "entries" the call brought.
+    They are arrays of `xp`, which is NumPy or CuPy.
     """
 
-    def __init__(self, polyhedron: Polyhedron, given: Mapping[str, AnyArray], xp: Any = np) -> None:
-        self.m, self.n = polyhedron.shape
+    def __init__(
+        self, matrix: Matrix, bounds: Bounds, given: Mapping[str, AnyArray], xp: Any = np
+    ) -> None:
+        self.m, self.n, self._entry_count = matrix.m, matrix.n, len(matrix.values)
         self.given, self._xp, self.is_on_device = given, xp, xp is not np
-        self.shape = _leading_shape(given, self.m, self.n)
+        self.shape = self._leading_shape()
         self.count = math.prod(self.shape)
         self.dtype = np.dtype(np.float32 if given["Y"].dtype.char == "f" else np.float64)
         if not self.is_on_device:
             require_result_size(self.count, self.n * self.dtype.itemsize + 8 * self.m + 26)
-        self.has_own_bounds = any(name in given for name in Bounds._fields)
-        self.default_bounds = parts_of(polyhedron).bounds
+        self.own_sides = [name for name in Bounds._fields if name in given]
+        self.default_bounds = bounds
 
     def chunk(self, where: Selection) -> Chunk:
-        y = np.ascontiguousarray(self.rows("Y", where), np.float64)
-        start = None
-        if "warm_start" in self.given:
-            start = self.rows("warm_start", where).astype(np.float64, order="C")
-        return Chunk(where, y, self.bounds(where), start, start is not None)
+        start, entries = (
+            as_table(self.rows(name, where)) if name in self.given else None
+            for name in ("warm_start", "entries")
+        )
+        return Chunk(
+            where,
+            as_table(self.rows("Y", where)),
+            self.bounds(where),
+            start,
+            start is not None,
+            entries,
+        )
+
+    def differing(self) -> tuple[Mask, Mask]:
+        """The rows and the variables whose bounds are not the polyhedron's, for some point."""
+        found = np.zeros(self.m, bool), np.zeros(self.n, bool)
+        for name in self.own_sides:
+            usual, marks = getattr(self.default_bounds, name), found[not name.startswith("row")]
+            if self.is_on_device:
+                marks[:] = True  # to look would cost a wait
+                continue
+            count, step = (
+                1 if self.is_shared(name) else self.count,
+                1 + SLAB_VALUES // (len(usual) + 1),
+            )
+            for first in range(0, min(count, self.count), step):
+                marks |= (self.rows(name, slice(first, min(first + step, count))) != usual).any(
+                    axis=0
+                )
+                if marks.all():
+                    break
+        return found
 
     def is_shared(self, name: str) -> bool:
         """Whether one vector of this argument serves every point."""
@@ -67,15 +109,20 @@ class Batch:
         return self._xp.broadcast_to(self.given[name].reshape(-1), (self.width(name),))
 
     def width(self, name: str) -> int:
-        return _width(name, self.m, self.n)
+        if name == "entries":
+            return self._entry_count
+        return self.n if name in ("Y", "lower", "upper") else self.m
 
     def bounds(self, where: Selection) -> Bounds:
-        if not self.has_own_bounds:
+        if not self.own_sides:
             return self.default_bounds
         sides = self.default_bounds._asdict()
-        for name in sides.keys() & self.given.keys():
-            values = self.shared(name) if self.is_shared(name) else self.rows(name, where)
-            sides[name] = with_infinities(values)
+        for name in self.own_sides:
+            sides[name] = (
+                with_infinities(self.shared(name))
+                if self.is_shared(name)
+                else as_table(self.rows(name, where))
+            )
         return Bounds(**sides)
 
     def rows(self, name: str, where: Selection) -> NDArray[Any]:
@@ -89,31 +136,31 @@ class Batch:
         points = np.arange(where.start, where.stop) if isinstance(where, slice) else where
         return array[tuple(map(self._xp.asarray, np.unravel_index(points, self.shape)))]
 
-
-def _width(name: str, m: int, n: int) -> int:
-    return n if name in ("Y", "lower", "upper") else m
-
-
-def _leading_shape(given: Mapping[str, AnyArray], m: int, n: int) -> tuple[int, ...]:
-    shape = tuple(given["Y"].shape)
-    if shape[-1:] != (n,):
-        raise ValueError(f"Y must have shape (..., {n}), one point a row, but its shape is {shape}")
-    leading = shape[:-1]
-    for name, array in given.items():
-        if name == "Y":
-            continue
-        shape, width = tuple(array.shape), _width(name, m, n)
-        if shape[-1:] not in ([(width,)] if name == "warm_start" else [(), (1,), (width,)]):
-            raise ValueError(f"{name} must have shape (..., {width}), but its shape is {shape}")
-        try:
-            joint = np.broadcast_shapes(leading, shape[:-1])
-        except ValueError:
-            joint = None
-        # A start only helps, so it must not add points.
-        if joint is None or (name == "warm_start" and joint != leading):
+    def _leading_shape(self) -> tuple[int, ...]:
+        given, n = self.given, self.n
+        shape = tuple(given["Y"].shape)
+        if shape[-1:] != (n,):
             raise ValueError(
-                f"{name} has shape {shape}, which does not broadcast against the batch's "
-                f"{(*leading, width)}"
+                f"Y must have shape (..., {n}), one point a row, but its shape is {shape}"
             )
-        leading = joint
-    return leading
+        leading = shape[:-1]
+        for name, array in given.items():
+            if name == "Y":
+                continue
+            shape, width = tuple(array.shape), self.width(name)
+            if shape[-1:] not in (
+                [(width,)] if name in ("warm_start", "entries") else [(), (1,), (width,)]
+            ):
+                raise ValueError(f"{name} must have shape (..., {width}), but its shape is {shape}")
+            try:
+                joint = np.broadcast_shapes(leading, shape[:-1])
+            except ValueError:
+                joint = None
+            # A start only helps, so it must not add points.
+            if joint is None or (name == "warm_start" and joint != leading):
+                raise ValueError(
+                    f"{name} has shape {shape}, which does not broadcast against the batch's "
+                    f"{(*leading, width)}"
+                )
+            leading = joint
+        return leading

@@ -17,6 +17,7 @@ class Call:
     # The share of |y| that floors the error's denominator. Less than 1 makes the error stricter.
     floor_share: float = 1.0
     may_have_masks: bool = True  # False where entries far beyond their bounds are the rule
+    aim: float = FIRST_AIM  # the share of `tol` that the kernels go for
     is_last: bool = False  # so that nothing need be kept for a later call
     # For each chunk with an empty set: by what share of its rows' sizes, at the least.
     shortfalls: list[float] = field(default_factory=list)

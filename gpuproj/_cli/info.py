@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpuproj._cli.report import Report, add_model_argument, load_model
-from gpuproj._cpu.host import Host
+from gpuproj._cpu.plans import Plans
 from gpuproj._model.polyhedron import parts_of
 from gpuproj._prepare.reduction import Model
 
@@ -17,7 +17,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> Report:
     P, model = load_model(arguments.model)
-    reduction, route = Host(Model(parts_of(P).matrix, parts_of(P).bounds, None)).plan(presolve=True)
+    plan = Plans(Model(parts_of(P).matrix, parts_of(P).bounds, None)).usual()
+    reduction, route = plan.reduction, plan.route
     counts: dict[str, Any] = {
         "variables": P.shape[1],
         "bounded_variables": np.count_nonzero(np.isfinite(P.lower) | np.isfinite(P.upper)),

@@ -1,209 +1,175 @@
 """One chunk through the CPU: reduce, solve, restore, and certify."""
 
-import threading
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
+from gpuproj import _native
 from gpuproj._base.types import Floats, Indices, Mask
 from gpuproj._call.answers import Answers
 from gpuproj._call.batch import Chunk
-from gpuproj._call.call import FIRST_AIM, Call
+from gpuproj._call.call import Call
 from gpuproj._call.stats import Stage
 from gpuproj._call.status import Status
 from gpuproj._cpu.lanes import kernels_for
-from gpuproj._cpu.routes import choose_route
-from gpuproj._cpu.routes.general import GeneralRoute
-from gpuproj._cpu.routes.route import Memory, Route
-from gpuproj._cpu.routes.scales import WithOneScale
+from gpuproj._cpu.plans import Plan, Plans
+from gpuproj._cpu.routes.route import Memory
 from gpuproj._cpu.work import EMPTY, PENDING, Arrays, Work
 from gpuproj._model import farkas
 from gpuproj._model.bounds import Bounds
-from gpuproj._prepare.reduction import Model, Reduction
+from gpuproj._model.matrix import Products
+from gpuproj._prepare.reduction import Model
 
-SECOND_AIM = 0.01  # as a share of `tol`, for a point that failed the certificate
+SECOND_AIM = 0.04  # as a share of the first, for a point that failed the certificate
 # A set that is empty by less than `tol` is widened by the least of these shares of it that will do.
 WIDENINGS = (0.1, 0.9, 0.9)
-
-# The status of a point that fails the certificate, by the kernel's outcome.
-_FAILURES = np.array(
-    [Status.TIME_LIMIT, *[Status.INACCURATE] * 3, Status.ITERATION_LIMIT], dtype=np.int8
-)
-
-
-class Plan(NamedTuple):
-    reduction: Reduction
-    route: Route
+WIDENED_AIM = 0.2
 
 
 class Host:
     """A polyhedron, prepared for the CPU. It is safe to share: what changes is in `Memory`."""
 
     def __init__(self, model: Model) -> None:
-        self.model = model
-        self._plans: dict[tuple[bool, bool], Plan] = {}
-        self._lock = threading.Lock()
-
-    def plan(self, presolve: bool, careful: bool = False) -> Plan:
-        with self._lock:
-            if (presolve, careful) not in self._plans:
-                reduction = Reduction(self.model, presolve)
-                rows = reduction.rows
-                route = (
-                    WithOneScale(GeneralRoute(rows, True), rows) if careful else choose_route(rows)
-                )
-                self._plans[presolve, careful] = Plan(reduction, route)
-            return self._plans[presolve, careful]
+        self.model, self.plans = model, Plans(model)
 
     def solve(self, plan: Plan, chunk: Chunk, out: Answers, memory: Memory, call: Call) -> Memory:
         """Fill `out`, and return what the route has learned."""
-        size = np.maximum(chunk.y.max(axis=1), -chunk.y.min(axis=1))
-        valid = size < np.inf
-        if chunk.bounds is not self.model.bounds:
-            valid &= chunk.bounds.admit_a_value()
-        if not valid.all():
-            out.x[:], out.multipliers[:], out.error[:] = np.nan, np.nan, np.inf
-            out.status[:] = Status.INVALID_INPUT
-            if valid.any():
-                memory = self._solve_among(valid, plan, chunk, out, memory, call)
-            return memory
         if call.stop.requested():
-            # Even the certificate would take too long, over a large batch.
-            out.x[:], out.error[:] = np.clip(chunk.y, *chunk.bounds[2:]), np.inf
+            self._leave(chunk, out)
             return memory
-
-        size = np.maximum(size, np.finfo(float).tiny)
-        memory = self._attempt(plan, chunk, size, out, memory, call, FIRST_AIM)
+        memory = self._attempt(plan, chunk, out, memory, call)
         if out.status.any():
-            self._retry(chunk, size, out, call)
-            self._widen(chunk, size, out, call)
+            self._retry(chunk, out, call)
+            self._widen(chunk, out, call)
             is_empty = out.status == Status.INFEASIBLE
             out.x[is_empty], out.error[is_empty] = np.nan, np.inf
         return memory
 
-    def _solve_among(
-        self, chosen: Mask, plan: Plan, chunk: Chunk, out: Answers, memory: Memory, call: Call
-    ) -> Memory:
-        points = np.flatnonzero(chosen)
-        part, subset = self._blank(points), chunk.select(points)
-        memory = self.solve(plan, subset, part, memory, call)
-        out.put(points, part, subset.bounds)
-        return memory
-
-    def _blank(self, points: Indices) -> Answers:
-        return Answers.allocate(len(points), self.model.matrix.m, self.model.matrix.n)
-
-    def _retry(self, chunk: Chunk, size: Floats, out: Answers, call: Call) -> None:
-        """What failed the certificate goes on in the general route, and without presolve."""
-        points = np.flatnonzero(out.status == Status.INACCURATE)
-        if not len(points):
-            return
-        subset, again = chunk.select(points), self._blank(points)
-        subset.start, subset.is_warm = out.multipliers[points], True
-        plan = self.plan(presolve=False, careful=True)
-        self._attempt(plan, subset, size[points], again, Memory(), call, SECOND_AIM)
-        better = (again.error < out.error[points]) | (again.status == Status.INFEASIBLE)
-        self._keep(better, points, again, out)
-
-    def _widen(self, chunk: Chunk, size: Floats, out: Answers, call: Call) -> None:
-        """Where the set may be empty by less than `tol`, solve on one whose rows give a little."""
-        model, matrix = self.model, self.model.matrix
-        for share in (*WIDENINGS, None):
-            is_empty = out.status == Status.INFEASIBLE
-            points = np.flatnonzero(is_empty | (out.status == Status.INACCURATE))
-            if not len(points) or call.stop.requested():
-                return
-            bounds = chunk.bounds.select(points)
-            row_sizes = farkas.row_sizes(matrix, bounds, out.x[points])
-            shortfall = farkas.shortfall(matrix, bounds, out.multipliers[points], row_sizes)
-            shortfall[~is_empty[points]] = 0
-            if share is None:
-                call.shortfalls.append(shortfall[is_empty[points]].min(initial=np.inf))
-            elif (is_near := shortfall < share * call.tol).any():
-                points, give = points[is_near], share * call.tol * row_sizes[is_near]
-                subset, again = chunk.select(points), self._blank(points)
-                exact = subset.bounds
-                wide = Bounds(exact.row_lower - give, exact.row_upper + give, *exact[2:])
-                plan = self.plan(presolve=False, careful=True)
-                subset = Chunk(subset.where, subset.y, wide, None)
-                self._attempt(plan, subset, size[points], again, Memory(), call, 0.05)
-                own = Arrays(
-                    subset.y,
-                    exact,
-                    size[points],
-                    again.x,
-                    again.multipliers,
-                    again.stages,
-                    again.counters,
-                )
-                kernels_for(len(points)).kkt_errors(
-                    model.problem, own.on(model.problem), model.inverse_weights, again.error
-                )
-                was_solved = again.status == Status.SOLVED
-                is_solved = was_solved & (again.error <= call.tol)
-                out.x[points[was_solved & is_empty[points]]] = again.x[
-                    was_solved & is_empty[points]
-                ]
-                self._keep(is_solved | (again.status == Status.INFEASIBLE), points, again, out)
-
-    def _keep(self, better: Mask, points: Indices, again: Answers, out: Answers) -> None:
-        out.counters[points[~better]] += again.counters[~better]
-        out.put(
-            points[better],
-            Answers(*(array[better] for array in vars(again).values())),
-            self.model.bounds,
-        )
-
     def _attempt(
-        self,
-        plan: Plan,
-        chunk: Chunk,
-        size: Floats,
-        out: Answers,
-        memory: Memory,
-        call: Call,
-        aim: float,
+        self, plan: Plan, chunk: Chunk, out: Answers, memory: Memory, call: Call, aim: float = 1.0
     ) -> Memory:
-        model, (reduction, route), count = self.model, plan, len(chunk.y)
-        clock = call.timeline.now()
-        if chunk.start is not None:
-            out.multipliers[:] = chunk.start
-        outcome, size = np.zeros(count, np.int8), size.copy()
-        rows, y, x = reduction.rows, chunk.y, out.x
-        if not reduction.keeps_x:
-            y, x = np.empty((2, count, rows.matrix.n))
-        own = Arrays(chunk.y, chunk.bounds, size, out.x, out.multipliers, outcome, out.counters)
-        given = tightened = own.on(model.problem)
-        bounds = rows.bounds
-        if rows.presolved:
-            tightened = own._replace(bounds=reduction.tightened_bounds).on(model.problem)
-        elif chunk.bounds is not model.bounds:
-            bounds = reduction.scale_bounds(chunk.bounds)
-        arrays = Arrays(y, bounds, size, x, np.empty((count, rows.matrix.m)), outcome, out.counters)
+        rows, mapping, count = plan.reduction.rows, plan.reduction.mapping, len(chunk.y)
+        clock, given = call.timeline.now(), self._given(chunk)
+        bounds, own_sides = self._room_for_bounds(chunk, rows.bounds)
+        y, x = np.empty((2, count, rows.matrix.n))
+        size, outcome = np.empty(count), np.empty(count, np.int8)
+        entries = None if chunk.entries is None else np.empty(chunk.entries.shape)
+        multipliers = np.empty((count, rows.matrix.m))
+        arrays = Arrays(y, bounds, size, x, multipliers, outcome, out.counters, entries)
         reduced = arrays.on(rows.problem)
-        reduction.mapping.reduce(given, reduced)
-        size *= call.floor_share
+        mapping.reduce(given, reduced, own_sides)
+        if call.floor_share != 1:
+            size *= call.floor_share
         clock = call.timeline.add("reduce", clock)
 
-        work = Work(arrays, reduced, out.stages, aim * call.tol, call, chunk.is_warm, clock)
-        memory = route.solve(work, memory)
+        tolerance = aim * call.aim * call.tol
+        work = Work(arrays, reduced, out.stages, tolerance, call, chunk.is_warm, clock)
+        memory = plan.route.solve(work, memory)
 
-        reduction.mapping.restore(model.problem, tightened, reduced)
-        kernels_for(count).kkt_errors(model.problem, given, model.inverse_weights, out.error)
-        solved = out.error <= call.tol
-        out.status[:] = Status.SOLVED
-        if not solved.all():
-            out.status[~solved] = _FAILURES[outcome[~solved]]
+        results = out.x, out.multipliers, out.error, out.status
+        if mapping.deliver(kernels_for(count), given, reduced, call.tol, *results):
             out.stages[outcome == PENDING] = Stage.NONE
-            self._certify_rays(chunk, np.flatnonzero((outcome == EMPTY) & ~solved), out)
+            self._certify_rays(chunk, np.flatnonzero((outcome == EMPTY) & (out.status != 0)), out)
         call.timeline.add("certify", work.clock)
         return memory
+
+    def _given(self, chunk: Chunk) -> _native.Given:
+        return _native.Given(self.model.problem, chunk.y, *chunk.bounds, chunk.entries, chunk.start)
+
+    def _room_for_bounds(self, chunk: Chunk, usual: Bounds) -> tuple[Bounds, int]:
+        """The reduced bounds, with room for those that the chunk brings, and a bit for each of
+        those.
+        """
+        if chunk.bounds is self.model.bounds and chunk.entries is None:
+            return usual, 0
+        sides, own_sides = list(usual), 0
+        for k, side in enumerate(chunk.bounds):
+            is_scaled = k < 2 and chunk.entries is not None  # by each point's own row norms
+            if is_scaled or side.ndim == 2:
+                sides[k] = np.empty((len(chunk.y), len(usual[k])))
+            elif side is not self.model.bounds[k]:
+                sides[k] = usual[k].copy()
+            own_sides |= (sides[k] is not usual[k]) << k
+        return Bounds(*sides), own_sides
+
+    def _leave(self, chunk: Chunk, out: Answers) -> None:
+        """Time is up. Even the certificate would take too long, over a large batch."""
+        chunk, blank = chunk.select(slice(None)), self._blank(len(chunk.y))
+        is_valid = np.isfinite(chunk.y).all(axis=1) & chunk.bounds.admit_a_value()
+        if chunk.entries is not None:
+            is_valid &= np.isfinite(chunk.entries).all(axis=1)
+        blank.x[:], blank.multipliers[:] = np.clip(chunk.y, *chunk.bounds[2:]), 0
+        blank.x[~is_valid], blank.multipliers[~is_valid], blank.error[:] = np.nan, np.nan, np.inf
+        blank.status[~is_valid] = Status.INVALID_INPUT
+        out.put(slice(None), blank, chunk.bounds)
+
+    def _blank(self, count: int) -> Answers:
+        return Answers.allocate(count, self.model.matrix.m, self.model.matrix.n)
 
     def _certify_rays(self, chunk: Chunk, points: Indices, out: Answers) -> None:
         if not len(points):
             return
-        bounds = chunk.bounds.select(points)
-        proved = farkas.proves_empty(self.model.matrix, bounds, out.multipliers[points])
+        subset = chunk.select(points)
+        A = Products(self.model.matrix, subset.entries)
+        proved = farkas.proves_empty(A, subset.bounds, out.multipliers[points])
         out.status[points[proved]] = Status.INFEASIBLE
         out.multipliers[points[~proved]] = 0
         out.error[points] = np.inf
+
+    def _retry(self, chunk: Chunk, out: Answers, call: Call) -> None:
+        """What failed the certificate goes on in the general route, and without presolve."""
+        points = np.flatnonzero(out.status == Status.INACCURATE)
+        if not len(points):
+            return
+        subset = replace(chunk.select(points), start=out.multipliers[points], is_warm=True)
+        again = self._blank(len(points))
+        self._attempt(self.plans.careful(), subset, again, Memory(), call, SECOND_AIM)
+        better = (again.error < out.error[points]) | (again.status == Status.INFEASIBLE)
+        _keep(better, points, subset, again, out)
+
+    def _widen(self, chunk: Chunk, out: Answers, call: Call) -> None:
+        """Where the set may be empty by less than `tol`, solve on one whose rows give a little."""
+        for share in WIDENINGS:
+            is_empty = out.status == Status.INFEASIBLE
+            points = np.flatnonzero(is_empty | (out.status == Status.INACCURATE))
+            if not len(points):
+                return
+            subset = chunk.select(points)
+            A = Products(self.model.matrix, subset.entries)
+            sizes = farkas.row_sizes(A, subset.bounds, out.x[points].astype(float))
+            shortfalls = farkas.shortfall(A, subset.bounds, out.multipliers[points], sizes)
+            shortfalls[~is_empty[points]] = 0
+            is_near = (shortfalls < share * call.tol) & (not call.stop.requested())
+            if is_near.any():
+                self._try_wider(
+                    chunk, points[is_near], share * call.tol * sizes[is_near], out, call
+                )
+            elif share == WIDENINGS[-1]:
+                break
+        call.shortfalls.append(
+            shortfalls[out.status[points] == Status.INFEASIBLE].min(initial=np.inf)
+        )
+
+    def _try_wider(
+        self, chunk: Chunk, points: Indices, give: Floats, out: Answers, call: Call
+    ) -> None:
+        subset, again = chunk.select(points), self._blank(len(points))
+        exact = subset.bounds
+        wide = Bounds(exact.row_lower - give, exact.row_upper + give, *exact[2:])
+        widened = replace(subset, bounds=wide, start=None, is_warm=False)
+        self._attempt(self.plans.careful(), widened, again, Memory(), call, WIDENED_AIM)
+        self._given(subset).errors(
+            again.x, again.multipliers, self.model.inverse_weights, again.error
+        )
+        is_inside = again.status == Status.SOLVED
+        # The next try takes its rows' sizes from this x.
+        is_guide = is_inside & (out.status[points] == Status.INFEASIBLE)
+        out.x[points[is_guide]] = again.x[is_guide]
+        better = (is_inside & (again.error <= call.tol)) | (again.status == Status.INFEASIBLE)
+        _keep(better, points, subset, again, out)
+
+
+def _keep(better: Mask, points: Indices, subset: Chunk, again: Answers, out: Answers) -> None:
+    out.counters[points[~better]] += again.counters[~better]
+    kept = Answers(*(array[better] for array in vars(again).values()))
+    out.put(points[better], kept, subset.bounds.select(np.flatnonzero(better)))

@@ -14,7 +14,7 @@ from gpuproj._call.call import Call
 from gpuproj._call.stats import STAGE_NAMES, Stage
 from gpuproj._model.bounds import Bounds
 
-PENDING, FINISHED, EMPTY, STALLED, EXHAUSTED = range(5)
+PENDING, FINISHED, EMPTY, STALLED, EXHAUSTED, INVALID = range(6)
 
 
 class Arrays(NamedTuple):
@@ -27,10 +27,11 @@ class Arrays(NamedTuple):
     multipliers: Floats
     outcome: NDArray[np.int8]
     counters: NDArray[np.int32]
+    entries: Floats | None = None  # where each point has its own matrix
 
     def on(self, problem: _native.Problem) -> _native.Points:
-        y, bounds, size, x, multipliers, outcome, counters = self
-        return _native.Points(problem, y, *bounds, size, x, multipliers, outcome, counters)
+        y, bounds, size, x, multipliers, outcome, counters, entries = self
+        return _native.Points(problem, y, *bounds, size, x, multipliers, outcome, counters, entries)
 
 
 @dataclass
@@ -61,7 +62,7 @@ class Work:
     @contextlib.contextmanager
     def among(self, problem: _native.Problem, points: Indices) -> Iterator["Work"]:
         """Some points as a chunk of their own. What happens to them is copied back."""
-        own = self.arrays._asdict()
+        own = {name: each for name, each in self.arrays._asdict().items() if each is not None}
         bounds = own.pop("bounds").select(points)
         part = self.with_arrays(
             problem, bounds=bounds, **{k: each[points] for k, each in own.items()}
@@ -73,12 +74,23 @@ class Work:
         self.stages[points], self.clock = part.stages, part.clock
 
     def centroid(self, problem: _native.Problem) -> "Work":
-        """The mean of these points, as a chunk of its own. They must share their bounds."""
-        y, bounds, size, x, multipliers, outcome, counters = self.arrays
-        blank = np.empty_like(x[:1]), multipliers[:1].copy(), np.zeros_like(outcome[:1])
+        """The mean of the pending points and of their bounds, as a chunk of its own."""
+        y, bounds, size, x, multipliers, outcome, counters, _ = self.arrays
+        at = np.flatnonzero(outcome == PENDING)
+        y, size, bounds = y[at], size[at], bounds.select(at)
+        blank = np.empty_like(x[:1]), multipliers[at[:1]], np.zeros_like(outcome[:1])
         y = np.clip(y, -size[:, None], size[:, None])  # which keeps masks from dragging it off
         mean = (y / len(y)).sum(axis=0, keepdims=True)
-        arrays = Arrays(mean, bounds, size.max(keepdims=True), *blank, counters[:1])
+        # A bound that does not vary must keep its bits, or an equality would split.
+        bounds = Bounds(
+            *(
+                side
+                if side.ndim == 1
+                else np.clip(side.mean(axis=0), side.min(axis=0), side.max(axis=0))
+                for side in bounds
+            )
+        )
+        arrays = Arrays(mean, bounds, size.max(keepdims=True), *blank, counters[at[0] :][:1])
         stages = np.zeros(1, np.int8)
         return replace(self, arrays=arrays, points=arrays.on(problem), stages=stages)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpuproj._cuda import sources
 from gpuproj._cuda.lines import lay_out
-from gpuproj._prepare.reduction import Model, Reduction
+from gpuproj._prepare.reduction import Model, Reduction, Varying
 
 DTYPES = {"float": np.float32, "double": np.float64}
 
@@ -16,7 +16,8 @@ class DeviceProblem:
 
     def __init__(self, cupy: Any, device: int, model: Model, precision: str) -> None:
         self.cupy, self.device, self.model = cupy, device, model
-        reduction, given = Reduction(model, presolve=False), model.matrix
+        reduction, given = Reduction(model, Varying.uniform(model, True)), model.matrix
+        row_norms, column_scales, row_factors = reduction.mapping.scales()
         self.m, self.n = given.m, given.n
         rows = lay_out(self.m, given.rows, given.columns)
         columns = lay_out(self.n, given.columns, given.rows)
@@ -50,11 +51,11 @@ class DeviceProblem:
             weights = [scaled.to_given, scaled.to_unit]
             self.row_weights = {real: upload(weights, DTYPES[real]) for real in self.phases}
             self.scales = (
-                upload(1 / reduction.row_norms),
-                upload(1 / or_ones(reduction.column_scales)),
+                upload(1 / row_norms),
+                upload(1 / or_ones(column_scales)),
             )
             self.blocks = tuple(upload(each, np.int32) for each in model.problem.blocks())
-            self.row_factors = upload(reduction.row_factors)
+            self.row_factors = upload(row_factors)
             self.to_unit = upload(1 / model.row_maxima)
             self.inverse_weights = upload(or_ones(model.inverse_weights))
             self.bounds = {name: upload(side) for name, side in model.bounds._asdict().items()}

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuproj._call.call import FIRST_AIM, Call
+from gpuproj._call.call import Call
 from gpuproj._cuda.lines import WARP
 from gpuproj._cuda.problem import DTYPES, DeviceProblem
 from gpuproj._model.bounds import Bounds
@@ -95,7 +95,7 @@ class ChunkSolver:
             if self._call.stop.requested() or (real == "float" and "warm_start" in given):
                 continue
             least = OPENING_TOLERANCE if real == "float" else 0
-            rules = np.float64(max(FIRST_AIM * self._call.tol, least)), np.float64(BUDGET)
+            rules = np.float64(max(self._call.aim * self._call.tol, least)), np.float64(BUDGET)
             if is_resident(problem, real):
                 arguments = *chunk, *problem.matrix[real], problem.row_weights[real], *rules
                 shared = problem.point_entries * np.dtype(DTYPES[real]).itemsize

@@ -1,125 +1,168 @@
-"""The faces of a batch of answers, and the linear system that holds on each."""
+"""The faces of a batch of answers, and the linear system that holds on each.
 
+kernels/cpu/faces.h states the system, and what the sides mean.
+"""
+
+import functools
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from gpuproj._base.types import Floats, Indices, Mask
-from gpuproj._derivatives.factor import factorize_gram
-from gpuproj._model.bounds import Bounds
-from gpuproj._prepare.reduction import Model
+from gpuproj import _native
+from gpuproj._base.arrays import as_table
+from gpuproj._base.types import AnyArray, Mask
+from gpuproj._call.batch import Batch
+from gpuproj._cpu.lanes import kernels_for
+from gpuproj._cpu.routes.structure import Structure
+from gpuproj._derivatives.factor import solve_on_large_face
+from gpuproj._prepare.reduction import NO_WEIGHTS, Model
+from gpuproj._prepare.rows import Rows
 
-SHIFT = 1e-10  # on rows of unit norm; refinement removes its bias
-MOST_REFINEMENTS = 30
-STACKED_ENTRIES = 2**20
-DENSE_SHARE = 0.25  # of the entries, from which LAPACK beats a sparse factorization
-DENSE_PRODUCTS = 1e4  # in a face's matrix, for it to repay a call of its own
-
-
-class Sides(NamedTuple):
-    """For each row and variable: +1 where held at its lower bound, -1 at its upper, else 0."""
-
-    rows: NDArray[np.int8]
-    columns: NDArray[np.int8]
+LOST = 2
+CHUNK_VALUES = 2**19
+FEWEST_GRADIENT_STEPS = 25  # that a factor must cost, for conjugate gradients to get a try
+MOST_GRADIENT_STEPS = 3000
 
 
-def find_sides(x: NDArray[Any], multipliers: Floats, bounds: Bounds) -> Sides:
-    """A variable on a bound is held. An inequality is held only if its multiplier is not zero."""
-    rounding = np.spacing(np.abs(x)) if x.dtype.itemsize < 8 else 0
-    at_lower, at_upper = x - bounds.lower <= rounding, bounds.upper - x <= rounding
-    is_equality = bounds.row_lower == bounds.row_upper
-    rows = np.where(multipliers < 0, -1, (multipliers > 0) | is_equality)
-    return Sides(rows.astype(np.int8), np.where(at_lower, 1, -1 * at_upper).astype(np.int8))
+class Moves(NamedTuple):
+    """Tables with one point a row. None stands for zeros."""
+
+    force: AnyArray = None
+    row_move: AnyArray = None
+    bound_move: AnyArray = None
+
+
+class Forces(NamedTuple):
+    move: AnyArray
+    row_force: AnyArray
+    bound_force: AnyArray
+
+
+Wanted = tuple[bool, bool, bool]  # which of the forces
+
+
+def find_sides(model: Model, answers: Batch) -> NDArray[np.int8]:
+    """`answers` has x for "Y", and the multipliers for "warm_start"."""
+    sides = np.empty((answers.count, answers.m + answers.n), np.int8)
+    step = 1 + CHUNK_VALUES // sides.shape[1]
+    for first in range(0, answers.count, step):
+        chunk = answers.chunk(where := slice(first, min(first + step, answers.count)))
+        _native.find_sides(
+            _native.Given(model.problem, chunk.y, *chunk.bounds, None, chunk.start), sides[where]
+        )
+    return sides
 
 
 class FaceSystem:
-    """The optimality conditions on a face, differentiated. Its solution map is symmetric."""
-
     def __init__(self, model: Model) -> None:
-        matrix = model.matrix
-        self.weights = (
-            1 / model.inverse_weights if len(model.inverse_weights) else np.ones(matrix.n)
-        )
-        self._roots = np.sqrt(self.weights)
-        scaled = matrix.with_values(matrix.values / self._roots[matrix.columns])
-        self._matrix, self._norms = scaled.with_unit_rows()
-        self._A = self._matrix.to_scipy()
-        self._dense_products = 0
-        if matrix.column_counts.mean() >= DENSE_SHARE * matrix.m:
-            self._A = self._A.toarray()
-            self._dense_products = int(matrix.column_counts @ matrix.column_counts)
+        matrix, self._weights = model.matrix, model.weights
+        self._roots = NO_WEIGHTS if model.weights is None else np.sqrt(model.weights)
+        if model.weights is not None:
+            matrix = matrix.with_values(matrix.values / self._roots[matrix.columns])
+        matrix, self._norms = matrix.with_unit_rows()
+        ones = np.ones(matrix.m)
+        self._rows = Rows(matrix, model.bounds, ones, ones, np.ones(matrix.n, bool))
+        self._is_diagonal = not model.is_pattern and matrix.column_counts.max() <= 1
+        self._may_iterate = True  # until conjugate gradients have failed on it
+
+    def weigh(self, moves: AnyArray) -> AnyArray:
+        return moves if self._weights is None else (moves * self._weights).astype(moves.dtype)
 
     def solve(
-        self, sides: Sides, force: Floats, row_moves: Floats, bound_moves: Floats
-    ) -> tuple[Floats, Floats, Floats]:
-        """From changes in w y and in the held bounds, those in x, -multipliers and bound forces.
-
-        Every array has one point a row.
-        """
-        active, free = sides.rows != 0, sides.columns == 0
-        moves = np.where(free, force / self._roots, bound_moves * self._roots)
-        gaps = np.where(active, row_moves / self._norms - moves @ self._A.T, 0)
-        # A NaN must not reach the points that share its system.
-        is_finite = np.isfinite(gaps).all(axis=1, keepdims=True)
-        multipliers = np.where(
-            is_finite, self._solve_rows(active, free, np.where(is_finite, gaps, 0)), np.nan
+        self, sides: NDArray[np.int8], given: Moves, entries: AnyArray, wanted: Wanted, workers: int
+    ) -> Forces:
+        """The results are float32 if all that is given is. Those that are not wanted are None."""
+        matrix, count = self._rows.matrix, len(sides)
+        dtype = np.result_type(np.float32, *(part for part in given if part is not None))
+        widths = zip(wanted, (matrix.n, matrix.m, matrix.n), strict=True)
+        found = Forces(
+            *(np.empty((count, k), dtype) if is_wanted else None for is_wanted, k in widths)
         )
-        pull = multipliers @ self._A
-        bound_forces = np.where(free, 0, (pull - moves) * self._roots + force)
-        return (moves + free * pull) / self._roots, -multipliers / self._norms, bound_forces
+        step = 8 * (1 + CHUNK_VALUES // (8 * (matrix.m + matrix.n + len(matrix.values))))
 
-    def _solve_rows(self, active: Mask, free: Mask, gaps: Floats) -> Floats:
-        """Points on one face share a factor, and faces with like numbers of points share a call."""
-        result = np.zeros_like(gaps)
-        if not active.any():
-            return result
-        packed = np.ascontiguousarray(np.packbits(np.hstack([active, free]), axis=1))
-        keys = packed.view(f"V{packed.shape[1]}").ravel()
-        _, leaders, faces, counts = np.unique(keys, True, True, True)
-        order = np.argsort(faces, kind="stable")
-        if self._dense_products * active.mean() ** 2 * free.mean() > DENSE_PRODUCTS:
-            for leader, points in zip(leaders, np.split(order, np.cumsum(counts)), strict=False):
-                if active[leader].any() and free[leader].any():
-                    at = points[:, None], active[leader].nonzero()[0]
-                    B = self._A[at[1]].compress(free[leader], axis=1)
-                    result[at] = _solve_gram(B, gaps[at].T, self._matrix.m).T
-            return result
-        turns = np.empty_like(faces)
-        turns[order] = np.arange(len(faces)) - (np.cumsum(counts) - counts)[faces[order]]
-        kinds = np.ceil(np.log2(counts))
-        stack = max(1, STACKED_ENTRIES // (len(self._matrix.values) + sum(self._A.shape)))
-        for kind in np.unique(kinds):
-            alike = np.flatnonzero(kinds == kind)
-            for group in np.split(alike, range(stack, len(alike), stack)):
-                points = np.flatnonzero(np.isin(faces, group))
-                places = np.searchsorted(group, faces[points]), slice(None), turns[points]
-                right = np.zeros((len(group), self._matrix.m, counts[group].max()))
-                right[places] = gaps[points]
-                result[points] = self._solve_stack(active, free, leaders[group], right)[places]
-        return result
+        def solve_chunk(first: int, may_iterate: bool) -> bool:
+            def cut(table: AnyArray) -> AnyArray:
+                return None if table is None else as_table(table[first : first + step])
 
-    def _solve_stack(self, active: Mask, free: Mask, leaders: Indices, right: Floats) -> Floats:
-        """The faces of `leaders`, as one block-diagonal system with several right-hand sides."""
-        active, matrix, solution = active[leaders], self._matrix, np.zeros_like(right)
-        block, entry = np.nonzero(active[:, matrix.rows] & free[leaders][:, matrix.columns])
-        if not len(entry):
-            return solution
-        numbers = np.cumsum(active).reshape(active.shape) - 1
-        places = numbers[block, matrix.rows[entry]], block * matrix.n + matrix.columns[entry]
-        B = sp.csr_array((matrix.values[entry], places), (active.sum(), len(leaders) * matrix.n))
-        solution[active] = _solve_gram(B, right[active], matrix.m)
-        return solution
+            moves, forces = Moves(*map(cut, given)), Forces(*map(cut, found))
+            own = np.ascontiguousarray(sides[first : first + step])
+            return self._solve_chunk(own, moves, cut(entries), forces, may_iterate)
 
+        # The first chunk decides for the others, so that the threads' timing changes no bit.
+        self._may_iterate = may_iterate = (
+            solve_chunk(0, self._may_iterate) if count else self._may_iterate
+        )
+        rest, solve_later = (
+            range(step, count, step),
+            functools.partial(solve_chunk, may_iterate=may_iterate),
+        )
+        if workers == 1 or len(rest) < 2:
+            list(map(solve_later, rest))
+        else:
+            with ThreadPoolExecutor(workers, "gpuproj") as pool:
+                list(pool.map(solve_later, rest))
+        return found
 
-def _solve_gram(B: Any, goal: Floats, block: int) -> Floats:
-    solve = factorize_gram(B, SHIFT, block)
-    found = solve(goal)
-    for _ in range(MOST_REFINEMENTS):
-        pull = B.T @ found
-        correction = solve(goal - B @ pull)
-        found += correction
-        if np.abs(B.T @ correction).max() <= 1e-8 * np.abs(pull).max():
-            break
-    return found
+    @functools.cached_property
+    def structure(self) -> Structure:
+        return Structure(self._rows, careful=False)
+
+    def _solve_chunk(
+        self, sides: NDArray[np.int8], given: Moves, entries: Any, found: Forces, may_iterate: bool
+    ) -> bool:
+        """Returns whether conjugate gradients deserve another try."""
+        is_done, kernels = np.empty(len(sides), bool), kernels_for(len(sides))
+        faces = _native.Faces(
+            self._rows.problem, self._roots, self._norms, sides, *given, entries, *found, is_done
+        )
+        faces.settle_hopeless()
+        if self._is_diagonal:
+            faces.solve_disjoint()
+            return False
+        costs = self.structure.costs
+        steps = min(costs.newton_step / costs.sparsa_step, MOST_GRADIENT_STEPS)
+        if may_iterate and steps >= FEWEST_GRADIENT_STEPS:
+            faces.iterate(kernels, int(steps))
+            if is_done.all():
+                return True
+        if self.structure.fits_lanes:
+            faces.factorize(kernels, self.structure.panels())
+        else:
+            self._solve_large(sides, given, entries, found, ~is_done)
+        return False
+
+    def _solve_large(
+        self, sides: NDArray[np.int8], given: Moves, entries: Any, found: Forces, is_open: Mask
+    ) -> None:
+        """A factor too large for the lanes, shared by the points that are on one face."""
+        matrix, norms, groups = self._rows.matrix, self._norms, dict[object, list[int]]()
+        roots = self._roots if len(self._roots) else np.ones(matrix.n)
+        for point in np.flatnonzero(is_open).tolist():
+            groups.setdefault(
+                (sides[point] != 0).tobytes() if entries is None else point, []
+            ).append(point)
+        for points in groups.values():
+            if entries is not None:
+                matrix, norms = matrix.with_values(
+                    entries[points[0]] / roots[matrix.columns]
+                ).with_unit_rows()
+            active, free = sides[points[0], : matrix.m] != 0, sides[points[0], matrix.m :] == 0
+            force, row_move, bound_move = (
+                np.zeros((len(points), k)) if part is None else part[points]
+                for part, k in zip(given, (matrix.n, matrix.m, matrix.n), strict=True)
+            )
+            moves, A = np.where(free, force / roots, bound_move * roots), matrix.to_scipy()
+            multipliers = np.zeros((len(points), matrix.m))
+            gaps = (row_move / norms - moves @ A.T)[:, active]
+            multipliers[:, active] = solve_on_large_face(A[active][:, free], gaps.T).T
+            pull = multipliers @ A
+            forces = (
+                (moves + free * pull) / roots,
+                -multipliers / norms,
+                ~free * ((pull - moves) * roots + force),
+            )
+            for table, values in zip(found, forces, strict=True):
+                if table is not None:
+                    table[points] = values

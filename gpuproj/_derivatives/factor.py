@@ -3,15 +3,34 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import scipy.sparse as sp
 
 from gpuproj._base.types import Floats
 
-LARGEST_SIMPLICIAL_BLOCK = 300  # beyond it, BLAS repays its start
+SHIFT = 1e-10  # on rows of unit norm; refinement removes its bias
+MOST_REFINEMENTS = 30
+DENSE_SHARE = 0.25  # of the entries, from which LAPACK beats a sparse factorization
 
 
-def factorize_gram(B: Any, shift: float, block: int) -> Callable[[Floats], Floats]:
-    """The solver for B B' + shift I, whose diagonal blocks have at most `block` rows.
+def solve_on_large_face(B: Any, goals: Floats) -> Floats:
+    """The solution of least norm of B B' x = goal, for each column."""
+    if not B.nnz:
+        return np.zeros_like(goals)
+    B = B.toarray() if B.nnz >= DENSE_SHARE * B.shape[0] * B.shape[1] else B
+    solve = factorize_gram(B, SHIFT)
+    found = solve(goals)
+    for _ in range(MOST_REFINEMENTS):
+        pull = B.T @ found
+        correction = solve(goals - B @ pull)
+        found += correction
+        if (np.abs(B.T @ correction).max(axis=0) <= 1e-8 * np.abs(pull).max(axis=0)).all():
+            break
+    return found
+
+
+def factorize_gram(B: Any, shift: float) -> Callable[[Floats], Floats]:
+    """The solver for B B' + shift I.
 
     scikit-sparse has no wheels, so SciPy's slower LU stands in where it is not installed.
     """
@@ -24,10 +43,9 @@ def factorize_gram(B: Any, shift: float, block: int) -> Callable[[Floats], Float
 
         gram = sp.csc_array(B @ B.T + shift * sp.eye_array(B.shape[0]))
         return splu(gram, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
-    mode = "simplicial" if block <= LARGEST_SIMPLICIAL_BLOCK else "auto"
     matrix = sp.csc_matrix(B)
     wide = matrix.indices.dtype.itemsize == 8
-    return cholesky_AAt(matrix, beta=shift, mode=mode, ordering_method="amd", use_long=wide)
+    return cholesky_AAt(matrix, beta=shift, ordering_method="amd", use_long=wide)
 
 
 def _factorize_dense_gram(B: Floats, shift: float) -> Callable[[Floats], Floats]:

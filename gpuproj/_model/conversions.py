@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from gpuproj._base.arrays import real_array, real_vector
+from gpuproj._base.arrays import real_array, real_vector, warn_if_trainable
 from gpuproj._base.types import AnyArray
 
 Block = tuple[str, AnyArray, tuple[str, AnyArray], tuple[str, AnyArray]]
@@ -47,6 +47,9 @@ def _stacked(blocks: Sequence[Block]) -> tuple[Any, ...]:
         return None, -np.inf, np.inf
     matrices, sides = list[Any](), []
     for name, given, *named_sides in blocks:
+        warn_if_trainable(name, given, "To learn it, pass it to the layer's call as `A=`")
+        for side in named_sides:
+            warn_if_trainable(*side, "To learn it, pass `row_lower=` or `row_upper=` to the layer")
         matrix = given if sp.issparse(given) else np.atleast_2d(real_array(name, given))
         if matrix.ndim != 2 or (matrices and matrix.shape[1] != matrices[0].shape[1]):
             raise ValueError(f"{name} has shape {matrix.shape}, which does not fit the others")

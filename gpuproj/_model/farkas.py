@@ -4,36 +4,35 @@ import numpy as np
 
 from gpuproj._base.types import Floats, Mask
 from gpuproj._model.bounds import Bounds
-from gpuproj._model.matrix import Matrix
+from gpuproj._model.matrix import Products
 
 # An unbounded variable may feel this much pull from a ray, relative to the largest column's terms.
 LEAK = 1e-10
 
 
-def proves_empty(matrix: Matrix, bounds: Bounds, rays: Floats) -> Mask:
+def proves_empty(A: Products, bounds: Bounds, rays: Floats) -> Mask:
     """For each ray r, whether r'b > r'A x for every b and x within their bounds."""
-    return _margins(matrix, bounds, rays) > 0
+    return _margins(A, bounds, rays) > 0
 
 
-def row_sizes(matrix: Matrix, bounds: Bounds, x: Floats) -> Floats:
+def row_sizes(A: Products, bounds: Bounds, x: Floats) -> Floats:
     """The sum of each row's |a x|, or the least that its bounds leave that."""
     with np.errstate(invalid="ignore", over="ignore"):
-        terms = np.nan_to_num(np.abs(x) @ abs(matrix.to_scipy()).T, posinf=0)
+        terms = np.nan_to_num(abs(A).activity(np.abs(x)), posinf=0)
     return np.maximum(terms, np.maximum(bounds.row_lower, -bounds.row_upper))
 
 
-def shortfall(matrix: Matrix, bounds: Bounds, rays: Floats, sizes: Floats) -> Floats:
+def shortfall(A: Products, bounds: Bounds, rays: Floats, sizes: Floats) -> Floats:
     """The share of its size by which some row must be missed, as far as each ray shows."""
     with np.errstate(all="ignore"):
-        return _margins(matrix, bounds, rays) / (np.abs(rays) * sizes).sum(axis=1)
+        return _margins(A, bounds, rays) / (np.abs(rays) * sizes).sum(axis=1)
 
 
-def _margins(matrix: Matrix, bounds: Bounds, rays: Floats) -> Floats:
-    A = matrix.to_scipy()
+def _margins(A: Products, bounds: Bounds, rays: Floats) -> Floats:
     with np.errstate(invalid="ignore", over="ignore"):
-        pull = rays @ A
+        pull = A.pull(rays)
         reach = np.where(pull > 0, bounds.upper, bounds.lower)
-        noise = LEAK * (np.abs(rays) @ abs(A)).max(axis=1, keepdims=True)
+        noise = LEAK * abs(A).pull(np.abs(rays)).max(axis=1, keepdims=True)
         counts = (pull != 0) & ~(np.isinf(reach) & (np.abs(pull) <= noise))
         columns = np.where(counts, pull * reach, 0)
         rows = np.where(rays != 0, rays * np.where(rays > 0, *bounds[:2]), 0)

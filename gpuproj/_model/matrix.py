@@ -12,7 +12,7 @@ from gpuproj._base.types import AnyArray, Floats, Indices, Mask
 
 
 class Matrix:
-    """Nonzero entries, sorted by row and then by column, each position once."""
+    """Entries, sorted by row and then by column, each position once."""
 
     def __init__(self, m: int, n: int, rows: Indices, columns: Indices, values: Floats) -> None:
         self.m, self.n, self.rows, self.columns, self.values = m, n, rows, columns, values
@@ -64,38 +64,68 @@ class Matrix:
         )
 
 
-def to_matrix(A: AnyArray) -> Matrix:
+class Products:
+    """A matrix times a table of vectors, with `entries` as each vector's own values if given."""
+
+    def __init__(self, matrix: Matrix, entries: Floats | None = None) -> None:
+        self._matrix, self._entries = matrix, entries
+
+    def __abs__(self) -> "Products":
+        if self._entries is None:
+            return Products(self._matrix.with_values(np.abs(self._matrix.values)))
+        return Products(self._matrix, np.abs(self._entries))
+
+    def activity(self, x: Floats) -> Floats:
+        matrix = self._matrix
+        if self._entries is None:
+            return x @ matrix.to_scipy().T
+        return _sum_into(self._entries * x[:, matrix.columns], matrix.rows, matrix.m)
+
+    def pull(self, multipliers: Floats) -> Floats:
+        matrix = self._matrix
+        if self._entries is None:
+            return multipliers @ matrix.to_scipy()
+        return _sum_into(self._entries * multipliers[:, matrix.rows], matrix.columns, matrix.n)
+
+
+def _sum_into(terms: Floats, places: Indices, width: int) -> Floats:
+    count = len(places)
+    return terms @ sp.csr_array((np.ones(count), places, np.arange(count + 1)), (count, width))
+
+
+def to_matrix(A: AnyArray, name: str = "A") -> Matrix:
     """A checked copy of a dense or sparse matrix."""
     if type(A).__module__.startswith("cupyx."):
         A = A.get()
-    matrix = _from_sparse(A) if sp.issparse(A) else _from_dense(real_array("A", A))
+    matrix = _from_sparse(A, name) if sp.issparse(A) else _from_dense(real_array(name, A), name)
     finite = np.isfinite(matrix.values)
     if not finite.all():
         k = np.argmin(finite)
         raise ValueError(
-            f"A[{matrix.rows[k]}, {matrix.columns[k]}] is {matrix.values[k]}; A must be finite"
+            f"{name}[{matrix.rows[k]}, {matrix.columns[k]}] is {matrix.values[k]}; {name} must be "
+            "finite"
         )
     return matrix
 
 
-def _require_shape(shape: tuple[int, ...], entries: int) -> None:
+def _require_shape(name: str, shape: tuple[int, ...], entries: int) -> None:
     if len(shape) != 2:
-        raise ValueError(f"A must have two dimensions, but its shape is {shape}")
+        raise ValueError(f"{name} must have two dimensions, but its shape is {shape}")
     if shape[1] == 0:
-        raise ValueError(f"A must have at least one column, but its shape is {shape}")
+        raise ValueError(f"{name} must have at least one column, but its shape is {shape}")
     require_matrix_size(shape[0], shape[1], entries)
 
 
-def _from_dense(A: Any) -> Matrix:
-    _require_shape(A.shape, 0)
-    _require_shape(A.shape, int(np.count_nonzero(A)))
+def _from_dense(A: Any, name: str) -> Matrix:
+    _require_shape(name, A.shape, 0)
+    _require_shape(name, A.shape, int(np.count_nonzero(A)))
     rows, columns = map(np.ascontiguousarray, np.nonzero(A))
     return Matrix(A.shape[0], A.shape[1], rows, columns, A[rows, columns].astype(np.float64))
 
 
-def _from_sparse(A: Any) -> Matrix:
-    require_real("A", A.dtype)
-    _require_shape(A.shape, A.nnz)
+def _from_sparse(A: Any, name: str) -> Matrix:
+    require_real(name, A.dtype)
+    _require_shape(name, A.shape, A.nnz)
     m, n = A.shape
     if A.format == "csr":
         rows = np.repeat(np.arange(m), np.diff(A.indptr))
@@ -105,7 +135,7 @@ def _from_sparse(A: Any) -> Matrix:
         rows, columns, values = A.row.astype(np.int64), A.col, A.data
     columns, values = columns.astype(np.int64), values.astype(np.float64)
     if len(columns) and not 0 <= columns.min() <= columns.max() < n:
-        raise ValueError(f"A is corrupt: it has a column index outside 0 to {n - 1}")
+        raise ValueError(f"{name} is corrupt: it has a column index outside 0 to {n - 1}")
     positions = rows * n + columns
     if not (positions[1:] > positions[:-1]).all():
         positions, place = np.unique(positions, return_inverse=True)

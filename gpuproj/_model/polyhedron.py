@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuproj._base.arrays import real_array, real_vector
+from gpuproj._base.arrays import real_array, real_vector, warn_if_trainable
 from gpuproj._base.public import public
 from gpuproj._base.types import AnyArray, Floats
 from gpuproj._files.model import ModelFile
@@ -51,6 +51,8 @@ class Polyhedron:
                 (row_lower, row_upper, lower, upper), (-np.inf, np.inf) * 2, strict=True
             )
         ]
+        for name, value in zip(("A", *Bounds._fields), (A, *given), strict=True):
+            warn_if_trainable(name, value, f"To learn it, pass it to the layer's call as `{name}=`")
         self._fits_any_length = False
         if A is None:
             shapes = [real_array("lower", given[2]).shape, real_array("upper", given[3]).shape]

@@ -1,5 +1,7 @@
 """The CPU kernels: see kernels/python/module.cpp."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -38,6 +40,7 @@ class Points:
         multipliers: Floats,
         outcome: NDArray[np.int8],
         counters: NDArray[np.int32],
+        entries: Floats | None,
         /,
     ) -> None: ...
     def pending(self, head: int, /) -> int: ...
@@ -54,16 +57,67 @@ class Reduction:
         lower: Floats,
         upper: Floats,
         inverse_weights: Floats,
-        presolves: bool,
+        varying_rows: Mask,
+        varying_columns: Mask,
         /,
     ) -> None: ...
     def entries(self) -> tuple[Indices, Indices, Floats]: ...
     def bounds(self) -> tuple[Floats, Floats, Floats, Floats]: ...
     def row_weights(self) -> tuple[Floats, Floats]: ...
-    def tightened(self) -> tuple[Floats, Floats]: ...
+    def varying_columns(self) -> Indices: ...
     def scales(self) -> tuple[Floats, Floats, Floats]: ...
-    def reduce(self, given: Points, reduced: Points, /) -> None: ...
-    def restore(self, given_problem: Problem, given: Points, reduced: Points, /) -> None: ...
+    def reduce(self, given: Given, reduced: Points, own_sides: int, /) -> None: ...
+    def deliver(
+        self,
+        kernels: LaneKernels,
+        given: Given,
+        reduced: Points,
+        tol: float,
+        x: NDArray[Any],
+        multipliers: Floats,
+        errors: Floats,
+        status: NDArray[np.int8],
+        /,
+    ) -> int: ...
+
+class Given:
+    def __init__(
+        self,
+        problem: Problem,
+        y: NDArray[Any],
+        row_lower: NDArray[Any],
+        row_upper: NDArray[Any],
+        lower: NDArray[Any],
+        upper: NDArray[Any],
+        entries: NDArray[Any] | None,
+        start: NDArray[Any] | None,
+        /,
+    ) -> None: ...
+    def errors(
+        self, x: Floats, multipliers: Floats, inverse_weights: Floats, errors: Floats, /
+    ) -> None: ...
+
+class Faces:
+    def __init__(
+        self,
+        problem: Problem,
+        roots: Floats,
+        norms: Floats,
+        sides: NDArray[np.int8],
+        force: NDArray[Any] | None,
+        row_move: NDArray[Any] | None,
+        bound_move: NDArray[Any] | None,
+        entries: NDArray[Any] | None,
+        move: NDArray[Any] | None,
+        row_force: NDArray[Any] | None,
+        bound_force: NDArray[Any] | None,
+        is_done: Mask,
+        /,
+    ) -> None: ...
+    def settle_hopeless(self) -> None: ...
+    def solve_disjoint(self) -> None: ...
+    def iterate(self, kernels: LaneKernels, most_steps: int, /) -> None: ...
+    def factorize(self, kernels: LaneKernels, panels: Panels, /) -> None: ...
 
 class Analysis:
     order: list[int]
@@ -110,9 +164,6 @@ class LaneKernels:
     def shared_face(
         self, neighbour: Finisher, points: Points, tolerance: float, stop: Stop, /
     ) -> None: ...
-    def kkt_errors(
-        self, problem: Problem, points: Points, inverse_weights: Floats, errors: Floats, /
-    ) -> None: ...
 
 class Chains:
     fits: bool
@@ -137,6 +188,7 @@ def tame_masks(
     /,
 ) -> None: ...
 def drop_absurd_starts(problem: Problem, points: Points, sizes: Floats, /) -> None: ...
+def find_sides(answers: Given, sides: NDArray[np.int8], /) -> None: ...
 def available_lane_kernels() -> list[LaneKernels]: ...
 def solve_disjoint_rows(problem: Problem, points: Points, stop: Stop, /) -> None: ...
 def affine_scaling_direction(

@@ -5,21 +5,26 @@ The names here are all that the layers above may use of this one, and of the eng
 
 from gpuproj._cpu.knapsack import Knapsack
 from gpuproj._cuda.runtime import as_array_of, gpu_holding, load_cupy
-from gpuproj._derivatives.faces import Sides
-from gpuproj._derivatives.vjp import vector_jacobian
+from gpuproj._derivatives.faces import LOST
 from gpuproj._pipeline.choice import choose_gpu
 from gpuproj._pipeline.core import Core
+from gpuproj._pipeline.derivatives import narrowed, sides_of, solve_faces
+from gpuproj._pipeline.portable import core_from_bytes, core_to_bytes
 from gpuproj._pipeline.projector import Projector, core_of
 
 __all__ = [
+    "LOST",
     "Core",
     "Knapsack",
     "Projector",
-    "Sides",
     "as_array_of",
     "choose_gpu",
+    "core_from_bytes",
     "core_of",
+    "core_to_bytes",
     "gpu_holding",
     "load_cupy",
-    "vector_jacobian",
+    "narrowed",
+    "sides_of",
+    "solve_faces",
 ]

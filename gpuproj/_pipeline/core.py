@@ -2,14 +2,14 @@
 
 import contextlib
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from gpuproj import _native
-from gpuproj._base.arrays import converter_to, real_array
+from gpuproj._base.arrays import converter_to, real_array, warn_if_trainable
 from gpuproj._base.types import AnyArray
 from gpuproj._call import frames, settings
 from gpuproj._call.batch import Batch
@@ -18,12 +18,13 @@ from gpuproj._call.progress import progress_bar
 from gpuproj._call.result import Result
 from gpuproj._call.stats import Timeline
 from gpuproj._cuda.runtime import as_array_of, gpu_holding
-from gpuproj._derivatives.faces import FaceSystem, Sides
-from gpuproj._derivatives.vjp import Gradients, sides_of, vector_jacobian
-from gpuproj._model.bounds import Bounds
-from gpuproj._model.polyhedron import Polyhedron, parts_of, sized_for
+from gpuproj._model.metric import Metric
+from gpuproj._model.polyhedron import Polyhedron, parts_of
 from gpuproj._pipeline.choice import choose_gpu
-from gpuproj._pipeline.engine import Engine
+from gpuproj._pipeline.engines import AnyEngine, Engines
+
+OWN_NAMES = ("row_lower", "row_upper", "lower", "upper", "A", "entries")
+_NO_GRADIENT = "No keyword gives it one: to learn a scaling, scale y and pass the scaled `A=`"
 
 
 class Core:
@@ -37,32 +38,33 @@ class Core:
         workers: int | None = None,
         weights: AnyArray = None,
         precision: str = "auto",
+        metric: AnyArray = None,
     ) -> None:
-        self._parts = parts_of(P)
-        self.polyhedron = P
+        self.polyhedron, self.parts = P, parts_of(P)
         self.device = settings.checked_device(device)
         self.tol = settings.checked_tol(tol)
         self.workers = settings.checked_workers(workers)
         self.precision = settings.checked_precision(precision)
-        self.weights = None
+        self.weights = self.metric = None
+        n = None if self.parts.fits_any_length else P.shape[1]
         if weights is not None:
-            length = (
-                real_array("weights", weights).size if self._parts.fits_any_length else P.shape[1]
+            if metric is not None:
+                raise ValueError(
+                    "weights and metric both set the norm: give metric=diag(weights), or one of "
+                    "them"
+                )
+            warn_if_trainable("weights", weights, _NO_GRADIENT)
+            self.weights = settings.checked_weights(
+                weights, n or real_array("weights", weights).size
             )
-            self.weights = settings.checked_weights(weights, length)
-        self._engine: Engine | None = None
+        if metric is not None:
+            warn_if_trainable("metric", metric, _NO_GRADIENT)
+            self.metric = Metric(metric, n)
+        self.engines = Engines(P, self.weights, self.metric, self.precision)
 
     def arguments(self) -> tuple[Any, ...]:
-        return self.polyhedron, self.device, self.tol, self.workers, self.weights, self.precision
-
-    def project_single(self, Y: AnyArray, warm_start: Result | AnyArray) -> Result | None:
-        """The short way for one more lone point, where there is one."""
-        engine = self._engine
-        fits = engine and type(Y) is np.ndarray and Y.shape in engine.single_shapes
-        if not (engine and fits and Y.dtype.char == "d") or self.device.startswith("cuda"):
-            return None
-        start = warm_start.multipliers if isinstance(warm_start, Result) else warm_start
-        return engine.project_single(Y, start, self.tol)
+        Q = self.metric.Q if self.metric else None
+        return self.polyhedron, self.device, self.tol, self.workers, self.weights, self.precision, Q
 
     def project(
         self,
@@ -70,31 +72,36 @@ class Core:
         warm_start: Result | AnyArray = None,
         time_limit: float | None = None,
         progress: bool | Callable[[int], None] = False,
-        bounds: tuple[AnyArray, ...] = (None,) * 4,
+        own: tuple[AnyArray, ...] = (),
         **rules: Any,
     ) -> Result:
-        """As `Projector.project`. `rules` are further fields of `Call`."""
+        """As `Projector.project`. `own` follows `OWN_NAMES`, and `rules` are fields of `Call`."""
         stop = _native.Stop(settings.checked_time_limit(time_limit))
         call = Call(self.tol, stop, Timeline(), **rules)
-        if isinstance(warm_start, Result):
-            warm_start = warm_start.multipliers
-        named = zip((*Bounds._fields, "warm_start"), (*bounds, warm_start), strict=True)
-        given = {"Y": Y} | {name: value for name, value in named if value is not None}
-        holder, order = gpu_holding(Y), frames.column_order(Y, self._parts.variable_names)
+        given = {"Y": Y} | {
+            name: each for name, each in zip(OWN_NAMES, own, strict=False) if each is not None
+        }
+        if warm_start is not None:
+            given["warm_start"] = (
+                warm_start.multipliers if isinstance(warm_start, Result) else warm_start
+            )
+        holder, order = gpu_holding(Y), frames.column_order(Y, self.parts.variable_names)
         if holder is None:
             given["Y"] = real_array("Y", Y) if order is None else real_array("Y", Y)[:, order]
-        m, n = self.polyhedron.shape
-        work = math.prod(given["Y"].shape) * (1 + (len(self._parts.matrix.values) + m) / n)
+        matrix = self.parts.matrix
+        work = math.prod(given["Y"].shape) * (1 + (len(matrix.values) + matrix.m) / matrix.n)
         gpu = choose_gpu(self.device, holder, work)
+        if "A" in given or "entries" in given:
+            gpu = None
 
         with gpu[0].cuda.Device(gpu[1]) if gpu else contextlib.nullcontext():
-            xp = gpu[0] if gpu and holder is not None else np
+            xp = gpu[0] if gpu and holder is not None and not self.metric else np
             given = {name: as_array_of(xp, name, value) for name, value in given.items()}
-            engine = self._engine_for(given["Y"].shape)
-            batch = Batch(engine.polyhedron, given, xp)
-            workers = self.workers or settings.available_cores()
+            engine, batch = self.batch_of(given, xp)
             with progress_bar(progress, batch.count) as advance:
-                result = engine.project(batch, call, gpu, workers, advance)
+                result = engine.project(batch, call, gpu, self.threads(), advance)
+            if brought := {name: given[name] for name in OWN_NAMES if name in given}:
+                result = replace(result, _bounds=brought)
             if type(Y) is not np.ndarray:
                 convert = converter_to(Y)
                 fields = ("x", "multipliers", "error", "certificate")
@@ -103,29 +110,17 @@ class Core:
                 )
         return frames.labelled_like(Y, result, order)
 
-    def _engine_for(self, shape: tuple[int, ...]) -> Engine:
-        engine, P, weights = self._engine, self.polyhedron, self.weights
-        length = shape[-1] if self._parts.fits_any_length and shape else 0
-        if length and (engine is None or engine.polyhedron.shape[1] != length):
-            engine, P = None, sized_for(P, shape)
-            weights = None if weights is None else settings.checked_weights(weights, length)
-        if engine is None:
-            engine = self._engine = Engine(P, weights, self.precision)
-        return engine
+    def batch_of(self, given: Mapping[str, AnyArray], xp: Any) -> tuple[AnyEngine, Batch]:
+        """The engine for those arrays of `xp`, and the batch with the matrix in its form."""
+        engine, entries = self.engines.for_call(given, tuple(given["Y"].shape), xp)
+        if entries is not None:
+            given = {name: array for name, array in given.items() if name not in ("A", "entries")}
+            if engine.model.is_pattern:
+                given["entries"] = entries
+            else:  # it may still add axes to the batch
+                leading = np.broadcast_shapes(entries.shape[:-1], given["Y"].shape[:-1])
+                given["Y"] = xp.broadcast_to(given["Y"], (*leading, *given["Y"].shape[-1:]))
+        return engine, Batch(engine.model.matrix, engine.model.bounds, given, xp)
 
-    def vjp(self, result: Result, cotangent: AnyArray) -> Gradients:
-        if not isinstance(result, Result):
-            raise TypeError(f"result must be a gpuproj.Result, not {type(result).__name__}")
-        if frames.column_order(result.x, self._parts.variable_names):
-            raise TypeError("vjp needs a result of arrays; project Y[variables].to_numpy() instead")
-        engine = self._engine_for(result.x.shape)
-        sides = sides_of(engine.polyhedron, result)
-        return vector_jacobian(engine.face_system, sides, result.x, cotangent)
-
-    def sides_of(self, result: Result) -> Sides:
-        """The face of each answer."""
-        return sides_of(self._engine_for(result.x.shape).polyhedron, result)
-
-    def face_system(self, shape: tuple[int, ...]) -> FaceSystem:
-        """For points of that shape."""
-        return self._engine_for(shape).face_system
+    def threads(self) -> int:
+        return self.workers or settings.available_cores()

@@ -8,50 +8,33 @@ from typing import Any
 
 import numpy as np
 
-from gpuproj._base.types import AnyArray, Floats
+from gpuproj._base.types import AnyArray
 from gpuproj._call.answers import Answers
 from gpuproj._call.batch import Batch, Chunk
 from gpuproj._call.call import Call
 from gpuproj._call.result import Result
 from gpuproj._call.stats import Stats
-from gpuproj._cpu import single
 from gpuproj._cpu.host import Host
 from gpuproj._cpu.routes.route import Memory
 from gpuproj._cuda.device_answers import DeviceAnswers
 from gpuproj._cuda.pipeline import DeviceSource
 from gpuproj._cuda.problem import DeviceProblem
 from gpuproj._derivatives.faces import FaceSystem
-from gpuproj._model.bounds import Bounds
-from gpuproj._model.polyhedron import Polyhedron, parts_of
 from gpuproj._pipeline.scheduler import HostSource, Source, schedule
-from gpuproj._prepare.reduction import Model
+from gpuproj._prepare.reduction import Model, Varying
 
 
 class Engine:
     """A prepared polyhedron, and what its calls have learned so far."""
 
-    def __init__(self, polyhedron: Polyhedron, weights: Floats | None, precision: str) -> None:
-        self.polyhedron, self._precision = polyhedron, precision
-        self.single_shapes = polyhedron.shape[1:], (1, polyhedron.shape[1])
-        self.host = Host(Model(parts_of(polyhedron).matrix, parts_of(polyhedron).bounds, weights))
-        # Concurrent calls each start from a whole entry, and the last to end replaces it.
-        self._memories = {True: Memory(), False: Memory()}
-        self._single: single.SinglePoint | None = None
+    def __init__(self, model: Model, precision: str) -> None:
+        self.model, self.host, self._precision = model, Host(model), precision
         self._device_problems: dict[int, DeviceProblem] = {}
         self._lock = threading.Lock()
 
     @functools.cached_property
     def face_system(self) -> FaceSystem:
-        return FaceSystem(self.host.model)
-
-    def project_single(self, y: Floats, start: AnyArray, tol: float) -> Result | None:
-        """The short way for one more lone point, where there is one."""
-        if self._single is None:
-            model = self.host.model
-            if len(model.matrix.values) + model.matrix.n > single.MOST_ENTRIES:
-                return None
-            self._single = single.SinglePoint(model, self.host.plan(presolve=True), tol)
-        return self._single.project(y, start)
+        return FaceSystem(self.model)
 
     def project(
         self,
@@ -90,17 +73,8 @@ class Engine:
         )
         arrays = answers.x, answers.multipliers, answers.status, answers.error, certificate
         x, multipliers, status, error, certificate = map(shaped, arrays)
-        own = {name: batch.given[name] for name in Bounds._fields if name in batch.given}
-        return Result(
-            x,
-            multipliers,
-            status,
-            error,
-            certificate,
-            stats,
-            own,
-            min(call.shortfalls, default=np.inf),
-        )
+        shortfall = min(call.shortfalls, default=np.inf)
+        return Result(x, multipliers, status, error, certificate, stats, _shortfall=shortfall)
 
     def _finish(
         self,
@@ -112,8 +86,9 @@ class Engine:
         advance: Callable[[int], None],
     ) -> str:
         """Solve the source's points on the CPU. Returns the name of the route."""
-        presolve, start = not batch.has_own_bounds, call.timeline.now()
-        plan = self.host.plan(presolve)
+        start, plans = call.timeline.now(), self.host.plans
+        varying = Varying(*batch.differing()) if batch.own_sides else None
+        plan = plans.around(varying) if varying and any(map(np.any, varying)) else plans.usual()
         call.timeline.add("prepare", start)
 
         def solve(chunk: Chunk, memory: Memory) -> Memory:
@@ -125,11 +100,11 @@ class Engine:
             advance(len(chunk.y))
             return memory
 
-        self._memories[presolve] = schedule(
+        plan.memory = schedule(
             source,
             solve,
-            self._memories[presolve],
-            width=batch.m + batch.n,
+            plan.memory,
+            width=batch.m + batch.n + self.model.is_pattern * len(self.model.matrix.values) // 4,
             pilot_points=plan.route.pilot_points,
             workers=workers,
             stop=call.stop,

@@ -8,6 +8,7 @@ from gpuproj._call.result import Result, with_warning
 from gpuproj._derivatives.vjp import Gradients
 from gpuproj._model.polyhedron import Polyhedron
 from gpuproj._pipeline.core import Core
+from gpuproj._pipeline.derivatives import vector_jacobian
 
 
 @public()
@@ -29,6 +30,8 @@ class Projector:
     precision : {"auto", "mixed", "double"}
         On a GPU, "mixed" opens in float32, and "auto" does so where float64 is slow. Answers are
         finished and certified in float64 either way.
+    metric : array_like or sparse matrix, optional
+        A positive definite Q, for the norm ``(x - y) @ Q @ (x - y)``.
     """
 
     def __init__(
@@ -39,8 +42,9 @@ class Projector:
         workers: int | None = None,
         weights: AnyArray = None,
         precision: str = "auto",
+        metric: AnyArray = None,
     ) -> None:
-        self._core = Core(P, device, tol, workers, weights, precision)
+        self._core = Core(P, device, tol, workers, weights, precision, metric)
 
     def project(
         self,
@@ -52,6 +56,8 @@ class Projector:
         row_upper: AnyArray = None,
         lower: AnyArray = None,
         upper: AnyArray = None,
+        A: AnyArray = None,
+        entries: AnyArray = None,
     ) -> Result:
         """Project every point of a batch. Unsolved points give one `UnsolvedWarning`.
 
@@ -67,23 +73,21 @@ class Projector:
             Whether to show a progress bar.
         row_lower, row_upper, lower, upper : array_like, optional
             They replace the polyhedron's bounds for this call, and broadcast against the batch.
+        A, entries : array_like, optional
+            The matrix for this call, likewise: dense, of shape (..., m, n), or the values on the
+            polyhedron's own pattern, of shape (..., nnz) and in the order of ``P.A.data``.
         """
-        bounds = row_lower, row_upper, lower, upper
-        if (
-            row_lower is row_upper is lower is upper is time_limit is None
-            and not progress
-            and (result := self._core.project_single(Y, warm_start))
-        ):
-            return result
-        return with_warning(self._core.project(Y, warm_start, time_limit, progress, bounds))
+        own = row_lower, row_upper, lower, upper, A, entries
+        return with_warning(self._core.project(Y, warm_start, time_limit, progress, own))
 
     def vjp(self, result: Result, cotangent: AnyArray) -> Gradients:
         """The gradients of ``sum(cotangent * result.x)``, exact on the face of each answer.
 
         Returns an object with ``y``, ``row_lower``, ``row_upper``, ``lower`` and ``upper``, each
-        with one row a point. They are NaN where x is. See docs/derivatives.md for kinks.
+        with one row a point, and ``A`` or ``entries`` if the call gave one.
+        They are NaN where x is. See docs/derivatives.md for kinks.
         """
-        return self._core.vjp(result, cotangent)
+        return vector_jacobian(self._core, result, cotangent)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), self._core.arguments()
@@ -114,8 +118,11 @@ def project(
     row_upper: AnyArray = None,
     lower: AnyArray = None,
     upper: AnyArray = None,
+    metric: AnyArray = None,
+    A: AnyArray = None,
+    entries: AnyArray = None,
 ) -> Result:
     """Project every point of `Y` onto `P`. See `Projector` and its `project` for the keywords."""
-    core = Core(P, device, tol, workers, weights, precision)
-    bounds = row_lower, row_upper, lower, upper
-    return with_warning(core.project(Y, warm_start, time_limit, progress, bounds, is_last=True))
+    core = Core(P, device, tol, workers, weights, precision, metric)
+    own = row_lower, row_upper, lower, upper, A, entries
+    return with_warning(core.project(Y, warm_start, time_limit, progress, own, is_last=True))

@@ -12,8 +12,9 @@ from gpuproj._call.batch import Batch
 from gpuproj._call.call import Call
 from gpuproj._call.result import Result
 from gpuproj._call.stats import Timeline
-from gpuproj._model.polyhedron import Polyhedron
+from gpuproj._model.polyhedron import Polyhedron, parts_of
 from gpuproj._pipeline.engine import Engine
+from gpuproj._prepare.reduction import Model
 
 
 @functools.cache
@@ -36,4 +37,7 @@ def fault_of(cupy: Any, device: int) -> str | None:
 
 def _project(P: Polyhedron, Y: Floats, gpu: tuple[Any, int] | None) -> Result:
     call = Call(1e-9, _native.Stop(np.inf), Timeline())
-    return Engine(P, None, "mixed").project(Batch(P, {"Y": Y}), call, gpu, 1, lambda _: None)
+    matrix, bounds = parts_of(P)[:2]
+    return Engine(Model(matrix, bounds, None), "mixed").project(
+        Batch(matrix, bounds, {"Y": Y}), call, gpu, 1, lambda _: None
+    )

@@ -1,9 +1,11 @@
 """The problem that the kernels solve: presolved, with weights in the columns and unit rows."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from gpuproj import _native
-from gpuproj._base.types import Floats
+from gpuproj._base.types import Floats, Mask
 from gpuproj._model.bounds import Bounds
 from gpuproj._model.matrix import Matrix
 from gpuproj._prepare.rows import Rows
@@ -12,10 +14,20 @@ NO_WEIGHTS = np.empty(0)
 
 
 class Model:
-    """The caller's own data, which answers are certified on."""
+    """The caller's own data, which answers are certified on.
 
-    def __init__(self, matrix: Matrix, bounds: Bounds, weights: Floats | None) -> None:
-        self.matrix, self.bounds = matrix, bounds
+    With `is_pattern`, each point brings the matrix's values.
+    """
+
+    def __init__(
+        self, matrix: Matrix, bounds: Bounds, weights: Floats | None, is_pattern: bool = False
+    ) -> None:
+        self.matrix, self.bounds, self.weights, self.is_pattern = (
+            matrix,
+            bounds,
+            weights,
+            is_pattern,
+        )
         self.inverse_weights = NO_WEIGHTS if weights is None else 1 / weights
         self.row_maxima = matrix.row_maxima()
         self.problem = _native.Problem(
@@ -23,24 +35,30 @@ class Model:
         )
 
 
-class Reduction:
-    """Without `presolve` every row and column stays, so that it holds for any bounds."""
+class Varying(NamedTuple):
+    """The rows and the variables whose bounds a call may replace. Presolve leaves those alone."""
 
-    def __init__(self, model: Model, presolve: bool) -> None:
+    rows: Mask
+    columns: Mask
+
+    @classmethod
+    def uniform(cls, model: Model, varies: bool) -> "Varying":
+        return cls(np.full(model.matrix.m, varies), np.full(model.matrix.n, varies))
+
+    def covers(self, other: "Varying") -> bool:
+        return not ((other.rows > self.rows).any() or (other.columns > self.columns).any())
+
+
+class Reduction:
+    def __init__(self, model: Model, varying: Varying) -> None:
+        self.varying = varying
+        # With a matrix for each point, presolve can conclude nothing at all.
+        kept = Varying.uniform(model, True) if model.is_pattern else varying
         self.mapping = native = _native.Reduction(
-            model.problem, *model.bounds, model.inverse_weights, presolve
+            model.problem, *model.bounds, model.inverse_weights, *kept
         )
         bounds = Bounds(*native.bounds())
         matrix = Matrix(len(bounds.row_lower), len(bounds.lower), *native.entries())
-        self.rows = Rows(matrix, bounds, *native.row_weights(), presolve, native.problem)
-        self.tightened_bounds = Bounds(*model.bounds[:2], *native.tightened())
-        # A row's factor is its multiplier over that of its reduced row.
-        self.row_norms, self.column_scales, self.row_factors = native.scales()
-        self.keeps_x = matrix.n == model.matrix.n and not len(self.column_scales)
-
-    def scale_bounds(self, bounds: Bounds) -> Bounds:
-        """A call's own bounds, in the units of a problem that is not presolved."""
-        row_lower, row_upper, lower, upper = bounds
-        if len(self.column_scales):
-            lower, upper = lower / self.column_scales, upper / self.column_scales
-        return Bounds(row_lower / self.row_norms, row_upper / self.row_norms, lower, upper)
+        is_bounded = (bounds.lower > -np.inf) | (bounds.upper < np.inf)
+        is_bounded[varying.columns if model.is_pattern else native.varying_columns()] = True
+        self.rows = Rows(matrix, bounds, *native.row_weights(), is_bounded, native.problem)

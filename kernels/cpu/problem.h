@@ -18,7 +18,7 @@ constexpr double kRounding = std::numeric_limits<double>::epsilon();
 struct Blocks {
   static constexpr int kUnconnected = 0;  // the block of the empty rows and columns
 
-  explicit Blocks(const Sparse& rows);
+  explicit Blocks(const Sparse& rows);  // a stored zero connects nothing
 
   int count = 1;
   std::vector<int> of_column, of_row;
@@ -49,7 +49,7 @@ struct PerPoint {
 };
 
 // Mirrored by gpuproj/_cpu/work.py.
-enum Outcome : std::int8_t { kPending, kFinished, kEmpty, kStalled, kExhausted };
+enum Outcome : std::int8_t { kPending, kFinished, kEmpty, kStalled, kExhausted, kInvalid };
 enum Counter { kSparsaSteps, kIterations, kUpdates, kFactorizations, kCounters };
 
 // A kernel works on the pending points. It reads their multipliers as a start, and leaves its
@@ -61,6 +61,8 @@ struct Points {
   PerPoint<double> x, multipliers;
   Outcome* outcome;
   PerPoint<std::int32_t> counters;
+  // Where each point has its own matrix: its values, in the order of the problem's rows.
+  PerPoint<const double> entries{nullptr, 0};
 
   // The size of y, or of a value that the bounds keep further from zero.
   double extent(int point, int m, int n) const;

@@ -67,6 +67,13 @@ struct Sparse {
     return result;
   }
 
+  // For each entry of the transpose, its place here.
+  std::vector<int> places_of_transposed(const Sparse& transpose) const {
+    std::vector<int> places(entries()), next(transpose.start);
+    for (int p = 0; p < entries(); ++p) places[next[index[p]]++] = p;
+    return places;
+  }
+
   Sparse reordered(const std::vector<int>& order) const {
     Sparse result;
     result.width = width;

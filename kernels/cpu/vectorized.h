@@ -5,10 +5,11 @@
 #include <cstring>
 #include <vector>
 
-// One copy of the function for AVX2 and one for any processor, chosen when the module loads.
+// A copy of the function for AVX-512, for AVX2 and for any processor, chosen when the module loads.
 #if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__) && \
     !defined(__SANITIZE_ADDRESS__)
-#define GPUPROJ_VECTORIZED __attribute__((target_clones("arch=x86-64-v3", "default")))
+#define GPUPROJ_VECTORIZED \
+  __attribute__((target_clones("arch=x86-64-v4", "arch=x86-64-v3", "default")))
 #else
 #define GPUPROJ_VECTORIZED
 #endif

@@ -3,12 +3,13 @@
 
 #include <nanobind/nanobind.h>
 #include <nanobind/ndarray.h>
+#include <nanobind/stl/optional.h>
 
 #include <algorithm>
 #include <stdexcept>
 #include <vector>
 
-#include "cpu/problem.h"
+#include "cpu/given.h"
 
 namespace gpuproj {
 
@@ -49,6 +50,37 @@ inline Sparse to_sparse(int m, int n, const Indices& rows, const Indices& column
   std::partial_sum(matrix.start.begin(), matrix.start.end(), matrix.start.begin());
   return matrix;
 }
+
+// Of float32 or float64.
+using AnyTable = nb::ndarray<nb::ro, nb::c_contig, nb::device::cpu>;
+using AnyOutput = nb::ndarray<nb::c_contig, nb::device::cpu>;
+
+template <class Array>
+bool is_single(const Array& array) {
+  const bool single = array.dtype() == nb::dtype<float>();
+  require(single || array.dtype() == nb::dtype<double>(),
+          "an array is neither float32 nor float64");
+  return single;
+}
+
+// One vector for all points, or a table with a row for each.
+inline Input to_input(const std::optional<AnyTable>& table, std::size_t count, std::size_t width) {
+  if (!table || width == 0) return {};
+  const bool is_shared = table->ndim() == 1;
+  require(table->size() == (is_shared ? 1 : count) * width, "an array has the wrong size");
+  return {table->data(), is_shared ? 0 : static_cast<std::ptrdiff_t>(width), is_single(*table)};
+}
+
+template <class Array>
+auto checked_data(const Array& array, std::size_t count, std::size_t width) {
+  require(array.size() == count * width, "an array has the wrong size");
+  return array.data();
+}
+
+struct HeldGiven : Given {
+  const Problem* problem;
+  std::vector<AnyTable> owners;
+};
 
 // The arrays stay alive for as long as this does.
 struct HeldPoints : Points {

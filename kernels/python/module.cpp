@@ -12,6 +12,7 @@
 #include "cpu/routes/taming.h"
 #include "python/arrays.h"
 #include "python/face_factor.h"
+#include "python/faces.h"
 #include "python/reduction.h"
 
 namespace gpuproj {
@@ -59,27 +60,33 @@ void bind_data(nb::module_& module) {
                               to_numpy<std::int64_t>(self.blocks.of_column));
       });
 
-  using Input = Table<const double>;
+  using Data = Table<const double>;
   nb::class_<HeldPoints>(module, "Points")
-      .def("__init__",
-           [](HeldPoints* self, const Problem& problem, Input y, Input row_lower, Input row_upper,
-              Input lower, Input upper, Input size, Table<double> x, Table<double> multipliers,
-              Table<std::int8_t> outcome, Table<std::int32_t> counters) {
-             HeldPoints points;
-             const int m = points.m = problem.m(), n = points.n = problem.n();
-             points.count = static_cast<int>(outcome.size());
-             points.y = points.hold(y, n);
-             points.row_lower = points.hold(row_lower, m);
-             points.row_upper = points.hold(row_upper, m);
-             points.lower = points.hold(lower, n);
-             points.upper = points.hold(upper, n);
-             points.size = points.hold(size, points.count).data;
-             points.x = points.hold(x, n);
-             points.multipliers = points.hold(multipliers, m);
-             points.outcome = reinterpret_cast<Outcome*>(points.hold(outcome, 1).data);
-             points.counters = points.hold(counters, kCounters);
-             new (self) HeldPoints(std::move(points));
-           })
+      .def(
+          "__init__",
+          [](HeldPoints* self, const Problem& problem, Data y, Data row_lower, Data row_upper,
+             Data lower, Data upper, Data size, Table<double> x, Table<double> multipliers,
+             Table<std::int8_t> outcome, Table<std::int32_t> counters,
+             std::optional<Data> entries) {
+            HeldPoints points;
+            const int m = points.m = problem.m(), n = points.n = problem.n();
+            points.count = static_cast<int>(outcome.size());
+            points.y = points.hold(y, n);
+            points.row_lower = points.hold(row_lower, m);
+            points.row_upper = points.hold(row_upper, m);
+            points.lower = points.hold(lower, n);
+            points.upper = points.hold(upper, n);
+            points.size = points.hold(size, points.count).data;
+            points.x = points.hold(x, n);
+            points.multipliers = points.hold(multipliers, m);
+            points.outcome = reinterpret_cast<Outcome*>(points.hold(outcome, 1).data);
+            points.counters = points.hold(counters, kCounters);
+            if (entries && entries->size())
+              points.entries = points.hold(*entries, problem.rows.entries());
+            new (self) HeldPoints(std::move(points));
+          },
+          nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(),
+          nb::arg(), nb::arg(), nb::arg(), nb::arg().none())
       .def("pending",
            [](const HeldPoints& self, int head) {
              return std::count(self.outcome, self.outcome + std::clamp(head, 0, self.count),
@@ -89,7 +96,9 @@ void bind_data(nb::module_& module) {
            [](const HeldPoints& self, Vector<std::int8_t> stages, std::int8_t stage) {
              require(static_cast<int>(stages.size()) == self.count, "one stage a point");
              for (int point = 0; point < self.count; ++point) {
-               if (self.outcome[point] != kPending && stages(point) == 0) stages(point) = stage;
+               const Outcome outcome = self.outcome[point];
+               if (outcome != kPending && outcome != kInvalid && stages(point) == 0)
+                 stages(point) = stage;
              }
            })
       .def("head", [](const HeldPoints& self, int count) {
@@ -123,52 +132,42 @@ void bind_lanes(nb::module_& module) {
       .def("newton", run_factoring<&LaneKernels::newton>)
       .def("lone_interior", run_factoring<&LaneKernels::lone_interior>)
       .def("interior", run_factoring<&LaneKernels::interior>)
-      .def("shared_face",
-           [](const LaneKernels& self, const Finisher& finisher, const HeldPoints& points,
-              double tolerance, Stop& stop) {
-             if (!finisher.has_neighbour()) return;
-             run_without_gil([&] {
-               self.shared_face(finisher.neighbour(),
-                                points.on(finisher.neighbour().analysis.problem), tolerance, stop);
-             });
-           })
-      .def("kkt_errors",
-           [](const LaneKernels& self, const Problem& problem, const HeldPoints& points,
-              Reals inverse_weights, Vector<double> errors) {
-             require(static_cast<int>(errors.size()) == points.count, "one error a point");
-             const double* weights = inverse_weights.size() ? inverse_weights.data() : nullptr;
-             const nb::gil_scoped_release released;
-             self.kkt_errors(problem, points.on(problem), weights, errors.data());
-           });
+      .def("shared_face", [](const LaneKernels& self, const Finisher& finisher,
+                             const HeldPoints& points, double tolerance, Stop& stop) {
+        if (!finisher.has_neighbour()) return;
+        run_without_gil([&] {
+          self.shared_face(finisher.neighbour(), points.on(finisher.neighbour().analysis.problem),
+                           tolerance, stop);
+        });
+      });
   module.def("available_lane_kernels", available_lane_kernels, nb::rv_policy::reference);
 }
 
 void bind_taming(nb::module_& module) {
-  static constexpr auto table = [](const auto& array, const Points& points, std::size_t width) {
-    require(array.size() == points.count * width, "an array has the wrong size");
-    return array.data();
-  };
   module.def(
       "measure_blocks",
       [](const Problem& problem, const HeldPoints& points, double reach,
          const Table<double>& sizes) {
         return measure_blocks(problem, points.on(problem), reach,
-                              table(sizes, points, problem.blocks.count));
+                              checked_data(sizes, points.count, problem.blocks.count));
       },
       kNoGil);
   module.def(
       "tame_masks",
       [](const Problem& problem, const HeldPoints& points, double reach, const Table<double>& sizes,
          const Table<double>& y, const Table<double>& lifts, const Table<bool>& is_cut) {
-        tame_masks(problem, points.on(problem), reach, table(sizes, points, problem.blocks.count),
-                   table(y, points, problem.n()), table(lifts, points, problem.m()),
-                   table(is_cut, points, problem.n()));
+        tame_masks(problem, points.on(problem), reach,
+                   checked_data(sizes, points.count, problem.blocks.count),
+                   checked_data(y, points.count, problem.n()),
+                   checked_data(lifts, points.count, problem.m()),
+                   checked_data(is_cut, points.count, problem.n()));
       },
       kNoGil);
   module.def(
       "drop_absurd_starts",
       [](const Problem& problem, const HeldPoints& points, const Table<double>& sizes) {
-        drop_absurd_starts(problem, points.on(problem), table(sizes, points, problem.blocks.count));
+        drop_absurd_starts(problem, points.on(problem),
+                           checked_data(sizes, points.count, problem.blocks.count));
       },
       kNoGil);
 }
@@ -255,10 +254,13 @@ void bind_finisher(nb::module_& module) {
 }  // namespace gpuproj
 
 NB_MODULE(_kernels, module) {
+  // Graphs and caches of other libraries rightly hold our objects until the process ends.
+  nanobind::set_leak_warnings(false);
   gpuproj::bind_data(module);
   gpuproj::bind_reduction(module);
   gpuproj::bind_lanes(module);
   gpuproj::bind_taming(module);
+  gpuproj::bind_faces(module);
   gpuproj::bind_routes(module);
   gpuproj::bind_finisher(module);
 }

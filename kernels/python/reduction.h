@@ -1,7 +1,7 @@
 // The bindings of presolve's result, and of the way to it and back.
 #pragma once
 
-#include "cpu/reduction/reduction.h"
+#include "cpu/deliver.h"
 #include "python/arrays.h"
 
 namespace gpuproj {
@@ -28,20 +28,80 @@ inline nb::tuple entries_of(const Sparse& rows) {
                         to_numpy<double>(rows.value));
 }
 
+inline Answers to_answers(const HeldGiven& given, const AnyOutput& x,
+                          const Table<double>& multipliers, const Vector<double>& errors,
+                          const Vector<std::int8_t>& status) {
+  const int count = given.count;
+  return {checked_data(x, count, given.problem->n()), is_single(x),
+          checked_data(multipliers, count, given.problem->m()), checked_data(errors, count, 1),
+          reinterpret_cast<Answers::Status*>(checked_data(status, count, 1))};
+}
+
 inline void bind_reduction(nb::module_& module) {
+  using Optional = std::optional<AnyTable>;
+  nb::class_<HeldGiven>(module, "Given")
+      .def(
+          "__init__",
+          [](HeldGiven* self, const Problem& problem, AnyTable y, AnyTable row_lower,
+             AnyTable row_upper, AnyTable lower, AnyTable upper, Optional entries, Optional start) {
+            require(y.ndim() == 2, "y is not a table");
+            HeldGiven given{};
+            given.problem = &problem;
+            given.count = static_cast<int>(y.shape(0));
+            const auto hold = [&](const Optional& table, int width) {
+              if (table) given.owners.push_back(*table);
+              const Input input = to_input(table, given.count, width);
+              require(input.stride || !input.is_single, "a shared vector is not float64");
+              return input;
+            };
+            given.y = hold(y, problem.n());
+            given.row_lower = hold(row_lower, problem.m());
+            given.row_upper = hold(row_upper, problem.m());
+            given.lower = hold(lower, problem.n());
+            given.upper = hold(upper, problem.n());
+            given.entries = hold(entries, problem.rows.entries());
+            given.start = hold(start, problem.m());
+            new (self) HeldGiven(std::move(given));
+          },
+          nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg().none(),
+          nb::arg().none(), nb::keep_alive<1, 2>())
+      .def(
+          "errors",
+          [](const HeldGiven& self, const Table<const double>& x,
+             const Table<const double>& multipliers, const Reals& inverse_weights,
+             const Vector<double>& errors) {
+            const Problem& problem = *self.problem;
+            const auto certifier = make_lone_certifier(
+                problem,
+                inverse_weights.size() ? checked_data(inverse_weights, 1, problem.n()) : nullptr);
+            Candidate each{{},
+                           checked_data(x, self.count, problem.n()),
+                           checked_data(multipliers, self.count, problem.m())};
+            for (int point = 0; point < self.count;
+                 ++point, each.x += problem.n(), each.multipliers += problem.m()) {
+              each.given.read(self, problem, point);
+              certifier->measure(&each, 1, checked_data(errors, self.count, 1) + point);
+            }
+          },
+          kNoGil);
+
+  using Marks = Vector<const bool>;
   nb::class_<Reduction>(module, "Reduction")
       .def("__init__",
            [](Reduction* self, const Problem& given, Reals row_lower, Reals row_upper, Reals lower,
-              Reals upper, Reals inverse_weights, bool presolves) {
+              Reals upper, Reals inverse_weights, Marks varying_rows, Marks varying_columns) {
              const std::size_t m = given.m(), n = given.n();
              require(row_lower.size() == m && row_upper.size() == m && lower.size() == n &&
-                         upper.size() == n,
+                         upper.size() == n && varying_rows.size() == m &&
+                         varying_columns.size() == n,
                      "ragged bounds");
              require(inverse_weights.size() == n || inverse_weights.size() == 0, "ragged weights");
              Bounds bounds{to_reals(row_lower), to_reals(row_upper), to_reals(lower),
                            to_reals(upper)};
+             const Varying varying{{varying_rows.data(), varying_rows.data() + m},
+                                   {varying_columns.data(), varying_columns.data() + n}};
              const nb::gil_scoped_release released;
-             new (self) Reduction(given, std::move(bounds), to_reals(inverse_weights), presolves);
+             new (self) Reduction(given, std::move(bounds), to_reals(inverse_weights), varying);
            })
       .def_ro("problem", &Reduction::problem)
       .def("entries", [](const Reduction& self) { return entries_of(self.problem.rows); })
@@ -54,26 +114,29 @@ inline void bind_reduction(nb::module_& module) {
            [](const Reduction& self) {
              return to_floats(self.problem.to_given, self.problem.to_unit);
            })
-      .def("tightened",
-           [](const Reduction& self) {
-             return to_floats(self.tightened_lower, self.tightened_upper);
-           })
       .def("scales",
            [](const Reduction& self) {
-             return to_floats(self.row_norms, self.mapping.column_scales, self.mapping.row_factors);
+             return to_floats(self.row_norms, self.column_scales, self.row_factors);
            })
+      .def("varying_columns",
+           [](const Reduction& self) { return to_numpy<std::int64_t>(self.varying_columns()); })
       .def(
           "reduce",
-          [](const Reduction& self, const HeldPoints& given, const HeldPoints& reduced) {
-            self.mapping.reduce(given, reduced.on(self.problem));
+          [](const Reduction& self, const HeldGiven& given, const HeldPoints& reduced,
+             int own_sides) {
+            require(given.count == reduced.count, "ragged points");
+            self.reduce(*given.problem, given, reduced.on(self.problem), own_sides);
           },
           kNoGil)
       .def(
-          "restore",
-          [](const Reduction& self, const Problem& given_problem, const HeldPoints& given,
-             const HeldPoints& reduced) {
-            self.mapping.restore(given_problem, given.on(given_problem), self.problem,
-                                 reduced.on(self.problem));
+          "deliver",
+          [](const Reduction& self, const LaneKernels& kernels, const HeldGiven& given,
+             const HeldPoints& reduced, double tol, const AnyOutput& x,
+             const Table<double>& multipliers, const Vector<double>& errors,
+             const Vector<std::int8_t>& status) {
+            require(given.count == reduced.count, "ragged points");
+            return deliver(kernels, *given.problem, given, self, reduced.on(self.problem), tol,
+                           to_answers(given, x, multipliers, errors, status));
           },
           kNoGil);
 }

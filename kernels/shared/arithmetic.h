@@ -16,7 +16,7 @@ GPUPROJ_INLINE Real choose(bool condition, Real yes, Real no) {
   return condition ? yes : no;
 }
 
-GPUPROJ_INLINE bool any(bool condition) { return condition; }
+[[maybe_unused]] GPUPROJ_INLINE bool any(bool condition) { return condition; }
 
 template <class Real>
 GPUPROJ_INLINE Real larger(Real a, Real b) {

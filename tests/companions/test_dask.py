@@ -47,12 +47,12 @@ def test_bad_input():
 
 def test_a_killed_worker_loses_no_point(tmp_path):
     def count_preparations():
-        import gpuproj._cpu.host
+        import gpuproj._cpu.routes
 
-        choose = gpuproj._cpu.host.choose_route
-        gpuproj._cpu.host.choices = []
-        gpuproj._cpu.host.choose_route = lambda rows: (
-            gpuproj._cpu.host.choices.append(1) or choose(rows)
+        choose = gpuproj._cpu.routes.choose_route
+        gpuproj._cpu.routes.choices = []
+        gpuproj._cpu.routes.choose_route = lambda rows: (
+            gpuproj._cpu.routes.choices.append(1) or choose(rows)
         )
 
     def die_once(block, block_id=None):
@@ -69,10 +69,23 @@ def test_a_killed_worker_loses_no_point(tmp_path):
         batch = da.from_array(Y, chunks=(12, -1))
         client.run(count_preparations)
         gpuproj.dask.project(batch, P).status.compute()
-        assert max(client.run(lambda: len(gpuproj._cpu.host.choices)).values()) == 1
+        assert max(client.run(lambda: len(gpuproj._cpu.routes.choices)).values()) == 1
 
         result = gpuproj.dask.project(batch.map_blocks(die_once, meta=batch._meta), P)
         x, multipliers, status = dask.compute(result.x, result.multipliers, result.status)
     assert (tmp_path / "died").exists()
     assert not status.any()
     assert kkt_error(P, Y, x, multipliers).max() <= 1e-9
+
+
+def test_own_matrices_a_metric_and_starts():
+    rng = np.random.default_rng(0)
+    P, Q = gpuproj.Polyhedron(np.ones((2, 4)), -1, 1), np.eye(4) + 0.3
+    Y, A = rng.normal(size=(10, 4)), rng.normal(size=(10, 2, 4))
+    batch, expected = da.from_array(Y, (3, 4)), gpuproj.project(Y, P, metric=Q, A=A)
+    first = gpuproj.dask.project(batch, P, metric=Q, A=da.from_array(A, (5, 1, 2)))
+    second = gpuproj.dask.project(batch, P, metric=Q, entries=A.reshape(10, 8), warm_start=first)
+    for result in (first, second):
+        assert np.allclose(result.x.compute(), expected.x)
+    shared = gpuproj.dask.project(batch, P, A=da.from_array(A[0], 2))
+    assert np.allclose(shared.x.compute(), gpuproj.project(Y, P, A=A[0]).x)

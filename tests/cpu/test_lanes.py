@@ -4,9 +4,10 @@ from numpy.testing import assert_allclose
 from truth import assert_certified, kkt_error, random_case
 
 from bench.problems import application, points
-from gpuproj import _native, project
+from gpuproj import UnsolvedWarning, _native, project
 from gpuproj._cpu import lanes
-from gpuproj._cpu.work import Arrays
+from gpuproj._cpu.host import Host
+from gpuproj._cpu.routes.scales import WithOneScale
 from gpuproj._prepare.reduction import Model
 
 
@@ -39,7 +40,24 @@ def test_the_certificate_measures_wrong_answers(kernels):
     expected[:3] = np.inf
 
     model, errors = Model(P._matrix, P._bounds, weights), np.empty(21)
-    blank = np.zeros(21, np.int8), np.zeros((21, 4), np.int32)
-    arrays = Arrays(Y, P._bounds, np.abs(Y).max(axis=1), x, multipliers, *blank)
-    kernels.kkt_errors(model.problem, arrays.on(model.problem), model.inverse_weights, errors)
+    given = _native.Given(model.problem, Y, *P._bounds, None, None)
+    given.errors(x, multipliers, model.inverse_weights, errors)
     assert_allclose(errors, expected, rtol=1e-9)
+
+
+def test_a_wrong_answer_of_any_route_fails_the_certificate(kernels, monkeypatch):
+    def spoil(route, work, memory):
+        memory = solve(route, work, memory)
+        work.arrays.x[::2] = np.clip(work.arrays.x[::2] + 1e-3, *work.arrays.bounds[2:])
+        return memory
+
+    solve, P = WithOneScale.solve, application("birkhoff", 0.1)
+    monkeypatch.setattr(WithOneScale, "solve", spoil)
+    monkeypatch.setattr(Host, "_retry", lambda *_: None)
+    monkeypatch.setattr(Host, "_widen", lambda *_: None)
+    with pytest.warns(UnsolvedWarning):
+        result = project(Y := points(P, 21), P, device="cpu")
+    assert (result.solved == np.arange(21) % 2).all()
+    assert_allclose(
+        result.error[::2], kkt_error(P, Y, result.x, result.multipliers)[::2], rtol=1e-9
+    )

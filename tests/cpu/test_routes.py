@@ -13,7 +13,7 @@ from truth import assert_certified, bounds_around, proves_empty, random_case, se
 from bench.problems import application, block_diagonal, points
 from gpuproj import Polyhedron, Status, UnsolvedWarning, project
 from gpuproj._call.stats import Stage
-from gpuproj._cpu import host, routes
+from gpuproj._cpu import routes
 from gpuproj._cpu.routes import general, multilevel, structure
 from gpuproj._cpu.routes.dense_columns import dense_columns
 from gpuproj._cpu.routes.general import GeneralRoute
@@ -31,7 +31,7 @@ def general_route(method=Stage.FINISHER, steps=0):
         return Choice(method, steps), 0
 
     with (
-        mock.patch.object(host, "choose_route", GeneralRoute),
+        mock.patch.object(routes, "choose_route", GeneralRoute),
         mock.patch.object(general, "choose_method", explore),
         mock.patch.object(Methods, "settle", lambda self, head, patience: self.finish(head)),
     ):
@@ -183,7 +183,7 @@ def test_independent_blocks(small_leaves):
 def test_separator_tree(small_leaves):
     P = application("flow", 0.2)
     Y = points(P, 5)
-    with mock.patch.object(host, "choose_route", routes.separator_route):
+    with mock.patch.object(routes, "choose_route", routes.separator_route):
         result = project(Y, P, device="cpu")
     assert result.stats.route == "multilevel"
     assert_like_the_finisher(P, Y, result)

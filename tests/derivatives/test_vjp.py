@@ -8,16 +8,27 @@ from truth import SIDES, seeds
 
 from bench.problems import application, points
 from gpuproj import Polyhedron, Projector, UnsolvedWarning
-from gpuproj._derivatives import faces
+from gpuproj._cpu.routes import costs, structure
+from gpuproj._derivatives import faces, factor
 
 
-@pytest.fixture(params=["scikit-sparse", "scipy", "dense"])
+@pytest.fixture(params=["lanes", "conjugate gradients", "scikit-sparse", "scipy", "dense"])
 def backend(request, monkeypatch):
+    iterates = request.param == "conjugate gradients"
+    monkeypatch.setattr(faces, "FEWEST_GRADIENT_STEPS", 0 if iterates else np.inf)
+    if iterates:
+        monkeypatch.setattr(costs, "NEWTON_STEP", costs.Sizes(fixed=1e9))
+    elif request.param != "lanes":
+        monkeypatch.setattr(faces, "Structure", too_large_for_lanes)
+        monkeypatch.setattr(factor, "DENSE_SHARE", 0 if request.param == "dense" else 2)
     if request.param == "scipy":
         monkeypatch.setitem(sys.modules, "sksparse.cholmod", None)
-    if request.param == "dense":
-        monkeypatch.setattr(faces, "DENSE_SHARE", 0)
-        monkeypatch.setattr(faces, "DENSE_PRODUCTS", 0)
+
+
+def too_large_for_lanes(*arguments, **options):
+    found = structure.Structure(*arguments, **options)
+    found.fits_lanes = False
+    return found
 
 
 @given(seeds)
@@ -55,9 +66,10 @@ def test_dependent_rows_give_the_orthogonal_projector(backend):
 
 
 def test_points_on_one_face_share_a_factor(monkeypatch):
-    P, rows, factorize = application("birkhoff", 0.025), [], faces.factorize_gram
+    P, rows, factorize = application("birkhoff", 0.025), [], factor.factorize_gram
+    monkeypatch.setattr(faces, "Structure", too_large_for_lanes)
     monkeypatch.setattr(
-        faces, "factorize_gram", lambda B, *rest: rows.append(B.shape[0]) or factorize(B, *rest)
+        factor, "factorize_gram", lambda B, *rest: rows.append(B.shape[0]) or factorize(B, *rest)
     )
     projector, Y = Projector(P, "cpu"), np.repeat(points(P, 3), [1, 20, 21], axis=0)
     cotangent = points(P, 42, seed=1)

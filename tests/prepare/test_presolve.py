@@ -5,7 +5,8 @@ from numpy.testing import assert_allclose
 from truth import assert_certified, random_case, seeds
 
 from gpuproj import Polyhedron, Projector, project
-from gpuproj._prepare.reduction import Model, Reduction
+from gpuproj._cpu.plans import Plans
+from gpuproj._prepare.reduction import Model
 
 inf = np.inf
 
@@ -21,7 +22,7 @@ def test_every_kind_of_row_is_removed_and_gets_its_multiplier_back():
         ([-2, 0, 0, -2, -2, -4, 0], -inf, -7),  # a tighter duplicate
     ]
     P = Polyhedron(*zip(*rows, strict=True), [0] * 6 + [2], [1] * 6 + [2])
-    reduced = Reduction(Model(P._matrix, P._bounds, None), presolve=True).rows.matrix
+    reduced = Plans(Model(P._matrix, P._bounds, None)).usual().reduction.rows.matrix
     assert (reduced.m, reduced.n) == (1, 4)
     y = np.array([-3, 1, 2, -3, 0, 0, 0])
     result = project(y, P, device="cpu")
@@ -35,7 +36,7 @@ def test_restored_answers_need_no_second_attempt(seed):
     weights = rng.uniform(0.1, 10, 20)
     projector = Projector(P, "cpu", weights=weights)
     assert_certified(P, Y, projector.project(Y), weights=weights)
-    assert list(projector._core._engine.host._plans) == [(True, False)]
+    assert list(projector._core.engines.usual(Y.shape).host.plans._made) == ["usual"]
 
 
 @pytest.mark.parametrize("order", [1, -1])

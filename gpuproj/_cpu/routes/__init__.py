@@ -30,6 +30,13 @@ def choose_route(rows: Rows) -> Route:
     return WithOneScale(GeneralRoute(rows), rows)
 
 
+def route_for_own_matrices(rows: Rows) -> Route:
+    """`rows` is only a pattern, so no route may rely on its values."""
+    if dense := rows.matrix.m and DenseRoute.detect(rows, is_pattern=True):
+        return WithOneScale(WithFallback(dense, rows), rows)
+    return WithOneScale(GeneralRoute(rows), rows)
+
+
 def separator_route(rows: Rows) -> Route:
     """The whole separator tree. It is not chosen: see docs/performance.md for its figures."""
     top = GeneralRoute(rows)

@@ -4,7 +4,7 @@ import numpy as np
 
 from gpuproj._call.stats import Stage
 from gpuproj._cpu.routes.route import Memory
-from gpuproj._cpu.work import FINISHED, Work
+from gpuproj._cpu.work import FINISHED, PENDING, Work
 from gpuproj._prepare.rows import Rows
 
 
@@ -17,8 +17,8 @@ class BoxRoute:
         return cls() if rows.matrix.m == 0 else None
 
     def solve(self, work: Work, memory: Memory) -> Memory:
-        y, bounds, _, x, _, outcome, _ = work.arrays
+        y, bounds, _, x, _, outcome, *_ = work.arrays
         np.clip(y, bounds.lower, bounds.upper, out=x)
-        outcome[:] = FINISHED
+        outcome[outcome == PENDING] = FINISHED
         work.credit(Stage.BOX)
         return memory

@@ -25,7 +25,7 @@ class DenseRoute:
         self._strictness = 0.01 / max(rows.to_unit.max(), min(rows.to_given.max(), 1e3))
 
     @classmethod
-    def detect(cls, rows: Rows) -> "DenseRoute | None":
+    def detect(cls, rows: Rows, is_pattern: bool = False) -> "DenseRoute | None":
         """Where its estimated work is below that of Newton's method in lanes."""
         matrix = rows.matrix
         m, n = matrix.m, matrix.n
@@ -38,6 +38,8 @@ class DenseRoute:
         counts = matrix.column_counts.astype(float)
         border = min(m, n) if m > 4 * n else m
         general = 0.15 * m * border**2 + 0.75 * min(counts @ counts, m * border * n) + 100 * (m + n)
+        if is_pattern:  # the equalities are then eliminated for each point
+            own += 4 * equalities * (equalities + constraints) * n
         return cls(rows) if own < 3 * general else None
 
     def solve(self, work: Work, memory: Memory) -> Memory:
@@ -48,5 +50,4 @@ class DenseRoute:
 
 def _kinds(rows: Rows) -> tuple[Mask, Mask]:
     """The equalities, and the variables that have bounds or may get them from a call."""
-    row_lower, row_upper, lower, upper = rows.bounds
-    return row_lower == row_upper, (lower > -np.inf) | (upper < np.inf) | (not rows.presolved)
+    return rows.bounds.row_lower == rows.bounds.row_upper, rows.is_bounded

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpuproj import _native
 from gpuproj._base.types import Indices
 from gpuproj._call.stats import Stage
 from gpuproj._cpu.routes.methods import Choice, Methods, Neighbour
@@ -31,9 +30,6 @@ class GeneralRoute:
         """With `careful`, dense columns fill the factor rather than cost it digits."""
         self._structure = Structure(rows, careful)
         self.pilot_points = self._structure.costs.pilot_points(self._structure.fits_lanes)
-
-    def new_finisher(self) -> _native.Finisher:
-        return self._structure.new_finisher()
 
     def elimination_tree(self) -> tuple[Indices, Indices]:
         """The row at each position, and each position's parent."""

@@ -39,7 +39,8 @@ class Methods:
         self._finisher: _native.Finisher | None = None
         self.spent = 0.0
         self.interior_steps: float = costs.INTERIOR_STEPS
-        self.has_interior = structure.fits_lanes and structure.rows.presolved
+        self.has_interior = structure.fits_lanes
+        self.shares_matrix = work.arrays.entries is None
         self._problem, self._stop = structure.rows.problem, work.call.stop
 
     def run(self, choice: Choice, head: int) -> None:
@@ -79,7 +80,7 @@ class Methods:
             self.work.pending(head),
         )
         run, tiles, share = kernels.interior, math.ceil(pending / kernels.lanes), 1.0
-        if pending * costs.LONE_INTERIOR_SHARE < 1:
+        if pending * costs.LONE_INTERIOR_SHARE < 1 and self.shares_matrix:
             run, tiles, share = kernels.lone_interior, pending, costs.LONE_INTERIOR_SHARE
         if self.neighbour is not None and not self.work.is_warm:
             arrays = self.work.arrays
@@ -124,7 +125,11 @@ class Methods:
     def remember(self) -> None:
         """Make the last solved point the neighbour, if the finisher has had work since the last."""
         solved = np.flatnonzero(self.work.arrays.outcome == FINISHED)
-        if self._finisher is None or not len(solved) or self._stop.requested():
+        if (
+            self._finisher is None
+            or not (len(solved) and self.shares_matrix)
+            or self._stop.requested()
+        ):
             return
         spent = self._finisher.remember(self.work.points, int(solved[-1]))
         self.neighbour = Neighbour(self._finisher, self.work.arrays.multipliers[solved[-1]].copy())

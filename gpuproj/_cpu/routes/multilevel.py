@@ -35,13 +35,13 @@ class Part:
             self._bounds(whole.bounds),
             whole.to_given[rows],
             whole.to_unit[rows],
-            whole.presolved,
+            whole.is_bounded[self.columns],
         )
 
     def solve(self, route: Route, work: Work, memory: Memory) -> tuple[Memory, Work]:
         whole = work.arrays
         y, start = whole.y.take(self.columns, 1), whole.multipliers.take(self.row_numbers, 1)
-        outcome, bounds = np.zeros_like(whole.outcome), self._bounds(whole.bounds)
+        outcome, bounds = whole.outcome.copy(), self._bounds(whole.bounds)
         arrays = Arrays(y, bounds, whole.size, np.empty_like(y), start, outcome, whole.counters)
         stages = np.zeros_like(work.stages)
         part = replace(work, arrays=arrays, points=arrays.on(self.rows.problem), stages=stages)
@@ -71,7 +71,7 @@ class MultilevelRoute:
         memories = memory.state or (Memory(),) * (len(self._parts) + 1)
         if memory.work_per_point is None:
             memories = [replace(each, work_per_point=None) for each in memories]
-        y, bounds, _, x, multipliers, outcome, _ = work.arrays
+        y, bounds, _, x, multipliers, outcome, *_ = work.arrays
         np.clip(y, bounds.lower, bounds.upper, out=x)
         # A point ends as its worst part does, and one empty part proves the whole empty.
         worst, rays = np.full_like(outcome, FINISHED), dict[int, tuple[Part, Floats]]()
@@ -91,7 +91,8 @@ class MultilevelRoute:
                 np.maximum(worst, found.outcome),
             )
             np.maximum(work.stages, done.stages, out=work.stages)
-        outcome[:] = worst if self._top is None else PENDING
+        if self._top is None:
+            outcome[:] = worst
         for k, (part, ray) in rays.items():
             outcome[k], multipliers[k] = EMPTY, 0
             multipliers[k, part.row_numbers] = ray

@@ -102,7 +102,7 @@ class Pilot:
         """Returns the finisher's work, if it sufficed."""
         methods, work, before = self._methods, self._work, self._methods.spent
         is_crowd = work.pending() >= costs.FEWEST_POINTS_FOR_A_MEAN
-        if is_crowd and methods.has_interior and not work.is_warm:
+        if is_crowd and methods.has_interior and methods.shares_matrix and not work.is_warm:
             # The mean is nearer to the points than they are to each other.
             methods.work = work.centroid(methods.structure.rows.problem)
         head = methods.work.reach(1)

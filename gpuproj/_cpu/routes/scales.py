@@ -24,7 +24,7 @@ BLOCK_SPAN = 1e4  # blocks whose sizes differ by more are scaled
 class WithOneScale:
     def __init__(self, route: Route, rows: Rows) -> None:
         self.name, self.pilot_points = route.name, route.pilot_points
-        self.inner, self._problem = route, rows.problem
+        self._route, self._problem = route, rows.problem
 
     def solve(self, work: Work, memory: Memory) -> Memory:
         return self._tame(work, memory, MASK_REACHES if work.call.may_have_masks else (np.inf,))
@@ -53,6 +53,11 @@ class WithOneScale:
         return memory
 
     def _group(self, work: Work, sizes: Floats, memory: Memory) -> Memory:
+        if not work.pending():
+            return memory
+        if work.pending() < len(sizes):  # the others have no say in the scale
+            is_pending = work.arrays.outcome == PENDING
+            sizes[~is_pending] = sizes[is_pending.argmax()]
         size = sizes.max(axis=1)
         largest, limit = float(size.max()), POINT_SPAN * max(float(size.min()), 1e-300)
         if largest <= limit:
@@ -70,7 +75,7 @@ class WithOneScale:
     def _balance(self, work: Work, sizes: Floats, memory: Memory) -> Memory:
         """Powers of two bring the small blocks up to the largest, which changes no digit."""
         if sizes.shape[1] <= 2:  # one block, after that of the empty rows and columns
-            return self.inner.solve(work, memory)
+            return self._route.solve(work, memory)
         by_block = sizes.max(axis=0)
         by_block[0] = 0
         by_block[by_block == 0] = largest = by_block.max() or 1
@@ -80,14 +85,14 @@ class WithOneScale:
             exponents = np.frexp(largest)[1] - np.frexp(by_block)[1]
             factors, memory = np.ldexp(1.0, np.minimum(exponents, 1000)), Memory()
         if factors is None:
-            return self.inner.solve(work, memory)
+            return self._route.solve(work, memory)
         by_row, by_column = (factors[blocks] for blocks in self._problem.blocks())
         arrays, is_pending = work.arrays, (work.arrays.outcome == PENDING)[:, None]
         with np.errstate(over="ignore"):  # a bound that far away is as good as none
             bounds = Bounds(*map(np.multiply, arrays.bounds, [by_row] * 2 + [by_column] * 2))
         y, x, starts = arrays.y * by_column, np.zeros_like(arrays.x), arrays.multipliers * by_row
         part = work.with_arrays(self._problem, y=y, bounds=bounds, x=x, multipliers=starts)
-        memory, work.clock = self.inner.solve(part, memory), part.clock
+        memory, work.clock = self._route.solve(part, memory), part.clock
         np.divide(x, by_column, out=arrays.x, where=is_pending)
         np.divide(starts, by_row, out=arrays.multipliers, where=is_pending)
         return replace(memory, block_factors=factors)

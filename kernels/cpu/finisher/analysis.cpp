@@ -41,8 +41,27 @@ std::vector<double> reordered(const std::vector<double>& values, const std::vect
 Analysis::Analysis(const Problem& unordered, std::vector<int> dense, bool orders)
     : dense_columns(std::move(dense)),
       node_of_column(unordered.n(), -1),
+      row_starts(unordered.rows.start),
       problem(ordered(unordered, orders)),
       interleaved(problem.rows) {}
+
+Analysis::Analysis(const Analysis& like, const double* entries) : Analysis(like) {
+  for (int i = 0; i < problem.m(); ++i) {
+    std::copy_n(entries + row_starts[order[i]], problem.rows.count(i),
+                problem.rows.value.begin() + problem.rows.start[i]);
+  }
+  problem.columns = problem.rows.transposed();
+  interleaved = InterleavedRows(problem.rows);
+}
+
+std::vector<int> Analysis::unordered_places() const {
+  std::vector<int> places(problem.rows.entries()), next(problem.columns.start);
+  for (int i = 0; i < problem.m(); ++i) {
+    int place = row_starts[order[i]];
+    problem.rows.each(i, [&](int j, double) { places[next[j]++] = place++; });
+  }
+  return places;
+}
 
 std::vector<int> Analysis::parents() const {
   CholmodSession session;

@@ -18,6 +18,11 @@ namespace gpuproj {
 struct Analysis {
   // Unless it `orders`, the rows stay as they are and the factor counts as full.
   Analysis(const Problem& unordered, std::vector<int> dense, bool orders);
+  // The same for other values of the unordered matrix.
+  Analysis(const Analysis& like, const double* entries);
+
+  // For each entry of the ordered columns, its place in the unordered rows.
+  std::vector<int> unordered_places() const;
 
   int nodes() const { return problem.m() + static_cast<int>(dense_columns.size()); }
 
@@ -27,6 +32,7 @@ struct Analysis {
   std::vector<int> dense_columns;
   std::vector<int> node_of_column;  // -1 for a sparse column
   std::vector<int> order;           // the unordered row at each position
+  std::vector<int> row_starts;      // of the unordered problem
   std::vector<int> column_counts;   // of the factor, with every row and column in it
   double factor_entries = 0;
   double factor_flops = 0;

@@ -47,19 +47,31 @@ double Finisher::run(const Points& points, double tolerance, double most_work, S
   for (int point = 0; point < points.count && work < most_work; ++point) {
     if (points.outcome[point] != kPending) continue;
     if (stop.requested()) break;
-    load(points, point);
-    const bool known_empty = has_ray_ && proves_empty(iterate_, ray_, effort_);
-    const Outcome outcome = known_empty ? kEmpty : solve(tolerance, most_work - work, stop);
-    has_ray_ = outcome == kEmpty;
-    iterate_.store(points, point);
-    if (outcome == kEmpty) iterate_.store_rows(ray_, 1, points.multipliers[point]);
-    points.outcome[point] = outcome;
-    points.counters[point][kIterations] += effort_.iterations;
-    points.counters[point][kUpdates] += effort_.updates;
-    points.counters[point][kFactorizations] += effort_.factorizations;
-    work += effort_.work;
+    if (points.entries.data) {
+      Finisher own(std::make_shared<Analysis>(*analysis_, points.entries[point]), shift_,
+                   may_iterate_);
+      work += own.finish(points, point, tolerance, most_work - work, stop) +
+              30 * analysis_->problem.rows.entries();
+    } else {
+      work += finish(points, point, tolerance, most_work - work, stop);
+    }
   }
   return work;
+}
+
+double Finisher::finish(const Points& points, int point, double tolerance, double most_work,
+                        Stop& stop) {
+  load(points, point);
+  const bool known_empty = has_ray_ && proves_empty(iterate_, ray_, effort_);
+  const Outcome outcome = known_empty ? kEmpty : solve(tolerance, most_work, stop);
+  has_ray_ = outcome == kEmpty;
+  iterate_.store(points, point);
+  if (outcome == kEmpty) iterate_.store_rows(ray_, 1, points.multipliers[point]);
+  points.outcome[point] = outcome;
+  points.counters[point][kIterations] += effort_.iterations;
+  points.counters[point][kUpdates] += effort_.updates;
+  points.counters[point][kFactorizations] += effort_.factorizations;
+  return effort_.work;
 }
 
 double Finisher::remember(const Points& points, int point) {

@@ -33,6 +33,7 @@ class Finisher {
     int idle_steps = 0;
   };
 
+  double finish(const Points& points, int point, double tolerance, double most_work, Stop& stop);
   void load(const Points& points, int point);
   Outcome solve(double tolerance, double most_work, Stop& stop);
   bool has_converged(double tolerance);

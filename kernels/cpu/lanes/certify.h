@@ -1,25 +1,61 @@
-// The KKT error of finished answers, from nothing but the caller's data, x and the multipliers.
+// The certificate, for a tile of answers at a time.
 #pragma once
 
+#include "cpu/certifier.h"
 #include "cpu/lanes/tile.h"
-#include "shared/kkt_error.h"
 
 namespace gpuproj::GPUPROJ_TARGET {
 
-static void kkt_errors(const Problem& problem, const Points& points, const double* inverse_weights,
-                       double* errors) {
-  Tile tile(problem, points);
-  Packs x(problem.n(), Pack(0)), multipliers(problem.m(), Pack(0));
-  for (int first = 0; first < points.count; first += kLanes) {
-    const int lanes = std::min(kLanes, points.count - first);
-    for (int lane = 0; lane < lanes; ++lane) {
-      tile.load(lane, first + lane);
-      load_lane(x, lane, points.x[first + lane]);
-      load_lane(multipliers, lane, points.multipliers[first + lane]);
-    }
-    const Pack error = tile.whole_error(problem, x, multipliers, inverse_weights);
-    for (int lane = 0; lane < lanes; ++lane) errors[first + lane] = error[lane];
+class TileCertifier : public Certifier {
+ public:
+  TileCertifier(const Problem& problem, const Given& given, const double* inverse_weights)
+      : y(problem.n()),
+        row_lower(side(given.row_lower), problem.m()),
+        row_upper(side(given.row_upper), problem.m()),
+        lower(side(given.lower), problem.n()),
+        upper(side(given.upper), problem.n()),
+        problem_(problem),
+        inverse_weights_(inverse_weights),
+        x_(problem.n()),
+        multipliers_(problem.m()) {}
+
+  void measure(const Candidate* candidates, int count, double* errors) override {
+    const auto gather = [&](Packs& packs, auto vector_of) {
+      const double* vectors[kLanes];
+      for (int lane = 0; lane < kLanes; ++lane) vectors[lane] = vector_of(candidates[lane % count]);
+      load_lanes(packs, vectors);
+    };
+    gather(x_, [](const Candidate& each) { return each.x; });
+    gather(multipliers_, [](const Candidate& each) { return each.multipliers; });
+    gather(y, [](const Candidate& each) { return each.given.y; });
+    gather(row_lower.own(), [](const Candidate& each) { return each.given.row_lower; });
+    gather(row_upper.own(), [](const Candidate& each) { return each.given.row_upper; });
+    gather(lower.own(), [](const Candidate& each) { return each.given.lower; });
+    gather(upper.own(), [](const Candidate& each) { return each.given.upper; });
+    for (int lane = 0; lane < kLanes; ++lane) size[lane] = candidates[lane % count].given.size;
+    const Pack error = check_.error(problem_, SharedValues<Pack>(problem_), *this, x_.data(),
+                                    multipliers_.data(), inverse_weights_);
+    for (int lane = 0; lane < count; ++lane) errors[lane] = error[lane];
   }
+
+  Pack size;
+  Packs y;
+  Bound row_lower, row_upper, lower, upper;
+
+ private:
+  static PerPoint<const double> side(const Input& input) {
+    return {static_cast<const double*>(input.data), input.stride};
+  }
+
+  const Problem& problem_;
+  const double* const inverse_weights_;
+  Packs x_, multipliers_;
+  KktCheck<Pack> check_;
+};
+
+static Certifier* new_certifier(const Problem& problem, const Given& given,
+                                const double* inverse_weights) {
+  return new TileCertifier(problem, given, inverse_weights);
 }
 
 }  // namespace gpuproj::GPUPROJ_TARGET

@@ -1,9 +1,10 @@
 // Mehrotra's predictor-corrector method in lanes, as a start for an active set method.
 //
 // Its number of steps hardly depends on how many constraints change, so it serves points whose
-// faces lie far apart. The variables are x and, after it, the activity of each row. All points must
-// share their bounds, and no variable may be fixed. The passes over the variables are bound by
-// memory, so steps of the slacks and forces are recomputed rather than stored.
+// faces lie far apart. The variables are x and, after it, the activity of each row. A variable has
+// the sides that any point gives it: a point that lacks one gets it far away, and one that fixes
+// the variable gets a little room. The passes over the variables are bound by memory, so steps of
+// the slacks and forces are recomputed rather than stored.
 #pragma once
 
 #include "cpu/lanes/interior_step.h"
@@ -31,13 +32,8 @@ class Interior {
         diagonal_(m_),
         predictor_(factor_.nodes()),
         corrector_(factor_.nodes()) {
-    const auto add_sides = [&](double lower, double upper) {
-      if (lower > -kInfinity && lower < upper) sides_.push_back({1, lower});
-      if (upper < kInfinity && lower < upper) sides_.push_back({-1, upper});
-      first_side_.push_back(static_cast<int>(sides_.size()));
-    };
-    for (int j = 0; j < n_; ++j) add_sides(points.lower[0][j], points.upper[0][j]);
-    for (int i = 0; i < m_; ++i) add_sides(points.row_lower[0][i], points.row_upper[0][i]);
+    for (int j = 0; j < n_; ++j) add_sides(points.lower, points.upper, j);
+    for (int i = 0; i < m_; ++i) add_sides(points.row_lower, points.row_upper, i);
     pairs_.resize(sides_.size());
   }
 
@@ -63,8 +59,48 @@ class Interior {
  private:
   struct Side {
     double sign, bound;
-    Pack slack_at(const Pack& value) const { return Pack(sign) * (value - Pack(bound)); }
+    int own;  // the place of the lanes' own bounds, or -1 where they share this one
   };
+
+  void add_sides(PerPoint<const double> lower, PerPoint<const double> upper, int k) {
+    bool has[2] = {}, varies = false, is_fixed = true;
+    const int count = lower.stride || upper.stride ? points_.count : 1;
+    for (int point = 0; point < count; ++point) {
+      const double least = lower[point][k], most = upper[point][k];
+      has[0] |= least > -kInfinity;
+      has[1] |= most < kInfinity;
+      is_fixed &= least == most;
+      varies |= least != lower[0][k] || most != upper[0][k];
+    }
+    for (int s = 0; s < 2 && !is_fixed; ++s) {
+      if (!has[s]) continue;
+      sides_.push_back({1.0 - 2 * s, (s ? upper : lower)[0][k],
+                        varies ? static_cast<int>(own_bounds_.size()) : -1});
+      if (varies) own_bounds_.emplace_back();
+    }
+    is_fixed_.push_back(is_fixed);
+    first_side_.push_back(static_cast<int>(sides_.size()));
+  }
+
+  GPUPROJ_MEMBER Pack bound(int k) const {
+    return sides_[k].own < 0 ? Pack(sides_[k].bound) : own_bounds_[sides_[k].own];
+  }
+
+  GPUPROJ_MEMBER Pack slack_at(int k, const Pack& value) const {
+    return Pack(sides_[k].sign) * (value - bound(k));
+  }
+
+  void load_own_bounds(int v, const Pack& value, const Pack& extent) {
+    const Pack lower = v < n_ ? tile_.lower[v] : tile_.row_lower[v - n_],
+               upper = v < n_ ? tile_.upper[v] : tile_.row_upper[v - n_];
+    const Pack room = choose(lower < upper, Pack(0), Pack(kLeastWidth) * tile_.size);
+    const Pack far = Pack(kFarAway) * (extent + magnitude(value));
+    for (int k = first_side_[v]; k < first_side_[v + 1] && sides_[k].own >= 0; ++k) {
+      const Pack given = sides_[k].sign > 0 ? lower : upper, sign(sides_[k].sign);
+      own_bounds_[sides_[k].own] = choose(magnitude(given) < Pack(kInfinity), given - sign * room,
+                                          clip(value, lower, upper) - sign * far);
+    }
+  }
 
   // Rounds off the corner of each bound at the multipliers given, over about the largest gap. The
   // pairs come out centred, and a good start keeps what it knows.
@@ -79,7 +115,7 @@ class Interior {
     }
     Pack extent = Pack(kLeastWidth) * tile_.size;
     for (int i = 0; i < m_; ++i) {
-      const Pack activity = dot(problem_.rows, i, x.data());
+      const Pack activity = tile_.matrix.rows.dot(i, x.data());
       const Pack target =
           row_target(multipliers_[i], activity, tile_.row_lower[i], tile_.row_upper[i]);
       unclipped[n_ + i] = target - multipliers_[i];
@@ -88,8 +124,9 @@ class Interior {
     infeasibility_ = extent = extent * Pack(kStartWidth);
     const Pack product = extent * extent;
     for (int v = 0; v < n_ + m_; ++v) {
+      if (!own_bounds_.empty()) load_own_bounds(v, unclipped[v], extent + tile_.size);
       for (int k = first_side_[v]; k < first_side_[v + 1]; ++k) {
-        pairs_[k] = centred_pair(sides_[k].slack_at(unclipped[v]), product);
+        pairs_[k] = centred_pair(slack_at(k, unclipped[v]), product);
       }
       linearize(v);
     }
@@ -97,23 +134,24 @@ class Interior {
 
   // How a change in the multipliers acts on variable v.
   Pack pull(int v, const Packs& multipliers) const {
-    return v < n_ ? dot(problem_.columns, v, multipliers.data()) : Pack(0) - multipliers[v - n_];
+    return v < n_ ? tile_.matrix.columns.dot(v, multipliers.data()) : Pack(0) - multipliers[v - n_];
   }
 
   // Sets how freely v moves, and where the predictor takes it if the multipliers stay.
   inline __attribute__((always_inline)) void linearize(int v) {
     const int first = first_side_[v], end = first_side_[v + 1];
-    if (v >= n_ && first == end) {
+    if (is_fixed_[v]) {
       freedom_[v] = Pack(0);
-      predicted_[v] = tile_.row_lower[v - n_];
+      predicted_[v] = v < n_ ? tile_.lower[v] : tile_.row_lower[v - n_];
       return;
     }
-    Pack stiffness(v < n_ ? 1 : 0), moment = pull(v, multipliers_);
+    // A row with no bounds moves all but freely.
+    Pack stiffness(v < n_ ? 1 : first == end ? 1e-30 : 0), moment = pull(v, multipliers_);
     if (v < n_) moment += tile_.y[v];
     for (int k = first; k < end; ++k) {
       const Pack ratio = pairs_[k].force / pairs_[k].slack;
       stiffness += ratio;
-      moment += ratio * Pack(sides_[k].bound) + Pack(sides_[k].sign) * pairs_[k].force;
+      moment += ratio * bound(k) + Pack(sides_[k].sign) * pairs_[k].force;
     }
     freedom_[v] = Pack(1) / stiffness;
     predicted_[v] = moment * freedom_[v];
@@ -122,14 +160,14 @@ class Interior {
   // The change in the multipliers that makes `variables` meet the rows.
   void balance(const Packs& variables, Packs& change) const {
     for (int i = 0; i < m_; ++i)
-      change[i] = variables[n_ + i] - dot(problem_.rows, i, variables.data());
+      change[i] = variables[n_ + i] - tile_.matrix.rows.dot(i, variables.data());
     factor_.solve(change);
   }
 
   // Returns how far the iterate is from telling active from inactive, in the units of x.
   Pack take_step() {
     for (int i = 0; i < m_; ++i) diagonal_[i] = freedom_[n_ + i] + Pack(rules_.least_shift);
-    factor_.factorize(freedom_.data(), diagonal_.data());
+    factor_.factorize(freedom_.data(), diagonal_.data(), tile_.matrix.own_entries());
     const Pack centre = predict();
     Pack step = smaller(Pack(1), Pack(kShareOfBoundary) * correct(centre));
     // A lane that has left stands still, so that it cannot sink into slow subnormal numbers.
@@ -150,7 +188,7 @@ class Interior {
       for (int k = first_side_[v], end = first_side_[v + 1]; k < end; ++k) {
         const Pair& pair = pairs_[k];
         // The slack changes by the share kept - 1, and the force by -kept.
-        const Pack inverse = one / pair.slack, kept = sides_[k].slack_at(goal) * inverse;
+        const Pack inverse = one / pair.slack, kept = slack_at(k, goal) * inverse;
         const Pack crossing = pair.force * kept * (one - kept);
         steepest = larger(steepest, larger(kept, one - kept));
         products += pair.slack * pair.force;
@@ -168,8 +206,8 @@ class Interior {
   inline __attribute__((always_inline)) Pair rates(int v, int k, const Pack& centre) const {
     const Pair& pair = pairs_[k];
     const Pack one(1), inverse = one / (pair.slack * pair.force), per_slack = inverse * pair.force;
-    const Pack predicted = sides_[k].slack_at(predicted_[v]) * per_slack;
-    const Pack kept = sides_[k].slack_at(corrected_[v]) * per_slack;
+    const Pack predicted = slack_at(k, predicted_[v]) * per_slack;
+    const Pack kept = slack_at(k, corrected_[v]) * per_slack;
     return step_rates(predicted, kept, centre * inverse);
   }
 
@@ -208,7 +246,7 @@ class Interior {
     for (int i = 0; i < m_ && is_useful; ++i) {
       const double multiplier = multipliers_[i][lane];
       const int first = first_side_[n_ + i], end = first_side_[n_ + i + 1];
-      bool active = first == end;
+      bool active = is_fixed_[n_ + i];
       for (int k = first; k < end; ++k)
         active |= sides_[k].sign * multiplier > pairs_[k].slack[lane];
       points_.multipliers[point][i] = active && std::isfinite(multiplier) ? multiplier : 0;
@@ -224,6 +262,8 @@ class Interior {
   Tile tile_;
   PanelFactor<Pack> factor_;
   std::vector<Side> sides_;
+  Packs own_bounds_;
+  std::vector<char> is_fixed_;
   std::vector<int> first_side_{0};
   std::vector<Pair> pairs_;
   Packs freedom_, predicted_, corrected_, centring_;

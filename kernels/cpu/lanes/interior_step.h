@@ -8,6 +8,7 @@ namespace gpuproj::GPUPROJ_TARGET {
 // The start rounds off each bound over this many times the largest gap, which counts as at least
 // a small share of the size of y.
 constexpr double kStartWidth = 3, kLeastWidth = 1e-6;
+constexpr double kFarAway = 1e3;  // times the point's size, for a bound that only other points have
 constexpr double kShareOfBoundary = 0.99;
 // The doubt is how far an iterate is from telling active from inactive.
 constexpr double kSettled = 3e-4;  // the weight of doubts that one exact step removes

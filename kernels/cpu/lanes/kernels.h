@@ -4,6 +4,8 @@
 #include <string>
 #include <vector>
 
+#include "cpu/certifier.h"
+#include "cpu/faces.h"
 #include "cpu/finisher/neighbour.h"
 #include "cpu/lanes/panels.h"
 #include "cpu/problem.h"
@@ -28,8 +30,10 @@ struct LaneKernels {
   double (*interior)(const Problem&, const Panels&, const Points&, const NewtonRules&, Stop&);
   double (*lone_interior)(const Problem&, const Panels&, const Points&, const NewtonRules&, Stop&);
   void (*shared_face)(const Neighbour&, const Points&, double tolerance, Stop&);
-  // The KKT error of every point. `inverse_weights` may be null.
-  void (*kkt_errors)(const Problem&, const Points&, const double* inverse_weights, double* errors);
+  // The caller owns it. `inverse_weights` may be null.
+  Certifier* (*new_certifier)(const Problem&, const Given&, const double* inverse_weights);
+  // `panels` may be null, for conjugate gradients alone.
+  void (*solve_faces)(const FaceProblem&, const Panels*, const FaceSystems&, int most_steps);
 };
 
 // Those that this processor can run, widest first.

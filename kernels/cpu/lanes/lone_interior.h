@@ -99,9 +99,11 @@ class LoneInterior {
       const bool is_row = v >= n_;
       const double ends[] = {is_row ? least[v - n_] : points.lower[point][v],
                              is_row ? most[v - n_] : points.upper[point][v]};
-      flat(curvature_)[v] = !is_row;
-      // An equality's activity has no freedom, and keeps its value in y.
-      if (ends[0] == ends[1]) flat(y_)[v] = ends[0];
+      flat(curvature_)[v] = is_row && std::isinf(ends[0]) && std::isinf(ends[1])
+                                ? 1e-30
+                                : !is_row && ends[0] < ends[1];
+      // A fixed variable or an equality's activity has no freedom, and keeps its value in y.
+      if (ends[0] == ends[1] || is_row) flat(y_)[v] = ends[0] == ends[1] ? ends[0] : 0;
       for (int s = 0; s < 2 && ends[0] < ends[1]; ++s) {
         if (std::isinf(ends[s])) continue;
         Side& side = sides_[s][v / kLanes];

@@ -80,14 +80,14 @@ class Newton {
       for (int lane = 0; lane < kLanes; ++lane) steps[lane] = steps_[lane];
       const Mask is_new = steps == Pack(0);
       for (int j = 0; j < n; ++j) {
-        const Pack fresh = tile_.y[j] + dot(problem_.columns, j, multipliers_.data());
+        const Pack fresh = tile_.y[j] + tile_.matrix.columns.dot(j, multipliers_.data());
         unclipped_[j] = choose(is_new, fresh, unclipped_[j]);
       }
     }
     for (int j = 0; j < n; ++j) x_[j] = clip(unclipped_[j], tile_.lower[j], tile_.upper[j]);
     RowError<Pack> error = no_row_error(tile_.size);
     for (int i = 0; i < m; ++i) {
-      const Product activity = dot_with_terms(problem_.rows, i, x_.data());
+      const Product activity = tile_.matrix.rows.dot_with_terms(i, x_.data());
       const Pack lower = tile_.row_lower[i], upper = tile_.row_upper[i];
       gradient_[i] = row_target(multipliers_[i], activity.sum, lower, upper) - activity.sum;
       add_row(error, multipliers_[i], activity.sum, activity.terms, lower, upper,
@@ -114,7 +114,7 @@ class Newton {
       diagonal_[i] = choose(slack, Pack(kOut), shift);
       direction_[i] = gradient_[i];
     }
-    factor_.factorize(weights.data(), diagonal_.data());
+    factor_.factorize(weights.data(), diagonal_.data(), tile_.matrix.own_entries());
     factor_.solve(direction_);
   }
 
@@ -156,7 +156,7 @@ class Newton {
   Pack curvature_loss() {
     Pack loss(0);
     for (int j = 0, n = problem_.n(); j < n; ++j) {
-      pull_[j] = dot(problem_.columns, j, move_.data());
+      pull_[j] = tile_.matrix.columns.dot(j, move_.data());
       const Pack end = unclipped_[j] + pull_[j];
       const Pack x = clip(end, tile_.lower[j], tile_.upper[j]), change = x - x_[j];
       loss += change * (Pack(0.5) * change + (end - x));

@@ -5,6 +5,8 @@
 
 namespace gpuproj::GPUPROJ_TARGET {
 
+#define GPUPROJ_MEMBER inline __attribute__((always_inline))
+
 using Vector = double __attribute__((vector_size(GPUPROJ_VECTOR_BYTES)));
 using Bits = long long __attribute__((vector_size(GPUPROJ_VECTOR_BYTES)));
 
@@ -108,6 +110,25 @@ GPUPROJ_INLINE Pack square_root(const Pack& a) {
   Pack result;
   for (int lane = 0; lane < kLanes; ++lane) result[lane] = std::sqrt(a[lane]);
   return result;
+}
+
+GPUPROJ_INLINE void load_lane(Packs& packs, int lane, const double* values) {
+  for (std::size_t k = 0; k < packs.size(); ++k) packs[k][lane] = values[k];
+}
+
+GPUPROJ_INLINE void store_lane(const Packs& packs, int lane, double* values) {
+  for (std::size_t k = 0; k < packs.size(); ++k) values[k] = packs[k][lane];
+}
+
+// All lanes at once, which passes over the packs only once.
+template <class Value>
+static void load_lanes(Packs& packs, const Value* const* vectors) {
+  const Value* own[kLanes];
+  std::copy_n(vectors, kLanes, own);
+  Pack* const out = packs.data();
+  for (std::size_t k = 0, size = packs.size(); k < size; ++k) {
+    for (int lane = 0; lane < kLanes; ++lane) out[k][lane] = own[lane][k];
+  }
 }
 
 using gpuproj::any;

@@ -16,8 +16,9 @@ class PanelFactor {
   int nodes() const { return layout_.m + static_cast<int>(layout_.dense_columns.size()); }
 
   // `diagonal` must be positive. It is also the floor for a pivot that rounding has eaten.
-  void factorize(const Real* weights, const Real* diagonal) {
-    assemble(weights);
+  // `own` has the matrix's values by row, where they are not the shared ones.
+  void factorize(const Real* weights, const Real* diagonal, const Real* own = nullptr) {
+    assemble(weights, own);
     const int* targets = layout_.targets.data();
     for (const Panels::Panel& panel : layout_.panels) {
       switch (panel.width) {
@@ -72,7 +73,21 @@ class PanelFactor {
   }
 
  private:
-  void assemble(const Real* weights) {
+  void add_own_products(int j, const Real& weight, const Real* own) {
+    const int first = layout_.column_starts[j], count = layout_.column_starts[j + 1] - first;
+    const int *const places = layout_.entry_places.data() + first,
+                     *target = layout_.products.index.data() + layout_.products.start[j];
+    for (int p = 0; p < count; ++p) {
+      const Real scaled = weight * own[places[p]];
+      if (layout_.is_dense[j]) {
+        entries_[*target++] += scaled;
+      } else {
+        for (int q = p; q < count; ++q) entries_[*target++] += scaled * own[places[q]];
+      }
+    }
+  }
+
+  void assemble(const Real* weights, const Real* own) {
     std::memset(static_cast<void*>(entries_.data()), 0, entries_.size() * sizeof(Real));
     const Sparse& products = layout_.products;
     const int* const index = products.index.data();
@@ -81,6 +96,10 @@ class PanelFactor {
     for (int j = 0, n = products.lines(); j < n; ++j) {
       const Real weight = weights[j];
       if (!any(weight > Real(0))) continue;
+      if (own) {
+        add_own_products(j, weight, own);
+        continue;
+      }
       for (int p = products.start[j], end = products.start[j + 1]; p < end; ++p) {
         entries[index[p]] += Real(value[p]) * weight;
       }

@@ -45,7 +45,10 @@ Sparse factor_pattern(const Analysis& analysis) {
 }  // namespace
 
 Panels::Panels(const Analysis& analysis)
-    : m(analysis.problem.m()), dense_columns(analysis.dense_columns) {
+    : m(analysis.problem.m()),
+      dense_columns(analysis.dense_columns),
+      column_starts(analysis.problem.columns.start),
+      entry_places(analysis.unordered_places()) {
   const Sparse pattern = factor_pattern(analysis);
   // A child's rows are among its parent's, so a few stored zeros let it join the parent's panel.
   // That saves far more in loads and stores than it adds in arithmetic.
@@ -100,6 +103,7 @@ Panels::Panels(const Analysis& analysis)
       }
     }
     products.end_line();
+    is_dense.push_back(*dense >= 0);
   }
   for (int& node : nodes) node = node < m ? analysis.order[node] : node;
 }

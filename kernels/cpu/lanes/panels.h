@@ -31,6 +31,9 @@ struct Panels {
   // For each column of A, the entries that it adds to, and by how much at weight 1.
   Sparse products;
   std::vector<int> dense_columns;
+  // To form those from other values: where each column's entries lie in the unordered rows.
+  std::vector<int> column_starts, entry_places;
+  std::vector<char> is_dense;
 };
 
 }  // namespace gpuproj

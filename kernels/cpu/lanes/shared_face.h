@@ -70,7 +70,7 @@ class SharedFace {
     std::fill(multipliers_.begin(), multipliers_.end(), Pack(0));
     for (int i = 0, m = problem_.m(); i < m; ++i) {
       if (!face.is_active(i)) continue;
-      const Pack activity = dot(problem_.rows, i, x_.data());
+      const Pack activity = tile_.matrix.rows.dot(i, x_.data());
       const Bound& held = face.rows[i] > 0 ? tile_.row_lower : tile_.row_upper;
       multipliers_[i] = finite_or(held[order_[i]], activity) - activity;
     }
@@ -116,12 +116,12 @@ class SharedFace {
       multipliers_[i] = clip(multipliers_[i] + Pack(neighbour_.multipliers[i]), least, most);
     }
     for (int j = 0, n = problem_.n(); j < n; ++j) {
-      const Pack pull = dot(problem_.columns, j, multipliers_.data());
+      const Pack pull = tile_.matrix.columns.dot(j, multipliers_.data());
       x_[j] = clip(tile_.y[j] + pull, tile_.lower[j], tile_.upper[j]);
     }
     RowError<Pack> error = no_row_error(tile_.size);
     for (int i = 0; i < m; ++i) {
-      const Product activity = dot_with_terms(problem_.rows, i, x_.data());
+      const Product activity = tile_.matrix.rows.dot_with_terms(i, x_.data());
       add_row(error, multipliers_[i], activity.sum, activity.terms, tile_.row_lower[order_[i]],
               tile_.row_upper[order_[i]], Pack(problem_.to_given[i]), Pack(problem_.to_unit[i]),
               Pack(tolerance));

@@ -56,12 +56,12 @@ class Sparsa {
   void evaluate_trials() {
     TrialSums<Pack> sums = no_trial_sums<Pack>();
     for (int j = 0, n = problem_.n(); j < n; ++j) {
-      const Pack pull = dot(problem_.columns, j, trial_.data());
+      const Pack pull = tile_.matrix.columns.dot(j, trial_.data());
       x_[j] = add_trial_column(sums, tile_.y[j], pull, tile_.lower[j], tile_.upper[j]);
     }
     RowError<Pack> error = no_row_error(tile_.size);
     for (int i = 0, m = problem_.m(); i < m; ++i) {
-      const Product activity = dot_with_terms(problem_.rows, i, x_.data());
+      const Product activity = tile_.matrix.rows.dot_with_terms(i, x_.data());
       const Pack lower = tile_.row_lower[i], upper = tile_.row_upper[i];
       trial_activity_[i] = activity.sum;
       add_trial_row(sums, trial_[i], activity.sum, multipliers_[i], activity_[i], lower, upper);

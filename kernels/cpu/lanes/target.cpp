@@ -4,6 +4,7 @@
 #include <algorithm>
 #include <cmath>
 #include <cstring>
+#include <optional>
 #include <vector>
 
 #ifdef __x86_64__
@@ -23,6 +24,7 @@ GPUPROJ_PRAGMA(GCC target(GPUPROJ_FEATURES))
 #endif
 
 #include "cpu/lanes/certify.h"
+#include "cpu/lanes/faces.h"
 #include "cpu/lanes/interior.h"
 #include "cpu/lanes/lone_interior.h"
 #include "cpu/lanes/newton.h"
@@ -39,7 +41,8 @@ const LaneKernels kKernels{GPUPROJ_NAME(GPUPROJ_TARGET),
                            run_interior,
                            run_lone_interior,
                            run_shared_face,
-                           kkt_errors};
+                           new_certifier,
+                           solve_faces};
 
 }  // namespace gpuproj::GPUPROJ_TARGET
 

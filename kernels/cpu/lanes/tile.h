@@ -1,45 +1,11 @@
-// The points that are in the lanes, in batch-minor layout, and sparse products on them.
+// The points that are in the lanes, in batch-minor layout.
 #pragma once
 
 #include "cpu/kkt_check.h"
-#include "cpu/lanes/pack.h"
+#include "cpu/lanes/matrix.h"
 #include "shared/sparsa_step.h"
 
 namespace gpuproj::GPUPROJ_TARGET {
-
-GPUPROJ_INLINE void load_lane(Packs& packs, int lane, const double* values) {
-  for (std::size_t k = 0; k < packs.size(); ++k) packs[k][lane] = values[k];
-}
-
-GPUPROJ_INLINE void store_lane(const Packs& packs, int lane, double* values) {
-  for (std::size_t k = 0; k < packs.size(); ++k) values[k] = packs[k][lane];
-}
-
-GPUPROJ_INLINE Pack dot(const Sparse& matrix, int line, const Pack* dense) {
-  const int* const index = matrix.index.data();
-  const double* const value = matrix.value.data();
-  Pack sum(0);
-  for (int p = matrix.start[line], end = matrix.start[line + 1]; p < end; ++p) {
-    sum += Pack(value[p]) * dense[index[p]];
-  }
-  return sum;
-}
-
-struct Product {
-  Pack sum, terms;  // `terms` adds the magnitudes
-};
-
-GPUPROJ_INLINE Product dot_with_terms(const Sparse& matrix, int line, const Pack* dense) {
-  const int* const index = matrix.index.data();
-  const double* const value = matrix.value.data();
-  Product product{Pack(0), Pack(0)};
-  for (int p = matrix.start[line], end = matrix.start[line + 1]; p < end; ++p) {
-    const Pack term = Pack(value[p]) * dense[index[p]];
-    product.sum += term;
-    product.terms += magnitude(term);
-  }
-  return product;
-}
 
 // One side's bounds: broadcast from one vector, or packed where each point has its own.
 class Bound {
@@ -48,6 +14,7 @@ class Bound {
       : source_(source), own_(source.stride ? length : 0, Pack(0)) {}
 
   void load(int lane, int point) { load_lane(own_, lane, source_[point]); }
+  Packs& own() { return own_; }  // empty where the bound is shared
   Pack operator[](int k) const { return source_.stride ? own_[k] : Pack(source_.data[k]); }
 
  private:
@@ -58,6 +25,7 @@ class Bound {
 struct Tile {
   Tile(const Problem& problem, const Points& chunk)
       : points(chunk),
+        matrix(problem, chunk.entries.data),
         y(problem.n(), Pack(0)),
         row_lower(chunk.row_lower, problem.m()),
         row_upper(chunk.row_upper, problem.m()),
@@ -71,6 +39,7 @@ struct Tile {
     size[lane] = points.size[index];
     load_lane(y, lane, points.y[index]);
     for (Bound* bound : {&row_lower, &row_upper, &lower, &upper}) bound->load(lane, index);
+    matrix.load(lane, points.entries[index]);
   }
 
   // Gives the lane the next pending point, if there is one.
@@ -108,15 +77,16 @@ struct Tile {
     return (relative_error(rows) <= Pack(tolerance)) & (rows.excess > Pack(0)) & (index >= Pack(0));
   }
 
-  Pack whole_error(const Problem& problem, const Packs& x, const Packs& multipliers,
-                   const double* inverse_weights = nullptr) {
-    return check_.error(problem, SharedValues<Pack>(problem), *this, x.data(), multipliers.data(),
-                        inverse_weights);
+  Pack whole_error(const Problem& problem, const Packs& x, const Packs& multipliers) {
+    if (matrix.own_entries())
+      return check_.error(problem, matrix, *this, x.data(), multipliers.data());
+    return check_.error(problem, SharedValues<Pack>(problem), *this, x.data(), multipliers.data());
   }
 
   bool is_busy() const { return *std::max_element(point, point + kLanes) >= 0; }
 
   const Points& points;
+  LaneMatrix matrix;
   int point[kLanes];  // -1 in an idle lane
   Pack size{1};
   Packs y;

@@ -53,11 +53,11 @@ void merge(Presolved& problem, int i, int leader, Merges& merges) {
 
 }  // namespace
 
-Merges merge_duplicate_rows(Presolved& problem) {
+Merges merge_duplicate_rows(Presolved& problem, const Varying& varying) {
   const Sparse& rows = problem.rows;
   std::vector<std::pair<std::uint64_t, int>> hashes;
   for (int i = 0; i < rows.lines(); ++i) {
-    if (rows.count(i) > 0) hashes.emplace_back(hash_of_shape(rows, i), i);
+    if (rows.count(i) > 0 && !varying.rows[i]) hashes.emplace_back(hash_of_shape(rows, i), i);
   }
   std::sort(hashes.begin(), hashes.end());
   Merges merges(rows.lines());

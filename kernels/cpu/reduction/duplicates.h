@@ -18,6 +18,6 @@ struct Merges {
   std::vector<double> ratios;
 };
 
-Merges merge_duplicate_rows(Presolved& problem);
+Merges merge_duplicate_rows(Presolved& problem, const Varying& varying);
 
 }  // namespace gpuproj

@@ -1,87 +1,201 @@
-#include "cpu/reduction/mapping.h"
-
+// Carries points from the caller's problem to the presolved and scaled one, and answers back.
 #include <algorithm>
 #include <cmath>
 
-#include "shared/kkt_error.h"
+#include "cpu/reduction/reduction.h"
+#include "cpu/vectorized.h"
+#include "shared/arithmetic.h"
 
 namespace gpuproj {
+namespace {
 
-void Mapping::reduce(const Points& given, const Points& reduced) const {
+enum SideBit { kRowLower = 1, kRowUpper = 2, kLower = 4, kUpper = 8 };
+
+// The reduced points' data is constant for the kernels, and only this file writes it.
+double* writable(PerPoint<const double> table, int point) {
+  return const_cast<double*>(table[point]);
+}
+
+GPUPROJ_VECTORIZED double sum_of_squares(const double* values, int count) {
+  double sum = 0;
+#pragma omp simd reduction(+ : sum)
+  for (int k = 0; k < count; ++k) sum += values[k] * values[k];
+  return sum;
+}
+
+}  // namespace
+
+void Reduction::reduce(const Problem& given_problem, const Given& given, const Points& reduced,
+                       int own_sides) const {
+  const int m = problem.m(), n = problem.n();
+  GivenPoint own;
+  std::vector<double> room;
   for (int point = 0; point < given.count; ++point) {
-    const double* const y = given.y[point];
-    double* const reduced_y = const_cast<double*>(reduced.y[point]);
-    if (reduced_y != y) {
-      for (std::size_t k = 0; k < columns.size(); ++k) reduced_y[k] = y[columns[k]];
-      for (std::size_t k = 0; k < column_scales.size(); ++k) reduced_y[k] /= column_scales[k];
+    own.read(given, given_problem, point);
+    const bool is_valid = own.is_valid(given_problem, own_sides & (kRowLower | kRowUpper),
+                                       own_sides & (kLower | kUpper));
+    double* const multipliers = reduced.multipliers[point];
+    std::fill_n(multipliers, m, 0);
+    reduced.outcome[point] = is_valid ? kPending : kInvalid;
+    const_cast<double*>(reduced.size)[point] = is_valid ? own.size : 1;
+    if (!is_valid) {
+      // No kernel takes this point, but passes over the whole chunk must meet ordinary numbers.
+      std::fill_n(writable(reduced.y, point), n, 0);
+      if (reduced.row_lower.stride)
+        std::copy_n(bounds.row_lower.data(), m, writable(reduced.row_lower, point));
+      if (reduced.row_upper.stride)
+        std::copy_n(bounds.row_upper.data(), m, writable(reduced.row_upper, point));
+      if (reduced.lower.stride) std::copy_n(bounds.lower.data(), n, writable(reduced.lower, point));
+      if (reduced.upper.stride) std::copy_n(bounds.upper.data(), n, writable(reduced.upper, point));
+      if (own.entries) std::fill_n(writable(reduced.entries, point), problem.rows.entries(), 0);
+      continue;
     }
-    const double* const start = given.multipliers[point];
-    double* const reduced_start = reduced.multipliers[point];
-    std::fill_n(reduced_start, lower_sources.size(), 0);
-    for (std::size_t i = 0; i < reduced_rows.size(); ++i) {
-      if (start[i] != 0 && reduced_rows[i] >= 0) {
-        reduced_start[reduced_rows[i]] += start[i] / row_factors[i];
+    reduce_columns(own.y, writable(reduced.y, point));
+    if (own_sides) reduce_bounds(own, reduced, point, own_sides);
+    const double* start = given.start.read(point, given_problem.m(), room);
+    if (start && !(largest_magnitude(start, given_problem.m()) < kInfinity)) start = nullptr;
+    if (own.entries) {
+      reduce_with_entries(own, start, reduced, point);
+    } else if (start) {
+      for (int i = 0; i < given_problem.m(); ++i) {
+        if (start[i] != 0 && reduced_rows_[i] >= 0)
+          multipliers[reduced_rows_[i]] += start[i] / row_factors[i];
       }
     }
   }
 }
 
-void Mapping::restore(const Problem& given_problem, const Points& given,
-                      const Problem& reduced_problem, const Points& reduced) const {
-  for (int point = 0; point < given.count; ++point) {
-    const double* const found = reduced.multipliers[point];
-    if (reduced.outcome[point] == kPending) {
-      for (int j = 0; j < reduced_problem.n(); ++j) {
-        reduced.x[point][j] = clip(reduced.y[point][j] + reduced_problem.columns.dot(j, found),
-                                   reduced.lower[point][j], reduced.upper[point][j]);
-      }
-    }
-    if (given.x[point] != reduced.x[point]) restore_x(given, reduced, point, given_problem.n());
-    double* const multipliers = given.multipliers[point];
-    std::fill_n(multipliers, given_problem.m(), 0);
-    for (int k = 0; k < reduced_problem.m(); ++k) {
-      const int i = found[k] > 0 ? lower_sources[k] : upper_sources[k];
-      multipliers[i] = found[k] * row_factors[i];
-    }
-    restore_pushes(given_problem, given, point, reduced.outcome[point] == kEmpty);
+void Reduction::reduce_columns(const double* given, double* reduced) const {
+  const int n = problem.n();
+  if (removed_columns_.empty()) {
+    std::copy_n(given, n, reduced);
+  } else {
+    for (int k = 0; k < n; ++k) reduced[k] = given[columns_[k]];
   }
+  for (std::size_t k = 0; k < column_scales.size(); ++k) reduced[k] /= column_scales[k];
 }
 
-void Mapping::restore_x(const Points& given, const Points& reduced, int point, int n) const {
-  const double *y = given.y[point], *lower = given.lower[point], *upper = given.upper[point];
+void Reduction::reduce_bounds(const GivenPoint& given, const Points& reduced, int point,
+                              int own_sides) const {
+  const auto by_row = [&](const double* own, const std::vector<double>& usual, double* out) {
+    std::copy(usual.begin(), usual.end(), out);
+    for (int k : varying_rows_) {
+      const int i = lower_sources_[k];
+      out[k] = (own[i] - fixed_parts_[i]) / row_norms[k];
+    }
+  };
+  const auto by_column = [&](const double* own, const std::vector<double>& usual, double* out) {
+    if (varying_columns_.size() == columns_.size()) return reduce_columns(own, out);
+    std::copy(usual.begin(), usual.end(), out);
+    for (int k : varying_columns_)
+      out[k] = own[columns_[k]] / (column_scales.empty() ? 1 : column_scales[k]);
+  };
+  if (own_sides & kLower) by_column(given.lower, bounds.lower, writable(reduced.lower, point));
+  if (own_sides & kUpper) by_column(given.upper, bounds.upper, writable(reduced.upper, point));
+  if (given.entries) return;
+  if (own_sides & kRowLower)
+    by_row(given.row_lower, bounds.row_lower, writable(reduced.row_lower, point));
+  if (own_sides & kRowUpper)
+    by_row(given.row_upper, bounds.row_upper, writable(reduced.row_upper, point));
+}
+
+double Reduction::own_norm(const double* entries, int i) const {
+  const Sparse& rows = problem.rows;
+  const int first = rows.start[i], end = rows.start[i + 1];
+  if (column_scales.empty()) {
+    const double squares = sum_of_squares(entries + first, end - first);
+    if (1e-280 < squares && squares < 1e280) return std::sqrt(squares);
+  }
+  const auto entry = [&](int p) {
+    return std::abs(entries[p]) * (column_scales.empty() ? 1 : column_scales[rows.index[p]]);
+  };
+  double largest = 0, squares = 0;
+  for (int p = first; p < end; ++p) largest = larger(largest, entry(p));
+  if (largest < 1e-300) return 1;
+  for (int p = first; p < end; ++p) squares += (entry(p) / largest) * (entry(p) / largest);
+  return largest * std::sqrt(squares);
+}
+
+// With a matrix for each point everything varies, so rows and entries keep their places.
+void Reduction::reduce_with_entries(const GivenPoint& given, const double* start,
+                                    const Points& reduced, int point) const {
+  const Sparse& rows = problem.rows;
+  double* const entries = writable(reduced.entries, point);
+  for (int i = 0; i < problem.m(); ++i) {
+    const double norm = own_norm(given.entries, i), inverse = 1 / norm;
+    for (int p = rows.start[i], end = rows.start[i + 1]; p < end; ++p)
+      entries[p] = inverse * given.entries[p];
+    writable(reduced.row_lower, point)[i] = inverse * given.row_lower[i];
+    writable(reduced.row_upper, point)[i] = inverse * given.row_upper[i];
+    if (start) reduced.multipliers[point][i] = start[i] * norm / least_weight_;
+  }
+  for (int p = 0; p < rows.entries() && !column_scales.empty(); ++p)
+    entries[p] *= column_scales[rows.index[p]];
+}
+
+void Reduction::restore(const Problem& given_problem, const GivenPoint& given,
+                        const Points& reduced, int point, double* x, double* multipliers) const {
+  const double* const found = reduced.multipliers[point];
+  if (reduced.outcome[point] == kPending) {
+    const Sparse& rows = problem.rows;
+    const double* const entries = given.entries ? reduced.entries[point] : rows.value.data();
+    double* const last = reduced.x[point];
+    std::copy_n(reduced.y[point], problem.n(), last);
+    for (int i = 0; i < problem.m(); ++i) {
+      for (int p = rows.start[i]; p < rows.start[i + 1]; ++p)
+        last[rows.index[p]] += found[i] * entries[p];
+    }
+    for (int j = 0; j < problem.n(); ++j)
+      last[j] = clip(last[j], reduced.lower[point][j], reduced.upper[point][j]);
+  }
+  restore_x(given, reduced, point, x);
+  std::fill_n(multipliers, given_problem.m(), 0);
+  for (int k = 0; k < problem.m(); ++k) {
+    if (found[k] == 0) continue;
+    const int i = found[k] > 0 ? lower_sources_[k] : upper_sources_[k];
+    multipliers[i] =
+        found[k] * (given.entries ? least_weight_ / own_norm(given.entries, i) : row_factors[i]);
+  }
+  restore_pushes(given_problem, given.y, x, reduced.outcome[point] == kEmpty, multipliers);
+}
+
+void Reduction::restore_x(const GivenPoint& given, const Points& reduced, int point,
+                          double* x) const {
   const double* const found = reduced.x[point];
-  double* const x = given.x[point];
-  for (int j = 0; j < n; ++j) x[j] = clip(y[j], lower[j], upper[j]);
-  for (std::size_t k = 0; k < columns.size(); ++k) x[columns[k]] = found[k];
+  for (int j : removed_columns_) x[j] = clip(given.y[j], tightened_lower_[j], tightened_upper_[j]);
+  if (removed_columns_.empty()) {
+    std::copy_n(found, columns_.size(), x);
+  } else {
+    for (std::size_t k = 0; k < columns_.size(); ++k) x[columns_[k]] = found[k];
+  }
   for (std::size_t k = 0; k < column_scales.size(); ++k) {
     // Rounding must not lift a variable off its bound.
-    const int j = columns[k];
-    x[j] = found[k] == reduced.lower[point][k] ? lower[j]
-           : found[k] == reduced.upper[point][k]
-               ? upper[j]
-               : clip(found[k] * column_scales[k], lower[j], upper[j]);
+    const int j = columns_[k];
+    const double lower = column_varies_[j] ? given.lower[j] : tightened_lower_[j],
+                 upper = column_varies_[j] ? given.upper[j] : tightened_upper_[j];
+    x[j] = found[k] == reduced.lower[point][k]   ? lower
+           : found[k] == reduced.upper[point][k] ? upper
+                                                 : clip(found[k] * column_scales[k], lower, upper);
   }
 }
 
 // Last push first, raises each multiplier until y + A'multipliers reaches the bounds that its row
 // imposed. A ray is restored the same way, with y and the bounds taken as zero.
-void Mapping::restore_pushes(const Problem& given_problem, const Points& given, int point,
-                             bool is_ray) const {
-  const Sparse& lines = pushes.columns;
-  const double *y = given.y[point], *x = given.x[point];
-  double* const multipliers = given.multipliers[point];
+void Reduction::restore_pushes(const Problem& given_problem, const double* y, const double* x,
+                               bool is_ray, double* multipliers) const {
+  const Sparse& lines = pushes_.columns;
   for (int push = lines.lines() - 1; push >= 0; --push) {
-    const double sign = pushes.signs[push];
+    const double sign = pushes_.signs[push];
     double needed = 0;
     for (int p = lines.start[push]; p < lines.start[push + 1]; ++p) {
       const int j = lines.index[p];
-      if (!is_ray && x[j] != pushes.bounds[p]) continue;
-      const double reach = is_ray ? 0 : pushes.bounds[p] - y[j];
+      if (!is_ray && x[j] != pushes_.bounds[p]) continue;
+      const double reach = is_ray ? 0 : pushes_.bounds[p] - y[j];
       const double pull = inverse_weights.empty() ? reach : reach / inverse_weights[j];
       const double missing = pull - given_problem.columns.dot(j, multipliers);
       needed = larger(needed, sign * missing / lines.value[p]);
     }
-    multipliers[pushes.rows[push]] += sign * needed;
+    multipliers[pushes_.rows[push]] += sign * needed;
   }
 }
 

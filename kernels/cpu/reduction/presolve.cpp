@@ -10,10 +10,11 @@ constexpr int kMostRounds = 32;
 
 class Presolver {
  public:
-  Presolver(const Problem& problem, Bounds bounds)
-      : problem_(problem), noise_(problem.n()), has_changed_(problem.n()) {
+  Presolver(const Problem& problem, Bounds bounds, const Varying& varying)
+      : problem_(problem), varying_(varying), noise_(problem.n()), has_changed_(problem.n()) {
     result_.bounds = std::move(bounds);
     result_.is_kept.assign(problem.m(), true);
+    result_.fixed_parts.resize(problem.m());
   }
 
   Presolved run() {
@@ -36,8 +37,8 @@ class Presolver {
   // A row, with its fixed variables moved into its bounds.
   struct Row {
     double lower, upper;
-    double fixed_terms = 0;      // the size of what has moved
-    double least = 0, most = 0;  // of its activity, within the variables' bounds
+    double fixed = 0, fixed_terms = 0;  // what has moved, and its size
+    double least = 0, most = 0;         // of its activity, within the variables' bounds
     int count = 0, last_column = 0;
     double last_value = 0;
 
@@ -52,33 +53,33 @@ class Presolver {
     }
   };
 
-  bool is_fixed(int j) const { return lower_[j] == upper_[j]; }
+  bool is_fixed(int j) const { return lower_[j] == upper_[j] && !varying_.columns[j]; }
 
   Row summarize(int i) const {
     Row row{result_.bounds.row_lower[i], result_.bounds.row_upper[i]};
-    double fixed = 0;
     problem_.rows.each(i, [&](int j, double a) {
       if (is_fixed(j)) {
-        fixed += a * lower_[j];
+        row.fixed += a * lower_[j];
         row.fixed_terms += std::abs(a * lower_[j]);
         return;
       }
-      row.least += std::min(a * lower_[j], a * upper_[j]);
-      row.most += std::max(a * lower_[j], a * upper_[j]);
+      row.least += varying_.columns[j] ? -kInfinity : std::min(a * lower_[j], a * upper_[j]);
+      row.most += varying_.columns[j] ? kInfinity : std::max(a * lower_[j], a * upper_[j]);
       ++row.count;
       row.last_column = j;
       row.last_value = a;
     });
-    row.lower -= fixed;
-    row.upper -= fixed;
+    row.lower -= row.fixed;
+    row.upper -= row.fixed;
     return row;
   }
 
   // Where it returns true, the variables' bounds have taken over the row's work.
   bool can_remove(int i) {
+    if (varying_.rows[i]) return false;
     const Row row = summarize(i);
     if (row.count == 0) return row.is_vacuous();
-    if (row.count == 1) return absorb_singleton(i, row);
+    if (row.count == 1 && !varying_.columns[row.last_column]) return absorb_singleton(i, row);
     if (row.least >= row.lower && row.most <= row.upper) return true;
     const bool is_forced_up = row.meets(row.most, row.lower);
     if (!is_forced_up && !row.meets(row.least, row.upper)) return false;
@@ -146,7 +147,8 @@ class Presolver {
     for (int i = 0; i < problem_.m(); rows.end_line(), ++i) {
       if (!result_.is_kept[i]) continue;
       const Row row = summarize(i);
-      result_.is_kept[i] = !row.is_vacuous();
+      result_.is_kept[i] = varying_.rows[i] || !row.is_vacuous();
+      result_.fixed_parts[i] = row.fixed;
       result_.bounds.row_lower[i] = row.lower;
       result_.bounds.row_upper[i] = row.upper;
       problem_.rows.each(i, [&](int j, double a) {
@@ -156,6 +158,7 @@ class Presolver {
   }
 
   const Problem& problem_;
+  const Varying& varying_;
   Presolved result_;
   std::vector<double>& lower_ = result_.bounds.lower;
   std::vector<double>& upper_ = result_.bounds.upper;
@@ -166,8 +169,8 @@ class Presolver {
 
 }  // namespace
 
-Presolved presolve(const Problem& problem, Bounds bounds) {
-  return Presolver(problem, std::move(bounds)).run();
+Presolved presolve(const Problem& problem, Bounds bounds, const Varying& varying) {
+  return Presolver(problem, std::move(bounds), varying).run();
 }
 
 }  // namespace gpuproj

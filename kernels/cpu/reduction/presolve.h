@@ -6,7 +6,7 @@
 #include <cmath>
 #include <vector>
 
-#include "cpu/reduction/mapping.h"
+#include "cpu/problem.h"
 
 namespace gpuproj {
 
@@ -17,15 +17,29 @@ struct Bounds {
   std::vector<double> row_lower, row_upper, lower, upper;
 };
 
+// Each push is a row that presolve turned into bounds. Its line lists the columns that it bounded.
+struct Pushes {
+  Sparse columns;
+  std::vector<double> bounds;  // one for each entry of `columns`
+  std::vector<int> rows;
+  std::vector<double> signs;  // +1 where the row is held at its lower bound
+};
+
 // The problem in the caller's numbering, less the entries that are gone.
 struct Presolved {
   Sparse rows;
   Bounds bounds;
   std::vector<char> is_kept;  // by row
   Pushes pushes;
+  std::vector<double> fixed_parts;  // by row: what fixed variables add to its activity
 };
 
-Presolved presolve(const Problem& problem, Bounds bounds);
+// The rows and the columns whose bounds a call may replace. Nothing is concluded from those.
+struct Varying {
+  std::vector<char> rows, columns;
+};
+
+Presolved presolve(const Problem& problem, Bounds bounds, const Varying& varying);
 
 // The values of t that keep `factor` times t within a row's bounds.
 struct Interval {

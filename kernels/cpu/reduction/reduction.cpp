@@ -21,48 +21,51 @@ double normalize(double* first, double* last) {
 
 }  // namespace
 
-Reduction::Reduction(const Problem& given, Bounds given_bounds, std::vector<double> inverse_weights,
-                     bool presolves) {
+Reduction::Reduction(const Problem& given, Bounds given_bounds, std::vector<double> weights,
+                     const Varying& varying)
+    : inverse_weights(std::move(weights)), column_varies_(varying.columns) {
   const int m = given.m();
-  Presolved presolved =
-      presolves ? presolve(given, std::move(given_bounds))
-                : Presolved{given.rows, std::move(given_bounds), std::vector<char>(m, true), {}};
-  const Merges merges = presolves ? merge_duplicate_rows(presolved) : Merges(m);
-  mapping.inverse_weights = std::move(inverse_weights);
-  Sparse rows = scale_rows(presolved, merges, choose_columns(presolved, !presolves));
+  Presolved presolved = presolve(given, std::move(given_bounds), varying);
+  const Merges merges = merge_duplicate_rows(presolved, varying);
+  Sparse rows = scale_rows(presolved, merges, choose_columns(presolved, varying));
 
   std::vector<double> to_given(rows.lines()), to_unit(rows.lines());
-  mapping.row_factors.assign(m, least_weight_);
+  row_factors.assign(m, least_weight_);
   for (int i = 0; i < m; ++i) {
-    const int k = mapping.reduced_rows[i];
+    const int k = reduced_rows_[i];
     if (k < 0) continue;
+    if (varying.rows[i]) varying_rows_.push_back(k);
     const double norm = row_norms[k] * merges.ratios[i];
-    mapping.row_factors[i] /= norm;
+    row_factors[i] /= norm;
     to_given[k] = std::max(to_given[k], std::abs(norm));
     to_unit[k] = std::max(to_unit[k], std::abs(norm) * given.to_unit[i]);
   }
   problem = Problem(std::move(rows), std::move(to_given), std::move(to_unit));
-  mapping.pushes = std::move(presolved.pushes);
-  tightened_lower = std::move(presolved.bounds.lower);
-  tightened_upper = std::move(presolved.bounds.upper);
+  pushes_ = std::move(presolved.pushes);
+  fixed_parts_ = std::move(presolved.fixed_parts);
+  tightened_lower_ = std::move(presolved.bounds.lower);
+  tightened_upper_ = std::move(presolved.bounds.upper);
 }
 
 // Returns the reduced column for each of the caller's that stays.
-std::vector<int> Reduction::choose_columns(const Presolved& presolved, bool keeps_all) {
-  const std::vector<double>& inverse_weights = mapping.inverse_weights;
+std::vector<int> Reduction::choose_columns(const Presolved& presolved, const Varying& varying) {
   const bool has_weights = !inverse_weights.empty();
   if (has_weights) {
     least_weight_ = 1 / *std::max_element(inverse_weights.begin(), inverse_weights.end());
   }
-  std::vector<char> is_used(presolved.rows.width, keeps_all);
+  std::vector<char> is_used(varying.columns);
   for (int j : presolved.rows.index) is_used[j] = true;
   std::vector<int> reduced_columns(is_used.size(), -1);
   for (int j = 0; j < presolved.rows.width; ++j) {
-    if (!is_used[j]) continue;
+    if (!is_used[j]) {
+      removed_columns_.push_back(j);
+      continue;
+    }
     const double scale = has_weights ? std::sqrt(inverse_weights[j] * least_weight_) : 1;
-    reduced_columns[j] = static_cast<int>(mapping.columns.size());
-    mapping.columns.push_back(j);
-    if (has_weights) mapping.column_scales.push_back(scale);
+    reduced_columns[j] = static_cast<int>(columns_.size());
+    if (varying.columns[j]) varying_columns_.push_back(reduced_columns[j]);
+    columns_.push_back(j);
+    if (has_weights) column_scales.push_back(scale);
     bounds.lower.push_back(presolved.bounds.lower[j] / scale);
     bounds.upper.push_back(presolved.bounds.upper[j] / scale);
   }
@@ -71,15 +74,14 @@ std::vector<int> Reduction::choose_columns(const Presolved& presolved, bool keep
 
 Sparse Reduction::scale_rows(const Presolved& presolved, const Merges& merges,
                              const std::vector<int>& reduced_columns) {
-  const std::vector<double>& scales = mapping.column_scales;
+  const std::vector<double>& scales = column_scales;
   Sparse rows;
-  rows.width = static_cast<int>(mapping.columns.size());
+  rows.width = static_cast<int>(columns_.size());
   rows.reserve(presolved.rows.entries());
-  mapping.reduced_rows.assign(presolved.rows.lines(), -1);
+  reduced_rows_.assign(presolved.rows.lines(), -1);
   for (int i = 0; i < presolved.rows.lines(); ++i) {
     // A leader comes before the rows that were merged into it.
-    mapping.reduced_rows[i] =
-        presolved.is_kept[i] ? rows.lines() : mapping.reduced_rows[merges.leaders[i]];
+    reduced_rows_[i] = presolved.is_kept[i] ? rows.lines() : reduced_rows_[merges.leaders[i]];
     if (!presolved.is_kept[i]) continue;
     presolved.rows.each(i, [&](int j, double a) {
       const int k = reduced_columns[j];
@@ -91,8 +93,8 @@ Sparse Reduction::scale_rows(const Presolved& presolved, const Merges& merges,
     row_norms.push_back(norm);
     bounds.row_lower.push_back(presolved.bounds.row_lower[i] / norm);
     bounds.row_upper.push_back(presolved.bounds.row_upper[i] / norm);
-    mapping.lower_sources.push_back(merges.lower_sources[i]);
-    mapping.upper_sources.push_back(merges.upper_sources[i]);
+    lower_sources_.push_back(merges.lower_sources[i]);
+    upper_sources_.push_back(merges.upper_sources[i]);
   }
   return rows;
 }

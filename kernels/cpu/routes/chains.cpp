@@ -38,7 +38,7 @@ void Chains::solve(const Points& points, Stop& stop) const {
   std::vector<Block> blocks;
   for (int point = 0; point < points.count; ++point) {
     if (point % 64 == 0 && stop.requested()) return;
-    if (!pool(points, point, shifts, blocks)) continue;
+    if (points.outcome[point] != kPending || !pool(points, point, shifts, blocks)) continue;
     for (int end = static_cast<int>(links_.size()); !blocks.empty(); blocks.pop_back()) {
       write_block(points, point, shifts, blocks.back(), end);
       end = blocks.back().first;

@@ -1,6 +1,7 @@
 #include "cpu/routes/dense_active_set.h"
 
 #include <cmath>
+#include <optional>
 
 #include "cpu/vectorized.h"
 #include "shared/arithmetic.h"
@@ -14,14 +15,20 @@ constexpr double kLeastPivot = 1e-9;  // below it, a normal counts as dependent 
 // has no chains of dependent operations, and every answer is certified afterwards.
 class DenseActiveSet {
  public:
-  explicit DenseActiveSet(const DenseModel& model)
-      : model_(model),
-        count_(model.constraints()),
-        capacity_(std::min(count_, model.n - model.basis.rows) + 1),
-        inverse_(capacity_, capacity_),
-        own_grams_(model.gram.rows ? 0 : capacity_, count_),
-        active_(capacity_),
-        grams_(capacity_) {
+  explicit DenseActiveSet(const DenseModel& model) : model_(model), count_(model.constraints()) {
+    fit();
+  }
+
+  // To the model's number of independent equalities.
+  void fit() {
+    has_bounds_ = false;
+    if (std::exchange(rank_, model_.basis.rows) == model_.basis.rows) return;
+    const DenseModel& model = model_;
+    capacity_ = std::min(count_, model.n - rank_) + 1;
+    inverse_.reset(capacity_, capacity_);
+    own_grams_.reset(model.gram.rows ? 0 : capacity_, count_);
+    active_.resize(capacity_);
+    grams_.resize(capacity_);
     for (auto* vector : {&activity_, &lower_, &upper_}) vector->resize(padded(count_));
     for (auto* vector : {&forces_, &signs_, &response_, &scratch_})
       vector->resize(padded(capacity_));
@@ -217,8 +224,8 @@ class DenseActiveSet {
   }
 
   const DenseModel& model_;
-  const int count_, capacity_;
-  int size_ = 0;
+  const int count_;
+  int rank_ = -1, capacity_ = 0, size_ = 0;
   bool has_bounds_ = false;
   DenseMatrix inverse_, own_grams_;
   std::vector<int> active_;
@@ -232,9 +239,16 @@ class DenseActiveSet {
 }  // namespace
 
 void solve_dense(const DenseModel& model, const Points& points, double tolerance, Stop& stop) {
-  DenseActiveSet method(model);
+  std::optional<DenseModel> own;
+  if (points.entries.data) own.emplace(model).gram.rows = 0;
+  DenseActiveSet method(own ? *own : model);
   for (int point = 0; point < points.count; ++point) {
-    if (point % 8 == 0 && stop.requested()) return;
+    if (point % 16 == 0 && stop.requested()) return;
+    if (points.outcome[point] != kPending) continue;
+    if (own) {
+      own->load(points.entries[point], false);
+      method.fit();
+    }
     if (method.solve(points, point, tolerance, stop)) points.outcome[point] = kFinished;
   }
 }

@@ -12,21 +12,24 @@ constexpr int kPadding = 4;
 inline int padded(int length) { return (length + kPadding - 1) / kPadding * kPadding; }
 
 struct DenseMatrix {
-  DenseMatrix() = default;
-  DenseMatrix(int height, int length)
-      : rows(height), width(padded(length)), values(static_cast<std::size_t>(rows) * width) {}
-
   double* operator[](int row) { return values.data() + static_cast<std::size_t>(row) * width; }
   const double* operator[](int row) const {
     return values.data() + static_cast<std::size_t>(row) * width;
   }
 
-  DenseMatrix transposed(int length) const {
-    DenseMatrix result(length, rows);
-    for (int i = 0; i < rows; ++i) {
-      for (int j = 0; j < length; ++j) result[j][i] = (*this)[i][j];
+  // To zeros of that shape, in the same memory where it fits.
+  void reset(int height, int length) {
+    rows = height;
+    width = padded(length);
+    values.assign(static_cast<std::size_t>(rows) * width, 0);
+  }
+
+  // `length` is the other's width without its padding.
+  void transpose(const DenseMatrix& other, int length) {
+    reset(length, other.rows);
+    for (int i = 0; i < other.rows; ++i) {
+      for (int j = 0; j < length; ++j) (*this)[j][i] = other[i][j];
     }
-    return result;
   }
 
   int rows = 0, width = 0;

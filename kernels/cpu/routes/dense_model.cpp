@@ -13,8 +13,9 @@ constexpr double kDependent = 1e-10;  // what is left of a unit row that the oth
 }  // namespace
 
 // Gram-Schmidt against the first `count` rows of the basis. Twice is enough.
-GPUPROJ_VECTORIZED void DenseModel::orthogonalize(double* row, double* shares, int count) const {
-  std::vector<double> found(count);
+GPUPROJ_VECTORIZED void DenseModel::orthogonalize(double* row, double* shares, int count) {
+  std::vector<double>& found = found_;
+  found.resize(count);
   for (int pass = 0; pass < 2; ++pass) {
     for (int k = 0; k < count; ++k) {
       found[k] = -dense_dot(basis[k], row, basis.width);
@@ -24,16 +25,29 @@ GPUPROJ_VECTORIZED void DenseModel::orthogonalize(double* row, double* shares, i
   }
 }
 
-void DenseModel::eliminate(const Problem& problem, const std::vector<int>& equality_rows) {
-  const int most = std::min(static_cast<int>(equality_rows.size()), n);
-  basis = DenseMatrix(most + 1, n);
-  DenseMatrix wide_inverse(most, most);
-  for (int i : equality_rows) {
+void DenseModel::spread(const double* entries, int i, double* row) const {
+  const int first = pattern_.start[i], end = pattern_.start[i + 1];
+  if (end - first == n) {
+    std::copy_n(entries + first, n, row);
+  } else {
+    for (int p = first; p < end; ++p) row[pattern_.index[p]] = entries[p];
+  }
+}
+
+void DenseModel::eliminate(const double* entries) {
+  equalities.clear();
+  dependent_equalities.clear();
+  const int most = std::min(static_cast<int>(equality_rows_.size()), n);
+  basis.reset(most + 1, n);
+  DenseMatrix& wide_inverse = wide_inverse_;
+  std::vector<double>& shares = shares_;
+  wide_inverse.reset(most, most);
+  for (int i : equality_rows_) {
     const int rank = static_cast<int>(equalities.size());
     double* const row = basis[rank];
-    std::vector<double> shares(rank);
+    shares.assign(rank, 0);
     std::fill_n(row, n, 0);
-    problem.rows.add_to(i, 1, row);
+    spread(entries, i, row);
     orthogonalize(row, shares.data(), rank);
     const double norm = std::sqrt(dense_dot(row, row, n));
     if (norm <= kDependent || rank == n) {
@@ -47,13 +61,14 @@ void DenseModel::eliminate(const Problem& problem, const std::vector<int>& equal
     equalities.push_back(i);
   }
   const int rank = wide_inverse.rows = basis.rows = static_cast<int>(equalities.size());
-  basis_by_column = basis.transposed(n);
-  inverse_by_column = wide_inverse.transposed(rank);
-  inverse = inverse_by_column.transposed(rank);
-  dependencies = DenseMatrix(static_cast<int>(dependent_equalities.size()), rank);
+  basis_by_column.transpose(basis, n);
+  inverse_by_column.transpose(wide_inverse, rank);
+  inverse.transpose(inverse_by_column, rank);
+  dependencies.reset(static_cast<int>(dependent_equalities.size()), rank);
   for (int d = 0; d < dependencies.rows; ++d) {
-    for (int k = 0; k < rank; ++k)
-      dependencies[d][k] = problem.rows.dot(dependent_equalities[d], basis[k]);
+    shares.assign(n, 0);
+    spread(entries, dependent_equalities[d], shares.data());
+    for (int k = 0; k < rank; ++k) dependencies[d][k] = dense_dot(shares.data(), basis[k], n);
   }
 }
 
@@ -65,19 +80,27 @@ GPUPROJ_VECTORIZED static void fill_gram(const DenseMatrix& normals, const Dense
 DenseModel::DenseModel(const Problem& problem, const std::vector<int>& equality_rows,
                        const std::vector<int>& inequality_rows,
                        const std::vector<int>& bounded_columns)
-    : m(problem.m()), n(problem.n()), rows(inequality_rows), columns(bounded_columns) {
-  eliminate(problem, equality_rows);
+    : m(problem.m()),
+      n(problem.n()),
+      rows(inequality_rows),
+      columns(bounded_columns),
+      pattern_(problem.rows),
+      equality_rows_(equality_rows) {
+  load(pattern_.value.data(), true);
+}
+
+void DenseModel::load(const double* entries, bool forms_gram) {
+  eliminate(entries);
   const int count = static_cast<int>(rows.size() + columns.size());
-  normals = DenseMatrix(count, n);
-  overlaps = DenseMatrix(count, basis.rows);
+  normals.reset(count, n);
+  overlaps.reset(count, basis.rows);
   int c = 0;
-  for (int i : rows) problem.rows.add_to(i, 1, normals[c++]);
+  for (int i : rows) spread(entries, i, normals[c++]);
   for (int j : columns) normals[c++][j] = 1;
-  for (c = 0; c < count; ++c) orthogonalize(normals[c], overlaps[c], basis.rows);
-  normals_by_column = normals.transposed(n);
-  overlaps_by_column = overlaps.transposed(basis.rows);
-  if (count > kLargestGram) return;
-  gram = DenseMatrix(count, count);
+  for (c = 0; c < count && basis.rows > 0; ++c) orthogonalize(normals[c], overlaps[c], basis.rows);
+  normals_by_column.transpose(normals, n);
+  overlaps_by_column.transpose(overlaps, basis.rows);
+  gram.reset(forms_gram && count <= kLargestGram ? count : 0, count);
   fill_gram(normals, normals_by_column, gram);
 }
 

@@ -13,6 +13,10 @@ struct DenseModel {
   DenseModel(const Problem& problem, const std::vector<int>& equality_rows,
              const std::vector<int>& inequality_rows, const std::vector<int>& bounded_columns);
 
+  // Takes other values, in the order of the problem's rows. For one point the Gram matrix is a
+  // waste.
+  void load(const double* entries, bool forms_gram);
+
   int constraints() const { return normals.rows; }
 
   int m, n;
@@ -25,8 +29,14 @@ struct DenseModel {
   DenseMatrix dependencies;                  // the dependent equalities in terms of Q
 
  private:
-  void eliminate(const Problem& problem, const std::vector<int>& equality_rows);
-  void orthogonalize(double* row, double* shares, int count) const;
+  void spread(const double* entries, int i, double* row) const;
+  void eliminate(const double* entries);
+  void orthogonalize(double* row, double* shares, int count);
+
+  Sparse pattern_;
+  std::vector<int> equality_rows_;
+  DenseMatrix wide_inverse_;
+  std::vector<double> found_, shares_;
 };
 
 }  // namespace gpuproj

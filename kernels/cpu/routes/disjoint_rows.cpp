@@ -110,6 +110,7 @@ void solve_disjoint_rows(const Problem& problem, const Points& points, Stop& sto
   std::vector<double> moved;
   for (int point = 0; point < points.count; ++point) {
     if (point % 64 == 0 && stop.requested()) return;
+    if (points.outcome[point] != kPending) continue;
     const double *y = by_entry(points.y[point], 0), *lower = by_entry(points.lower[point], 1),
                  *upper = by_entry(points.upper[point], 2);
     double *const x = points.x[point], *const multipliers = points.multipliers[point];

@@ -64,12 +64,13 @@ void lift_row(const Problem& problem, const Points& points, int point, int i, do
               double& lift) {
   const double *lower = points.lower[point], *upper = points.upper[point];
   const Sparse& rows = problem.rows;
+  const double* const values = points.entries.data ? points.entries[point] : rows.value.data();
   double missing = points.row_lower[point][i], up = kInfinity, down = kInfinity;
   for (int p = rows.start[i]; p < rows.start[i + 1]; ++p) {
     const int j = rows.index[p];
-    const double x = clip(y[j], lower[j], upper[j]), way = (x - y[j]) / rows.value[p];
-    missing -= rows.value[p] * x;
-    if (lower[j] == upper[j]) continue;
+    const double x = clip(y[j], lower[j], upper[j]), way = (x - y[j]) / values[p];
+    missing -= values[p] * x;
+    if (lower[j] == upper[j] || values[p] == 0) continue;
     if (std::abs(x - y[j]) <= far) return;
     double& nearest = way > 0 ? up : down;
     nearest = smaller(nearest, std::abs(way));
@@ -77,10 +78,11 @@ void lift_row(const Problem& problem, const Points& points, int point, int i, do
   const double step = missing > 0 ? up : -down;
   if (missing == 0 || std::isinf(step)) return;
   lift = step;
-  rows.each(i, [&](int j, double a) {
-    const double x = clip(y[j], lower[j], upper[j]), moved = y[j] + step * a;
+  for (int p = rows.start[i]; p < rows.start[i + 1]; ++p) {
+    const int j = rows.index[p];
+    const double x = clip(y[j], lower[j], upper[j]), moved = y[j] + step * values[p];
     y[j] = std::abs(moved - x) <= 2 * kRounding * std::abs(y[j]) ? x : moved;
-  });
+  }
 }
 
 }  // namespace

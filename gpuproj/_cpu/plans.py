@@ -1,0 +1,65 @@
+"""A polyhedron's reductions and routes, each made when a call first needs it."""
+
+import threading
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gpuproj._cpu import routes
+from gpuproj._cpu.routes.general import GeneralRoute
+from gpuproj._cpu.routes.route import Memory, Route
+from gpuproj._cpu.routes.scales import WithOneScale
+from gpuproj._prepare.reduction import Model, Reduction, Varying
+
+# Masks may mark other variables in every call. After so many new plans, all count as varying.
+MOST_REPLANS = 2
+
+
+@dataclass
+class Plan:
+    reduction: Reduction
+    route: Route
+    # Concurrent calls each start from the whole of it, and the last to end replaces it.
+    memory: Memory = field(default_factory=Memory)
+
+
+class Plans:
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._made: dict[str, Plan] = {}
+        self._replans = 0
+        self._lock = threading.Lock()
+
+    def usual(self) -> Plan:
+        """For the polyhedron's own bounds."""
+        with self._lock:
+            if "usual" not in self._made:
+                self._made["usual"] = self._plan(Varying.uniform(self._model, False))
+            return self._made["usual"]
+
+    def around(self, varying: Varying) -> Plan:
+        """With all of presolve that does not depend on those bounds."""
+        with self._lock:
+            if earlier := self._made.get("own"):
+                if earlier.reduction.varying.covers(varying):
+                    return earlier
+                self._replans += 1
+                both = map(np.logical_or, varying, earlier.reduction.varying)
+                gives_up = self._replans >= MOST_REPLANS
+                varying = Varying(*(marks | (gives_up and marks.any()) for marks in both))
+            self._made["own"] = self._plan(varying)
+            return self._made["own"]
+
+    def careful(self) -> Plan:
+        """The general route without presolve, for what has failed the certificate."""
+        with self._lock:
+            if "careful" not in self._made:
+                reduction = Reduction(self._model, Varying.uniform(self._model, True))
+                route = GeneralRoute(reduction.rows, careful=True)
+                self._made["careful"] = Plan(reduction, WithOneScale(route, reduction.rows))
+            return self._made["careful"]
+
+    def _plan(self, varying: Varying) -> Plan:
+        reduction = Reduction(self._model, varying)
+        choose = routes.route_for_own_matrices if self._model.is_pattern else routes.choose_route
+        return Plan(reduction, choose(reduction.rows))

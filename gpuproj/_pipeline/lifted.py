@@ -1,0 +1,165 @@
+"""Projection in a metric Q = D + B'B, as a weighted one in the variables x and t = B x."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from gpuproj import _native
+from gpuproj._base.types import AnyArray, Floats
+from gpuproj._call.answers import round_within
+from gpuproj._call.batch import Batch, Chunk
+from gpuproj._call.call import Call
+from gpuproj._call.result import Result
+from gpuproj._call.status import Status
+from gpuproj._derivatives.faces import LOST, FaceSystem, Forces, Moves, Wanted
+from gpuproj._model.bounds import Bounds
+from gpuproj._model.matrix import Products, to_matrix
+from gpuproj._model.metric import Metric
+from gpuproj._model.scales import Blocks
+from gpuproj._pipeline.engine import Engine
+from gpuproj._prepare.reduction import Model
+
+# A gap in t = B x moves x by that times the root of Q's condition, so the kernels aim far below
+# `tol`.
+LIFTED_AIM, LEAST_TOLERANCE = 1e-3, 1e-13
+BLOCK_ROUNDING = 1e-5  # as in kernels/shared/kkt_error.h
+
+
+class LiftedEngine:
+    """`model` has the caller's own variables, with the diagonal of Q as its weights."""
+
+    def __init__(self, model: Model, metric: Metric, precision: str) -> None:
+        self.model, self.metric, extra = model, metric, metric.B.shape[0]
+        A = sp.block_array([[model.matrix.to_scipy(), None], [metric.B, -sp.eye_array(extra)]])
+        matrix = to_matrix(A)
+        self.fixed_entries = matrix.values[len(model.matrix.values) :]
+        # What each of a call's arrays gets for the new rows or variables.
+        self._endings = {"entries": self.fixed_entries} | {
+            name: np.full(extra, value)
+            for name, value in zip(
+                (*Bounds._fields, "warm_start"), (0, 0, -np.inf, np.inf, 0), strict=True
+            )
+        }
+        bounds = Bounds(
+            *(np.r_[side, self._endings[name]] for name, side in model.bounds._asdict().items())
+        )
+        weights = np.r_[metric.own_weights, np.ones(extra)]
+        self.inner = Engine(Model(matrix, bounds, weights, model.is_pattern), precision)
+        self._blocks = Blocks(matrix)
+
+    @functools.cached_property
+    def face_system(self) -> "LiftedFaces":
+        return LiftedFaces(self)
+
+    def project(
+        self,
+        batch: Batch,
+        call: Call,
+        gpu: tuple[Any, int] | None,
+        workers: int,
+        advance: Callable[[int], None],
+    ) -> Result:
+        """The batch is on the host."""
+        chunk = batch.chunk(slice(0, batch.count)).select(slice(None))
+        call.aim = min(call.aim, max(call.aim * LIFTED_AIM, LEAST_TOLERANCE / call.tol))
+        with np.errstate(all="ignore"):
+            lifted = Batch(
+                self.inner.model.matrix, self.inner.model.bounds, self._lift(batch, chunk)
+            )
+            found = self.inner.project(lifted, call, gpu, workers, advance)
+            x, multipliers, rays = (
+                np.ascontiguousarray(array.reshape(batch.count, array.shape[-1])[:, :width])
+                for array, width in (
+                    (found.x, batch.n),
+                    (found.multipliers, batch.m),
+                    (found.certificate, batch.m),
+                )
+            )
+            error = self._errors(chunk, x, multipliers).reshape(batch.shape)
+        failure = np.where(found.solved, Status.INACCURATE, found.status)
+        status = np.where(error <= call.tol, Status.SOLVED, failure).astype(np.int8)
+        x = x if batch.dtype == np.float64 else round_within(x, chunk.bounds, np)
+        x, multipliers, rays = (
+            each.reshape(*batch.shape, each.shape[1]) for each in (x, multipliers, rays)
+        )
+        return replace(
+            found, x=x, multipliers=multipliers, status=status, error=error, certificate=rays
+        )
+
+    def _lift(self, batch: Batch, chunk: Chunk) -> dict[str, Floats]:
+        own = chunk.bounds._asdict() | {"warm_start": chunk.start, "entries": chunk.entries}
+        given = {
+            name: extended(own[name], self._endings[name]) for name in batch.given if name != "Y"
+        }
+        given["Y"] = np.hstack([chunk.y, chunk.y @ self.metric.B.T])
+        if chunk.start is not None:
+            # The new rows' multipliers are B (y - x), where x is what the start alone would give.
+            pull = Products(self.model.matrix, chunk.entries).pull(chunk.start)
+            given["warm_start"][:, batch.m :] = -self.metric.solve(pull) @ self.metric.B.T
+        return {
+            name: array.reshape(*batch.shape, array.shape[1]) if array.ndim == 2 else array
+            for name, array in given.items()
+        }
+
+    def _errors(self, chunk: Chunk, x: Floats, multipliers: Floats) -> Floats:
+        """The KKT error on the caller's own Q. See docs/accuracy.md."""
+        A, Q, diagonal = (
+            Products(self.model.matrix, chunk.entries),
+            self.metric.Q,
+            self.metric.diagonal,
+        )
+        pull, (lower, upper) = A.pull(multipliers) / diagonal, chunk.bounds[2:]
+        unclipped = x - (x - chunk.y) @ Q / diagonal + pull
+        terms = (
+            (np.abs(x) + np.abs(chunk.y)) @ abs(Q) + abs(A).pull(np.abs(multipliers))
+        ) / diagonal
+        free_terms = extended(terms * ((lower < x) & (x < upper)), np.zeros(self.metric.B.shape[0]))
+        loudest = self._blocks.largest(free_terms)[:, self._blocks.of_column[: x.shape[1]]]
+        nearest = np.clip(unclipped, lower, upper)
+        drift = np.abs(x - nearest) / np.maximum(terms + BLOCK_ROUNDING * loudest, 1e-300)
+        # The rows are judged as usual, for the point that has x as its weighted projection.
+        y, errors = np.where(nearest == x, unclipped, x) - pull, np.empty(len(x))
+        given = _native.Given(
+            self.model.problem, np.ascontiguousarray(y), *chunk.bounds, chunk.entries, None
+        )
+        given.errors(x, multipliers, self.model.inverse_weights, errors)
+        return np.nan_to_num(np.maximum(errors, drift.max(axis=1)), nan=np.inf, posinf=np.inf)
+
+
+class LiftedFaces:
+    """As `FaceSystem`. On every face the new rows hold, and the new variables are free."""
+
+    def __init__(self, engine: LiftedEngine) -> None:
+        self._system, self._metric = FaceSystem(engine.inner.model), engine.metric
+        self._fixed_entries, self._m = engine.fixed_entries, engine.model.matrix.m
+
+    def weigh(self, moves: AnyArray) -> AnyArray:
+        return (moves @ self._metric.Q).astype(moves.dtype)
+
+    def solve(
+        self, sides: AnyArray, given: Moves, entries: AnyArray, wanted: Wanted, workers: int
+    ) -> Forces:
+        m, n, zeros = (
+            self._m,
+            len(self._metric.diagonal),
+            np.zeros(self._metric.B.shape[0], np.int8),
+        )
+        lifted = np.hstack([extended(sides[:, :m], zeros + 1), extended(sides[:, m:], zeros)])
+        lifted[sides[:, -1] == LOST] = LOST
+        given = Moves(*(None if part is None else extended(part, zeros) for part in given))
+        entries = None if entries is None else extended(entries, self._fixed_entries)
+        found = self._system.solve(lifted, given, entries, wanted, workers)
+        return Forces(
+            *(
+                None if part is None else np.ascontiguousarray(part[:, :k])
+                for part, k in zip(found, (n, m, n), strict=True)
+            )
+        )
+
+
+def extended(array: AnyArray, ending: AnyArray) -> AnyArray:
+    return np.concatenate([array, np.broadcast_to(ending, (*array.shape[:-1], len(ending)))], -1)

@@ -1,0 +1,97 @@
+"""The projection as a JAX function."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gpuproj._base.extras import requiring
+from gpuproj._model.bounds import Bounds
+from gpuproj._model.polyhedron import Polyhedron
+from gpuproj._pipeline import Core
+
+with requiring("jax"):
+    import jax
+    import jax.numpy as jnp
+
+from gpuproj.jax._primitives import project
+
+__all__ = ["projection"]
+
+
+def projection(P: Polyhedron, **options: Any) -> Callable[..., Any]:
+    """The function ``f(y, row_lower, row_upper, lower, upper, A, entries, warm_start)``.
+
+    It works under ``jit``, ``vmap`` and ``shard_map``, in both modes of differentiation and to any
+    order, for y, the bounds and the matrix. `options` are the keywords of `gpuproj.Projector`.
+    With `return_status`, it returns the pair of x and the statuses.
+    """
+    core = Core(P, **options)
+    checked = jax.jit(functools.partial(_checked, core))
+
+    def function(
+        y: Any,
+        row_lower: Any = None,
+        row_upper: Any = None,
+        lower: Any = None,
+        upper: Any = None,
+        A: Any = None,
+        entries: Any = None,
+        warm_start: Any = None,
+        return_status: bool = False,
+    ) -> Any:
+        given = dict(zip(Bounds._fields, (row_lower, row_upper, lower, upper), strict=True))
+        given |= {
+            "y": y,
+            "A": A,
+            "entries": entries,
+            "warm_start": getattr(warm_start, "multipliers", warm_start),
+        }
+        x, status = checked(
+            {name: jnp.asarray(each) for name, each in given.items() if each is not None}
+        )
+        return (x, status) if return_status else x
+
+    return function
+
+
+def _checked(core: Core, given: dict[str, jax.Array]) -> tuple[jax.Array, jax.Array]:
+    """Bad shapes are refused while tracing, where the error can still say why."""
+    y, (m, n) = given["y"], core.polyhedron.shape
+    if y.ndim == 0 or not (core.parts.fits_any_length or y.shape[-1] == n):
+        raise ValueError(f"y must have shape (..., {n}), but its shape is {y.shape}")
+    if "A" in given and "entries" in given:
+        raise ValueError("A and entries both replace the matrix, so give only one of them")
+    n, operands = y.shape[-1], dict[str, jax.Array]()
+    endings: dict[str, tuple[int, ...]] = dict(
+        zip(Bounds._fields, ((m,), (m,), (n,), (n,)), strict=True)
+    )
+    endings |= {
+        "y": (n,),
+        "A": (m, n),
+        "entries": (len(core.parts.matrix.values),),
+        "warm_start": (m,),
+    }
+    for name, each in given.items():
+        if jnp.iscomplexobj(each):
+            raise TypeError(f"{name} must hold real numbers, but its dtype is {each.dtype}")
+        ending, is_bound = endings[name], name in Bounds._fields
+        if each.shape[-len(ending) :] not in (ending, *[(), (1,)] * is_bound):
+            raise ValueError(
+                f"{name} must have shape (..., {', '.join(map(str, ending))}), but its shape is "
+                f"{each.shape}"
+            )
+        try:
+            np.broadcast_shapes(each.shape[: -len(ending)], y.shape[:-1])
+        except ValueError:
+            raise ValueError(
+                f"{name} has shape {each.shape}, which does not broadcast against y's {y.shape}"
+            ) from None
+        is_floating = jnp.issubdtype(each.dtype, jnp.floating)
+        operands[name] = jnp.atleast_1d(each).astype(
+            jnp.promote_types(each.dtype, "float32") if is_floating else float
+        )
+    narrow = y.dtype.name if y.dtype.name in ("float16", "bfloat16") else ""
+    x, _, status, _ = project(core, narrow, operands)
+    return x.astype(narrow or x.dtype), status

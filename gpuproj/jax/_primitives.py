@@ -1,0 +1,263 @@
+"""The two primitives, with their shapes, batching and derivatives.
+
+Operands go by name. Each has as many leading axes as the first, which alone has them in full, and
+which lends the results its sharding. Derivatives are made of the primitives, so every order works.
+"""
+
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from gpuproj._call.result import with_warning
+from gpuproj._model.bounds import Bounds
+from gpuproj._pipeline import LOST, Core, narrowed, sides_of, solve_faces
+from gpuproj.jax import _callbacks
+
+MOVES = ("y_move", "force", "row_move", "bound_move")
+RESULTS = ("weighed_move", "move", "row_force", "bound_force")  # each the transpose of that move
+Operands = Mapping[str, Any]
+
+_project, _solve = Primitive("gpuproj_project"), Primitive("gpuproj_solve_faces")
+
+
+def project(core: Core, narrow: str, operands: Operands) -> Any:
+    """x, the multipliers, the statuses and the sides."""
+    operands = _aligned("y", operands)
+    return _project.bind(*operands.values(), core=core, names=tuple(operands), narrow=narrow)
+
+
+def solve(core: Core, wanted: Sequence[str], operands: Operands) -> dict[str, Any]:
+    """The results of `solve_faces` by name. Operands that are None are left out."""
+    operands = _aligned(
+        "sides", {name: each for name, each in operands.items() if each is not None}
+    )
+    moves = [name for name in MOVES if name in operands]
+    dtype, is_found = (
+        jnp.result_type(*map(operands.get, moves)),
+        operands["sides"][..., -1:] != LOST,
+    )
+    # A cotangent has the type of a result, so each move must have that too.
+    operands |= {name: jnp.where(is_found, operands[name], 0).astype(dtype) for name in moves}
+    # The next derivative for the matrix would need the move and the rows' forces.
+    extra = ("move", "row_force") if _matrix_name(operands) else ()
+    wanted = tuple(name for name in RESULTS if name in (*wanted, *extra))
+    found = _solve.bind(*operands.values(), core=core, names=tuple(operands), wanted=wanted)
+    return dict(zip(wanted, found, strict=True))
+
+
+def _aligned(first: str, operands: Operands) -> dict[str, Any]:
+    ranks = {name: each.ndim - 1 - (name == "A") for name, each in operands.items()}
+    aligned = {
+        name: jnp.expand_dims(each, range(max(ranks.values()) - ranks[name]))
+        for name, each in operands.items()
+    }
+    leader = aligned.pop(first)
+    for name, each in aligned.items():
+        # This does nothing but broadcast the leader's shape, its sharding and how it varies.
+        column = jnp.any(jnp.zeros_like(each, bool), axis=(-2, -1) if name == "A" else -1)[
+            ..., None
+        ]
+        leader = jnp.where(column, jnp.zeros_like(leader), leader)
+    return {first: leader} | aligned
+
+
+def _matrix_name(operands: Operands) -> str | None:
+    return next((name for name in ("A", "entries") if name in operands), None)
+
+
+def _like(leader: Any, dtype: Any, *width: int) -> Any:
+    """The type of a result. Only the leading axes can be sharded."""
+    sharding = leader.sharding
+    spec = jax.sharding.PartitionSpec(*tuple(sharding.spec)[: leader.ndim - 1])
+    shape = *leader.shape[:-1], *width
+    return leader.update(
+        shape=shape, dtype=np.dtype(dtype), weak_type=False, sharding=sharding.update(spec=spec)
+    )
+
+
+def _project_types(y: Any, *_: Any, core: Core, **__: Any) -> list[Any]:
+    m, n = core.polyhedron.shape[0], y.shape[-1]
+    return [_like(y, y.dtype, n), _like(y, y.dtype, m), _like(y, np.int8), _like(y, np.int8, m + n)]
+
+
+def _solve_types(
+    *operands: Any, core: Core, names: Sequence[str], wanted: Sequence[str]
+) -> list[Any]:
+    sides, m = operands[0], core.polyhedron.shape[0]
+    dtype = next(each.dtype for name, each in zip(names, operands, strict=True) if name in MOVES)
+    return [
+        _like(sides, dtype, m if name == "row_force" else sides.shape[-1] - m) for name in wanted
+    ]
+
+
+def _run_project(*operands: Any, core: Core, names: Sequence[str], narrow: str) -> Any:
+    given = dict(zip(names, operands, strict=True))
+    own = tuple(map(given.get, (*Bounds._fields, "A", "entries")))
+    result = with_warning(core.project(given["y"], given.get("warm_start"), own=own))
+    x = narrowed(core, result, narrow) if narrow else result.x
+    return x, result.multipliers, result.status, sides_of(core, result)
+
+
+def _run_solve(*operands: Any, core: Core, names: Sequence[str], wanted: Sequence[str]) -> Any:
+    given, asked = dict(zip(names, operands, strict=True)), [name in wanted for name in RESULTS]
+    found = solve_faces(
+        core,
+        given["sides"],
+        list(map(given.get, MOVES)),
+        given.get("A"),
+        given.get("entries"),
+        asked,
+    )
+    return [each for each in found if each is not None]
+
+
+def _mapped(operands: Sequence[Any], axes: Sequence[int | None], names: Sequence[str]) -> Operands:
+    return {
+        name: each[None] if axis is None else jnp.moveaxis(each, axis, 0)
+        for name, each, axis in zip(names, operands, axes, strict=True)
+    }
+
+
+def _batch_project(operands: Any, axes: Any, *, core: Core, names: Any, narrow: str) -> Any:
+    return project(core, narrow, _mapped(operands, axes, names)), [0] * 4
+
+
+def _batch_solve(operands: Any, axes: Any, *, core: Core, names: Any, wanted: Any) -> Any:
+    return list(solve(core, wanted, _mapped(operands, axes, names)).values()), [0] * len(wanted)
+
+
+def _products(core: Core, changes: Operands, by_row: Any, by_column: Any) -> tuple[Any, Any]:
+    """With the matrix's change: its transpose times by_row, and itself times by_column."""
+    if "A" in changes:
+        return (changes["A"] * by_row[..., None]).sum(-2), (
+            changes["A"] * by_column[..., None, :]
+        ).sum(-1)
+    matrix, change = core.parts.matrix, changes["entries"]
+
+    def summed(vector: Any, sources: Any, like: Any, places: Any) -> Any:
+        terms = change * jnp.take(vector, sources, axis=-1)
+        return jnp.zeros_like(like, terms.dtype).at[..., places].add(terms)
+
+    return summed(by_row, matrix.rows, by_column, matrix.columns), summed(
+        by_column, matrix.columns, by_row, matrix.rows
+    )
+
+
+def _changes(names: Sequence[str], tangents: Sequence[Any]) -> dict[str, Any]:
+    return {
+        name: each
+        for name, each in zip(names, tangents, strict=True)
+        if type(each) is not ad.Zero and name != "warm_start"
+    }
+
+
+def _no_change(array: Any) -> Any:
+    return ad.Zero(jax.typeof(array).to_tangent_aval())
+
+
+def _project_forward(primals: Any, tangents: Any, *, core: Core, names: Any, narrow: str) -> Any:
+    x, multipliers, status, sides = results = _project.bind(
+        *primals, core=core, names=names, narrow=narrow
+    )
+    given, changes, m = (
+        dict(zip(names, primals, strict=True)),
+        _changes(names, tangents),
+        multipliers.shape[-1],
+    )
+    if not changes:
+        return results, list(map(_no_change, results))
+
+    def held(own_sides: Any, lower: str, upper: str) -> Any:
+        if lower not in changes and upper not in changes:
+            return None
+        return jnp.where(own_sides > 0, changes.get(lower, 0.0), changes.get(upper, 0.0))
+
+    moves = {
+        "sides": sides,
+        "y_move": changes.get("y"),
+        "A": given.get("A"),
+        "entries": given.get("entries"),
+    }
+    moves["row_move"] = held(sides[..., :m], "row_lower", "row_upper")
+    moves["bound_move"] = held(sides[..., m:], "lower", "upper")
+    if _matrix_name(changes):
+        # The NaN of a sample with no answer must reach nothing that samples share.
+        cleaned = (jnp.where(sides[..., -1:] == LOST, 0, each) for each in (multipliers, x))
+        moves["force"], activity = _products(core, changes, *cleaned)
+        moves["row_move"] = -activity if moves["row_move"] is None else moves["row_move"] - activity
+    found = solve(core, ("move", "row_force"), moves)
+    moved = found["move"].astype(x.dtype), -found["row_force"].astype(x.dtype)
+    return results, [*moved, _no_change(status), _no_change(sides)]
+
+
+def _solve_forward(primals: Any, tangents: Any, *, core: Core, names: Any, wanted: Any) -> Any:
+    results = _solve.bind(*primals, core=core, names=names, wanted=wanted)
+    found, changes = dict(zip(wanted, results, strict=True)), _changes(names, tangents)
+    moves = {
+        name: changes.get(name) if name in MOVES else each
+        for name, each in zip(names, primals, strict=True)
+    }
+    if _matrix_name(changes):
+        products = _products(core, changes, found["row_force"], found["move"])
+        for name, product in zip(("force", "row_move"), products, strict=True):
+            moves[name] = changes[name] - product if name in changes else -product
+    return results, [each.astype(results[0].dtype) for each in solve(core, wanted, moves).values()]
+
+
+def _solve_backward(cotangents: Any, *operands: Any, core: Core, names: Any, wanted: Any) -> Any:
+    given = dict(zip(names, operands, strict=True))
+    asked = {
+        name: RESULTS[MOVES.index(name)]
+        for name, each in given.items()
+        if ad.is_undefined_primal(each)
+    }
+    moves = {
+        MOVES[RESULTS.index(name)]: each for name, each in _changes(wanted, cotangents).items()
+    }
+    if not moves:
+        return [None] * len(operands)
+    fixed = {name: each for name, each in given.items() if name not in MOVES}
+    found = solve(core, list(asked.values()), fixed | moves)
+    return [found[asked[name]] if name in asked else None for name in names]
+
+
+def _lower(
+    caller: Any, run: Callable[..., Any], context: Any, *operands: Any, **parameters: Any
+) -> Any:
+    shapes = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in context.avals_out]
+    call = functools.partial(caller, functools.partial(run, **parameters), shapes)
+    return mlir.lower_fun(call, multiple_results=True)(context, *operands)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _compiled(primitive: Primitive, parameters: tuple[Any, ...], *operands: Any) -> Any:
+    return primitive.bind(*operands, **dict(parameters))
+
+
+def _eagerly(primitive: Primitive, *operands: Any, **parameters: Any) -> Any:
+    with jax.disable_jit(False):
+        return _compiled(primitive, tuple(parameters.items()), *operands)
+
+
+for _primitive, _run, _types, _batch, _forward in (
+    (_project, _run_project, _project_types, _batch_project, _project_forward),
+    (_solve, _run_solve, _solve_types, _batch_solve, _solve_forward),
+):
+    _primitive.multiple_results = True
+    _primitive.def_impl(functools.partial(_eagerly, _primitive))
+    _primitive.def_abstract_eval(_types)
+    batching.primitive_batchers[_primitive] = _batch
+    ad.primitive_jvps[_primitive] = _forward
+    for _platform, _caller in (
+        (None, _callbacks.on_host),
+        ("cpu", functools.partial(_callbacks.in_place, False)),
+        ("cuda", functools.partial(_callbacks.in_place, True)),
+    ):
+        mlir.register_lowering(_primitive, functools.partial(_lower, _caller, _run), _platform)
+ad.primitive_transposes[_solve] = _solve_backward

@@ -1,0 +1,221 @@
+"""The operators' derivatives, in both modes. Each is made of the operators, so every order works.
+
+`torch.library.register_autograd` has no forward mode and does not work under `torch.func`, so the
+rules go straight into the dispatcher, where those of PyTorch's own operators are.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch._functorch.utils import enable_single_level_autograd_function
+from torch.autograd import forward_ad
+from torch.autograd.function import _SingleLevelFunction
+
+from gpuproj._pipeline import LOST
+from gpuproj.torch._operators import library, project, solve
+
+WEIGHED_MOVE, MOVE, ROW_FORCE, BOUND_FORCE = 1, 2, 4, 8
+MATRIX = 4  # its place among the arguments of both operators
+
+
+class Face:
+    """What the rules share: the system on the answers' faces, and products with a matrix."""
+
+    def __init__(self, arguments: Sequence[Any], sides: Tensor) -> None:
+        self._problem, self._rows, _, self._pattern, self._matrix = arguments[:5]
+        self._sides = sides
+        self.row_sides, self.column_sides = sides[..., : self._rows], sides[..., self._rows :]
+
+    def solve(self, wanted: int, *moves: Tensor | None) -> tuple[Tensor, ...]:
+        # The next derivative for the matrix would need these two.
+        wanted |= (MOVE | ROW_FORCE) * (self._matrix is not None)
+        return solve(
+            self._problem, self._rows, wanted, self._pattern, self._matrix, self._sides, *moves
+        )
+
+    def cleaned(self, vector: Tensor) -> Tensor:
+        """Zero for a sample with no answer, whose NaN must reach nothing that samples share."""
+        return torch.where(self._sides[..., -1:] == LOST, 0, vector)
+
+    def products(self, change: Tensor, by_row: Tensor, by_column: Tensor) -> tuple[Tensor, Tensor]:
+        """change' by_row, and change by_column."""
+        change = change.to(by_row)
+        if self._pattern is None:
+            return (by_row[..., None, :] @ change)[..., 0, :], (change @ by_column[..., None])[
+                ..., 0
+            ]
+        rows, columns = self._pattern.to(by_row.device)
+        pull = _sum_into(change * by_row[..., rows], columns, by_column.shape[-1])
+        return pull, _sum_into(change * by_column[..., columns], rows, self._rows)
+
+    def outer(self, by_row: Tensor, by_column: Tensor) -> Tensor:
+        """by_row by_column', on the matrix's pattern, and summed where the matrix is shared."""
+        by_row, by_column = (each.to(self._matrix) for each in (by_row, by_column))
+        if self._pattern is not None:
+            rows, columns = self._pattern.to(by_row.device)
+            return by_row[..., rows] * by_column[..., columns]
+        if self._matrix.dim() == 2 and by_row.shape[:-1] == by_column.shape[:-1]:
+            return torch.einsum("...i,...j->ij", by_row, by_column)
+        return by_row[..., :, None] * by_column[..., None, :]
+
+
+def _sum_into(terms: Tensor, places: Tensor, width: int) -> Tensor:
+    return terms.new_zeros((*terms.shape[:-1], width)).index_add(-1, places, terms)
+
+
+def _held(sides: Tensor, lower: Tensor | None, upper: Tensor | None) -> Tensor | None:
+    if lower is None and upper is None:
+        return None
+    at_lower, at_upper = (0.0 if each is None else each.to(sides.device) for each in (lower, upper))
+    return torch.where(sides > 0, at_lower, at_upper)
+
+
+def _plus(tensor: Tensor | None, other: Tensor) -> Tensor:
+    return other if tensor is None else tensor.to(other.device) + other
+
+
+def _project_forward(arguments: Any, outputs: Any, tangents: Any) -> list[Tensor | None]:
+    (x, multipliers, _, sides), (change, y_move, *bounds, _) = outputs, tangents[MATRIX:]
+    face, force = Face(arguments, sides), None
+    row_move, bound_move = _held(face.row_sides, *bounds[:2]), _held(face.column_sides, *bounds[2:])
+    if change is not None:
+        force, activity = face.products(change, face.cleaned(multipliers), face.cleaned(x))
+        row_move = _plus(row_move, -activity)
+    _, move, row_force, _ = face.solve(MOVE | ROW_FORCE, y_move, force, row_move, bound_move)
+    return [move, -row_force, None, None]
+
+
+def _project_backward(
+    arguments: Any, outputs: Any, cotangents: Any, needs: Any
+) -> list[Tensor | None]:
+    (x, multipliers, _, sides), (by_x, by_multipliers, *_) = outputs, cotangents
+    face, (needs_matrix, needs_y, *needs_bounds, _) = Face(arguments, sides), needs[MATRIX:]
+    wanted = (
+        WEIGHED_MOVE * needs_y
+        | ROW_FORCE * any(needs_bounds[:2])
+        | BOUND_FORCE * any(needs_bounds[2:])
+    )
+    row_move = None if by_multipliers is None else -by_multipliers
+    by_y, move, row_force, bound_force = face.solve(wanted, None, by_x, row_move, None)
+    by_matrix = None
+    if needs_matrix:
+        by_matrix = face.outer(face.cleaned(multipliers), move) - face.outer(
+            row_force, face.cleaned(x)
+        )
+    parts = [
+        (force, held, sign)
+        for force, held in ((row_force, face.row_sides), (bound_force, face.column_sides))
+        for sign in (1, -1)
+    ]
+    by_bounds = [
+        torch.where(held == sign, force, 0) if is_needed else None
+        for (force, held, sign), is_needed in zip(parts, needs_bounds, strict=True)
+    ]
+    return [by_matrix, by_y, *by_bounds, None]
+
+
+def _solve_forward(arguments: Any, outputs: Any, tangents: Any) -> Sequence[Tensor | None]:
+    face, (change, _, y_move, force, row_move, bound_move) = (
+        Face(arguments, arguments[5]),
+        tangents[MATRIX:],
+    )
+    if change is not None:
+        pull, activity = face.products(change, outputs[2], outputs[1])
+        force, row_move = _plus(force, -pull), _plus(row_move, -activity)
+    return face.solve(arguments[2], y_move, force, row_move, bound_move)
+
+
+def _solve_backward(
+    arguments: Any, outputs: Any, cotangents: Any, needs: Any
+) -> list[Tensor | None]:
+    face, (needs_matrix, _, *needs_moves) = Face(arguments, arguments[5]), needs[MATRIX:]
+    given = (each if arguments[2] >> k & 1 else None for k, each in enumerate(cotangents))
+    found = face.solve(sum(is_needed << k for k, is_needed in enumerate(needs_moves)), *given)
+    by_matrix = None
+    if needs_matrix:
+        by_matrix = -face.outer(outputs[2], found[1]) - face.outer(found[2], outputs[1])
+    return [by_matrix, None, *found]
+
+
+def _register(
+    operator: Any,
+    forward_rule: Callable[..., Any],
+    backward_rule: Callable[..., Any],
+    kept: Sequence[int],
+) -> None:
+    """`kept` are the places of the tensors that the backward rule reads. The caller may change
+    others.
+    """
+
+    def below_autograd(keys: Any, arguments: Sequence[Any]) -> Any:
+        with torch._C._AutoDispatchBelowAutograd():
+            return operator.redispatch(keys & torch._C._after_autograd_keyset, *arguments)
+
+    class Recorded(_SingleLevelFunction):
+        @staticmethod
+        def forward(context: Any, keys: Any, *arguments: Any) -> Any:
+            # An outer level of `torch.func` may still have to record this call.
+            with torch.enable_grad(), forward_ad._set_fwd_grad_enabled(True):
+                outputs = below_autograd(keys, arguments)
+            # Without a matrix no rule reads a result, so the caller may change those in place.
+            is_read = [
+                arguments[MATRIX] is not None or not each.is_floating_point() for each in outputs
+            ]
+            context.save_for_backward(
+                *(arguments[k] for k in kept),
+                *(each if keeps else None for each, keeps in zip(outputs, is_read, strict=True)),
+            )
+            context.numbers = [None if isinstance(each, Tensor) else each for each in arguments]
+            context.devices = [getattr(each, "device", None) for each in arguments]
+            context.set_materialize_grads(False)
+            return outputs
+
+        @staticmethod
+        def backward(context: Any, *cotangents: Tensor | None) -> Any:
+            arguments, needs, saved = (
+                list(context.numbers),
+                context.needs_input_grad[1:],
+                context.saved_tensors,
+            )
+            for k, tensor in zip(kept, saved, strict=False):
+                arguments[k] = tensor
+            found = [None] * MATRIX + backward_rule(
+                arguments, saved[len(kept) :], cotangents, needs
+            )
+            return None, *(
+                each.to(device) if is_needed and each is not None else None
+                for each, device, is_needed in zip(found, context.devices, needs, strict=True)
+            )
+
+    Recorded.__name__ = operator.__name__
+
+    def kernel(keys: Any, *arguments: Any) -> Any:
+        duals = [
+            forward_ad.unpack_dual(each)
+            if isinstance(each, Tensor) and each.is_floating_point()
+            else (each, None)
+            for each in arguments
+        ]
+        primals, tangents = zip(*duals, strict=True)
+        if any(tangent is not None for tangent in tangents):
+            outputs = operator(*primals)
+            return tuple(
+                each if move is None else forward_ad.make_dual(each, move.to(each.dtype))
+                for each, move in zip(
+                    outputs, forward_rule(primals, outputs, tangents), strict=True
+                )
+            )
+        if torch.is_grad_enabled() and any(
+            getattr(each, "requires_grad", False) for each in arguments
+        ):
+            with enable_single_level_autograd_function():
+                return Recorded.apply(keys, *arguments)  # type: ignore[attr-defined]
+        return below_autograd(keys, arguments)
+
+    library.impl(operator, kernel, "Autograd", with_keyset=True)
+
+
+_register(project, _project_forward, _project_backward, kept=(0, 3, MATRIX))
+_register(solve, _solve_forward, _solve_backward, kept=(0, 3, MATRIX, 5))

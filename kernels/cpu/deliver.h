@@ -1,0 +1,13 @@
+// From the kernels' answers to the caller's: restored, certified and rounded, a tile at a time.
+#pragma once
+
+#include "cpu/lanes/kernels.h"
+#include "cpu/reduction/reduction.h"
+
+namespace gpuproj {
+
+// Returns the number of points that are not solved. A ray is left for the caller to check.
+int deliver(const LaneKernels& kernels, const Problem& given_problem, const Given& given,
+            const Reduction& reduction, const Points& reduced, double tol, const Answers& answers);
+
+}  // namespace gpuproj

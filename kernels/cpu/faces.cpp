@@ -1,0 +1,177 @@
+#include "cpu/faces.h"
+
+#include <algorithm>
+#include <cmath>
+
+#include "cpu/vectorized.h"
+
+namespace gpuproj {
+namespace {
+
+// A variable on a bound is held: in float32, also one that was rounded inward from it.
+GPUPROJ_VECTORIZED void find_column_sides(const GivenPoint& answer, int n, double rounding,
+                                          Side* sides) {
+  const double *x = answer.y, *lower = answer.lower, *upper = answer.upper;
+#pragma omp simd
+  for (int j = 0; j < n; ++j) {
+    const double doubt = rounding * (std::abs(x[j]) + 1.2e-38);
+    sides[j] = static_cast<Side>(x[j] - lower[j] <= doubt   ? 1LL
+                                 : upper[j] - x[j] <= doubt ? -1LL
+                                                            : 0LL);
+  }
+}
+
+GPUPROJ_VECTORIZED void narrow(const double* values, int count, float* out) {
+  for (int k = 0; k < count; ++k) out[k] = static_cast<float>(values[k]);
+}
+
+// One row's variables, side by side.
+struct Run {
+  int count;
+  const double* a;
+  const Side* sides;
+  double *move, *force;
+};
+
+// Moves the free variables along the row until it holds. Returns the multiplier of that.
+GPUPROJ_VECTORIZED double meet_row(const Run& run, double target) {
+  double squares = 0, activity = 0;
+#pragma omp simd reduction(+ : squares, activity)
+  for (int k = 0; k < run.count; ++k) {
+    const double square = run.a[k] * run.a[k], side = run.sides[k];
+    squares += side == 0 ? square : 0;
+    activity += run.a[k] * run.move[k];
+  }
+  const double multiplier = squares > 0 ? (target - activity) / squares : 0;
+#pragma omp simd
+  for (int k = 0; k < run.count; ++k) {
+    const double pull = multiplier * run.a[k], side = run.sides[k];
+    run.move[k] += side == 0 ? pull : 0;
+    run.force[k] += side == 0 ? 0 : pull;
+  }
+  return multiplier;
+}
+
+GPUPROJ_VECTORIZED void split_by_side(const Side* sides, const double* force, const double* held,
+                                      int n, double* move, double* rest) {
+#pragma omp simd
+  for (int j = 0; j < n; ++j) {
+    const double side = sides[j], given = force[j], fixed = held[j];
+    move[j] = side == 0 ? given : fixed;
+    rest[j] = side == 0 ? 0 : given - fixed;
+  }
+}
+
+}  // namespace
+
+void Output::write(int point, int width, const double* values) const {
+  const std::ptrdiff_t first = static_cast<std::ptrdiff_t>(point) * width;
+  if (data && is_single) narrow(values, width, static_cast<float*>(data) + first);
+  if (data && !is_single) std::copy_n(values, width, static_cast<double*>(data) + first);
+}
+
+void find_sides(const Problem& problem, const Given& given, PerPoint<Side> sides) {
+  const int m = problem.m(), n = problem.n();
+  GivenPoint answer;
+  std::vector<double> room;
+  for (int point = 0; point < given.count; ++point) {
+    answer.read(given, problem, point);
+    Side* const own = sides[point];
+    if (!(answer.size < kInfinity)) {
+      std::fill_n(own, m + n, kLost);
+      continue;
+    }
+    // An inequality is held only if its multiplier is not zero.
+    const double* const multipliers = given.start.read(point, m, room);
+    for (int i = 0; i < m; ++i) {
+      const bool is_held = (multipliers[i] > 0) | (answer.row_lower[i] == answer.row_upper[i]);
+      own[i] = multipliers[i] < 0 ? -1 : is_held;
+    }
+    find_column_sides(answer, n, given.y.is_single ? 1.2e-7 : 0, own + m);
+  }
+}
+
+void settle_hopeless_faces(const Problem& problem, const FaceSystems& systems) {
+  const int m = problem.m(), n = problem.n();
+  std::vector<double> room;
+  for (int point = 0; point < systems.count; ++point) {
+    const Side* const sides = systems.sides[point];
+    const auto is_finite = [&](const Input& input, int width, const Side* held) {
+      const double* const values = input.read(point, width, room);
+      if (!values || largest_magnitude(values, width) < kInfinity) return true;
+      for (int k = 0; k < width; ++k) {
+        if (!std::isfinite(values[k]) && (!held || held[k])) return false;
+      }
+      return true;
+    };
+    const bool is_lost = sides[m] == kLost;
+    systems.is_done[point] = is_lost || !is_finite(systems.force, n, nullptr) ||
+                             !is_finite(systems.row_move, m, sides) ||
+                             !is_finite(systems.bound_move, n, sides + m);
+    if (!systems.is_done[point]) continue;
+    room.assign(std::max(m, n), is_lost ? 0 : std::numeric_limits<double>::quiet_NaN());
+    systems.move.write(point, n, room.data());
+    systems.row_force.write(point, m, room.data());
+    systems.bound_force.write(point, n, room.data());
+  }
+}
+
+void solve_disjoint_faces(const FaceProblem& face, const FaceSystems& systems) {
+  const Sparse& rows = face.problem.rows;
+  const int m = face.problem.m(), n = face.problem.n();
+  std::vector<double> room[5], zeros(std::max(m, n)), move(n), force(n), row_force(m);
+  std::vector<Side> gathered_sides;
+  for (int point = 0; point < systems.count; ++point) {
+    if (std::exchange(systems.is_done[point], true)) continue;
+    const auto read = [&](const Input& input, int width, int slot) {
+      return input.data ? input.read(point, width, room[slot]) : zeros.data();
+    };
+    const Side *const row_sides = systems.sides[point], *const sides = row_sides + m;
+    const double *given = read(systems.force, n, 0), *held = read(systems.bound_move, n, 1),
+                 *targets = read(systems.row_move, m, 2);
+    if (face.roots) {
+      for (int j = 0; j < n; ++j) {
+        force[j] = given[j] / face.roots[j];
+        move[j] = held[j] * face.roots[j];
+      }
+      given = force.data();
+      held = move.data();
+    }
+    split_by_side(sides, given, held, n, move.data(), force.data());
+    for (int i = 0; i < m; ++i) {
+      const int first = rows.start[i], count = rows.count(i);
+      row_force[i] = 0;
+      if (!row_sides[i] || count == 0) continue;
+      const int *const index = rows.index.data() + first, j = index[0];
+      const double *const a = rows.value.data() + first, target = targets[i] / face.norms[i];
+      if (index[count - 1] - j == count - 1) {
+        row_force[i] =
+            -meet_row({count, a, sides + j, &move[j], &force[j]}, target) / face.norms[i];
+        continue;
+      }
+      room[3].resize(count);
+      room[4].assign(count, 0);
+      gathered_sides.resize(count);
+      for (int k = 0; k < count; ++k) {
+        room[3][k] = move[index[k]];
+        gathered_sides[k] = sides[index[k]];
+      }
+      row_force[i] =
+          -meet_row({count, a, gathered_sides.data(), room[3].data(), room[4].data()}, target) /
+          face.norms[i];
+      for (int k = 0; k < count; ++k) {
+        move[index[k]] = room[3][k];
+        force[index[k]] += room[4][k];
+      }
+    }
+    for (int j = 0; j < n && face.roots; ++j) {
+      move[j] /= face.roots[j];
+      force[j] *= face.roots[j];
+    }
+    systems.move.write(point, n, move.data());
+    systems.row_force.write(point, m, row_force.data());
+    systems.bound_force.write(point, n, force.data());
+  }
+}
+
+}  // namespace gpuproj
