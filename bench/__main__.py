@@ -14,6 +14,7 @@ NAMES = (
     "cuda",
     "loops",
     "layers",
+    "matrices",
     "streaming",
     "linprog",
     "svm",

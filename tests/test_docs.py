@@ -53,6 +53,8 @@ def test_the_picture_of_the_layers_matches_the_folders():
     assert drawn == [layer.split(" | ") for layer in contract["layers"]]
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning:torch")  # within its own compiler
+@pytest.mark.xdist_group("torch")
 @pytest.mark.parametrize("example", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
 def test_example(example, capsys):
     runpy.run_path(str(example), run_name="__main__")
@@ -73,6 +75,12 @@ def test_the_rivals_benchmark(capsys):
 
 def test_the_costs_benchmark(capsys):
     assert "| sparsa |" in run_benchmark("costs", capsys)
+
+
+def test_the_matrices_benchmark(capsys):
+    apart = re.findall(r"(\de-\d+) \|$", run_benchmark("matrices", capsys), re.MULTILINE)
+    assert len(apart) == 8
+    assert max(map(float, apart)) < 1e-4
 
 
 def test_the_cuda_benchmark(emulated, capsys):

@@ -80,6 +80,8 @@ def _project_forward(arguments: Any, outputs: Any, tangents: Any) -> list[Tensor
     (x, multipliers, _, sides), (change, y_move, *bounds, _) = outputs, tangents[MATRIX:]
     face, force = Face(arguments, sides), None
     row_move, bound_move = _held(face.row_sides, *bounds[:2]), _held(face.column_sides, *bounds[2:])
+    if change is None and y_move is None and row_move is None and bound_move is None:
+        return [torch.zeros_like(x), torch.zeros_like(multipliers), None, None]  # only the start moves
     if change is not None:
         force, activity = face.products(change, face.cleaned(multipliers), face.cleaned(x))
         row_move = _plus(row_move, -activity)
@@ -153,6 +155,13 @@ def _register(
         with torch._C._AutoDispatchBelowAutograd():
             return operator.redispatch(keys & torch._C._after_autograd_keyset, *arguments)
 
+    def recall(context: Any) -> tuple[list[Any], Sequence[Tensor]]:
+        """The arguments and the results, with None for the tensors that were not kept."""
+        arguments, saved = list(context.numbers), context.saved_tensors
+        for k, tensor in zip(kept, saved, strict=False):
+            arguments[k] = tensor
+        return arguments, saved[len(kept) :]
+
     class Recorded(_SingleLevelFunction):
         @staticmethod
         def forward(context: Any, keys: Any, *arguments: Any) -> Any:
@@ -169,21 +178,25 @@ def _register(
             )
             context.numbers = [None if isinstance(each, Tensor) else each for each in arguments]
             context.devices = [getattr(each, "device", None) for each in arguments]
+            context.save_for_forward(*(arguments[k] for k in kept), *outputs)
+            context.mark_non_differentiable(*(each for each in outputs if not each.is_floating_point()))
             context.set_materialize_grads(False)
             return outputs
 
         @staticmethod
+        def jvp(context: Any, _: None, *tangents: Tensor | None) -> Any:
+            arguments, outputs = recall(context)
+            # An outer level of `torch.func` may differentiate this rule, but its own must not.
+            with forward_ad._set_fwd_grad_enabled(True):
+                if arguments[MATRIX] is not None:
+                    arguments[MATRIX] = forward_ad.unpack_dual(arguments[MATRIX]).primal
+                moves = zip(forward_rule(arguments, outputs, tangents), outputs, strict=True)
+                return tuple(None if move is None else move.to(each.dtype) for move, each in moves)
+
+        @staticmethod
         def backward(context: Any, *cotangents: Tensor | None) -> Any:
-            arguments, needs, saved = (
-                list(context.numbers),
-                context.needs_input_grad[1:],
-                context.saved_tensors,
-            )
-            for k, tensor in zip(kept, saved, strict=False):
-                arguments[k] = tensor
-            found = [None] * MATRIX + backward_rule(
-                arguments, saved[len(kept) :], cotangents, needs
-            )
+            needs = context.needs_input_grad[1:]
+            found = [None] * MATRIX + backward_rule(*recall(context), cotangents, needs)
             return None, *(
                 each.to(device) if is_needed and each is not None else None
                 for each, device, is_needed in zip(found, context.devices, needs, strict=True)
@@ -192,24 +205,9 @@ def _register(
     Recorded.__name__ = operator.__name__
 
     def kernel(keys: Any, *arguments: Any) -> Any:
-        duals = [
-            forward_ad.unpack_dual(each)
-            if isinstance(each, Tensor) and each.is_floating_point()
-            else (each, None)
-            for each in arguments
-        ]
-        primals, tangents = zip(*duals, strict=True)
-        if any(tangent is not None for tangent in tangents):
-            outputs = operator(*primals)
-            return tuple(
-                each if move is None else forward_ad.make_dual(each, move.to(each.dtype))
-                for each, move in zip(
-                    outputs, forward_rule(primals, outputs, tangents), strict=True
-                )
-            )
-        if torch.is_grad_enabled() and any(
-            getattr(each, "requires_grad", False) for each in arguments
-        ):
+        floats = [each for each in arguments if isinstance(each, Tensor) and each.is_floating_point()]
+        has_tangents = any(forward_ad.unpack_dual(each).tangent is not None for each in floats)
+        if has_tangents or (torch.is_grad_enabled() and any(each.requires_grad for each in floats)):
             with enable_single_level_autograd_function():
                 return Recorded.apply(keys, *arguments)  # type: ignore[attr-defined]
         return below_autograd(keys, arguments)

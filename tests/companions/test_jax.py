@@ -157,9 +157,10 @@ def gradients(function, y):
 expected = gradients(project, Y)
 for kind in (AxisType.Auto, AxisType.Explicit):
     with jax.set_mesh(mesh := jax.make_mesh((2,), ("batch",), (kind,))):
-        y, specs = jax.device_put(Y, NamedSharding(mesh, Spec("batch"))), (Spec("batch"), *[Spec()]
-        * 3) mapped = jax.vmap(project, (0, None, None, None)) for function in (project, mapped,
-        jax.shard_map(project, in_specs=specs, out_specs=specs[0])):
+        y = jax.device_put(Y, NamedSharding(mesh, Spec("batch")))
+        mapped = jax.vmap(project, (0, None, None, None))
+        specs = {"in_specs": (Spec("batch"), Spec(), Spec(), Spec()), "out_specs": Spec("batch")}
+        for function in (project, mapped, jax.shard_map(project, **specs)):
             for found, wanted in zip(gradients(function, y), expected):
                 np.testing.assert_allclose(found, wanted, atol=1e-4)
 """
