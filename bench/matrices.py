@@ -19,10 +19,12 @@ SHAPES = ((4, 2), (10, 5), (50, 2), (20, 10), (4, 20), (50, 10), (50, 20))
 def by_daqp(A: Any, upper: Any, Y: Any) -> Any:
     identity, lower = np.eye(Y.shape[1]), np.full(upper.shape[1], -1e30)
     sense = np.zeros(len(lower), np.intc)
-    return np.array([
-        daqp.solve(identity, -y, own, most, lower, sense, primal_tol=1e-9)[0]
-        for own, most, y in zip(A, upper, Y, strict=True)
-    ])
+    return np.array(
+        [
+            daqp.solve(identity, -y, own, most, lower, sense, primal_tol=1e-9)[0]
+            for own, most, y in zip(A, upper, Y, strict=True)
+        ]
+    )
 
 
 def by_piqp(P: gpuproj.Polyhedron, entries: Any, Y: Any) -> Any:
@@ -46,16 +48,35 @@ def compare(name: str, rival: str, theirs: Any, Y: Any, P: gpuproj.Polyhedron, *
     result = ours()
     result.raise_for_status()
     micros = [1e6 * best_seconds(work) / len(Y) for work in (ours, theirs)]
-    print_row(name, micros[0], rival, micros[1], micros[1] / micros[0], f"{np.abs(result.x - theirs()).max():.0e}")
+    print_row(
+        name,
+        micros[0],
+        rival,
+        micros[1],
+        micros[1] / micros[0],
+        f"{np.abs(result.x - theirs()).max():.0e}",
+    )
 
 
 def run(arguments: argparse.Namespace) -> None:
     rng, count = np.random.default_rng(0), 64 if arguments.quick else 4096
     print_header("rows, variables", "gpuproj, us a point", "rival", "its us", "speed-up", "x apart")
     for m, n in SHAPES:
-        A, upper, Y = rng.normal(size=(count, m, n)), rng.uniform(0.1, 1, (count, m)), rng.normal(size=(count, n))
+        A, upper, Y = (
+            rng.normal(size=(count, m, n)),
+            rng.uniform(0.1, 1, (count, m)),
+            rng.normal(size=(count, n)),
+        )
         theirs = functools.partial(by_daqp, A, upper, Y)
-        compare(f"{m}, {n}", "DAQP", theirs, Y, gpuproj.Polyhedron(np.zeros((m, n))), A=A, row_upper=upper)
+        compare(
+            f"{m}, {n}",
+            "DAQP",
+            theirs,
+            Y,
+            gpuproj.Polyhedron(np.zeros((m, n))),
+            A=A,
+            row_upper=upper,
+        )
     P = application("trajectory")
     Y = points(P, count // 16)
     entries = P.A.data * (1 + 0.02 * rng.normal(size=(len(Y), P.A.nnz)))

@@ -38,6 +38,12 @@ def emulated(monkeypatch):
     assert not model.violations
 
 
+@pytest.fixture
+def routes_only(monkeypatch):
+    """No direct kernel, which would take most polyhedra of a test's size."""
+    monkeypatch.setattr("gpuproj._cpu.direct.choose_direct", lambda model: None)
+
+
 GPUS = ["emulated", pytest.param("cuda", marks=pytest.mark.gpu)]
 
 
@@ -51,10 +57,12 @@ def _provide(request):
             load_cupy()
         except RuntimeError as error:
             pytest.skip(str(error))
-    return "cpu" if request.param == "cpu" else "cuda"
+    elif request.param == "routes":
+        request.getfixturevalue("routes_only")
+    return "cpu" if request.param in ("cpu", "routes") else "cuda"
 
 
-@pytest.fixture(params=["cpu", *GPUS])
+@pytest.fixture(params=["cpu", "routes", *GPUS])
 def device(request):
     return _provide(request)
 

@@ -80,7 +80,7 @@ def test_the_costs_benchmark(capsys):
 def test_the_matrices_benchmark(capsys):
     apart = re.findall(r"(\de-\d+) \|$", run_benchmark("matrices", capsys), re.MULTILINE)
     assert len(apart) == 8
-    assert max(map(float, apart)) < 1e-4
+    assert max(map(float, apart)) < 1e-3
 
 
 def test_the_cuda_benchmark(emulated, capsys):

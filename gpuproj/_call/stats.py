@@ -29,6 +29,7 @@ class Stage(enum.IntEnum):
     INTERIOR = 8
     NEWTON = 9
     FINISHER = 10
+    SMALL = 11  # pickles store these numbers
 
 
 STAGE_NAMES = [stage.name.lower() for stage in Stage]

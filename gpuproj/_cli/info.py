@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpuproj._cli.report import Report, add_model_argument, load_model
+from gpuproj._cpu.direct import choose_direct
 from gpuproj._cpu.plans import Plans
 from gpuproj._model.polyhedron import parts_of
 from gpuproj._prepare.reduction import Model
@@ -17,7 +18,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> Report:
     P, model = load_model(arguments.model)
-    plan = Plans(Model(parts_of(P).matrix, parts_of(P).bounds, None)).usual()
+    own = Model(parts_of(P).matrix, parts_of(P).bounds, None)
+    plan, direct = Plans(own).usual(), choose_direct(own)
     reduction, route = plan.reduction, plan.route
     counts: dict[str, Any] = {
         "variables": P.shape[1],
@@ -29,6 +31,8 @@ def run(arguments: argparse.Namespace) -> Report:
         "presolved_variables": reduction.rows.matrix.n,
         "presolved_rows": reduction.rows.matrix.m,
     }
-    fields = {key: int(count) for key, count in counts.items()} | {"route": route.name}
+    fields = {key: int(count) for key, count in counts.items()} | {
+        "route": (direct if direct and direct.most_points == np.inf else route).name
+    }
     text = "\n".join(f"{key.replace('_', ' '):20} {value}" for key, value in fields.items())
     return Report(text, {**fields, "notices": model.notices})

@@ -7,10 +7,11 @@ import numpy as np
 from gpuproj import _native
 from gpuproj._base.types import Floats, Indices, Mask
 from gpuproj._call.answers import Answers
-from gpuproj._call.batch import Chunk
+from gpuproj._call.batch import Batch, Chunk
 from gpuproj._call.call import Call
 from gpuproj._call.stats import Stage
 from gpuproj._call.status import Status
+from gpuproj._cpu import direct
 from gpuproj._cpu.lanes import kernels_for
 from gpuproj._cpu.plans import Plan, Plans
 from gpuproj._cpu.routes.route import Memory
@@ -18,12 +19,13 @@ from gpuproj._cpu.work import EMPTY, PENDING, Arrays, Work
 from gpuproj._model import farkas
 from gpuproj._model.bounds import Bounds
 from gpuproj._model.matrix import Products
-from gpuproj._prepare.reduction import Model
+from gpuproj._prepare.reduction import Model, Varying
 
 SECOND_AIM = 0.04  # as a share of the first, for a point that failed the certificate
 # A set that is empty by less than `tol` is widened by the least of these shares of it that will do.
 WIDENINGS = (0.1, 0.9, 0.9)
 WIDENED_AIM = 0.2
+_NO_POINTS = np.empty(0, np.int64)
 
 
 class Host:
@@ -31,6 +33,47 @@ class Host:
 
     def __init__(self, model: Model) -> None:
         self.model, self.plans = model, Plans(model)
+        self._direct = direct.choose_direct(model)
+
+    def direct_for(self, batch: Batch, call: Call) -> direct.Direct | None:
+        if not (found := self._direct) or (batch.own_sides and not found.takes_own_bounds):
+            return None
+        # A route's set-up also serves later calls, and a route can use a start.
+        is_one_off = call.is_last and "warm_start" not in batch.given
+        return (
+            found
+            if batch.count <= (found.most_points if is_one_off else 0)
+            or found.most_points == np.inf
+            else None
+        )
+
+    def plan_for(self, batch: Batch) -> Plan:
+        varying = Varying(*batch.differing()) if batch.own_sides else None
+        return (
+            self.plans.around(varying)
+            if varying and any(map(np.any, varying))
+            else self.plans.usual()
+        )
+
+    def sweep(self, kernel: direct.Direct, chunk: Chunk, out: Answers, call: Call) -> Indices:
+        """Solve what a direct kernel can. Returns the points that it leaves."""
+        clock, lanes = call.timeline.now(), kernels_for(len(chunk.y))
+        left, weights = len(chunk.y), self.model.inverse_weights
+        if not call.stop.requested():
+            results = out.x, out.multipliers, out.error, out.status, out.counters
+            left = _native.sweep(
+                kernel.kernel, lanes, self._given(chunk), weights, call.tol, call.stop, *results
+            )
+        out.stages[:] = kernel.stage
+        call.timeline.add(kernel.name, clock)
+        return np.flatnonzero(out.status) if left else _NO_POINTS
+
+    def solve_among(
+        self, plan: Plan, chunk: Chunk, points: Indices, out: Answers, call: Call
+    ) -> None:
+        subset, part = chunk.select(points), self._blank(len(points))
+        self.solve(plan, subset, part, Memory(), call)
+        out.put(points, part, subset.bounds)
 
     def solve(self, plan: Plan, chunk: Chunk, out: Answers, memory: Memory, call: Call) -> Memory:
         """Fill `out`, and return what the route has learned."""

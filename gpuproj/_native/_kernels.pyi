@@ -189,6 +189,20 @@ def tame_masks(
 ) -> None: ...
 def drop_absurd_starts(problem: Problem, points: Points, sizes: Floats, /) -> None: ...
 def find_sides(answers: Given, sides: NDArray[np.int8], /) -> None: ...
+def sweep(
+    kernel: int,
+    lanes: LaneKernels,
+    given: Given,
+    inverse_weights: Floats,
+    tol: float,
+    stop: Stop,
+    x: NDArray[Any],
+    multipliers: Floats,
+    errors: Floats,
+    status: NDArray[np.int8],
+    counters: NDArray[np.int32],
+    /,
+) -> int: ...
 def available_lane_kernels() -> list[LaneKernels]: ...
 def solve_disjoint_rows(problem: Problem, points: Points, stop: Stop, /) -> None: ...
 def affine_scaling_direction(

@@ -15,13 +15,14 @@ from gpuproj._call.call import Call
 from gpuproj._call.result import Result
 from gpuproj._call.stats import Stats
 from gpuproj._cpu.host import Host
+from gpuproj._cpu.plans import Plan
 from gpuproj._cpu.routes.route import Memory
 from gpuproj._cuda.device_answers import DeviceAnswers
 from gpuproj._cuda.pipeline import DeviceSource
 from gpuproj._cuda.problem import DeviceProblem
 from gpuproj._derivatives.faces import FaceSystem
 from gpuproj._pipeline.scheduler import HostSource, Source, schedule
-from gpuproj._prepare.reduction import Model, Varying
+from gpuproj._prepare.reduction import Model
 
 
 class Engine:
@@ -86,30 +87,40 @@ class Engine:
         advance: Callable[[int], None],
     ) -> str:
         """Solve the source's points on the CPU. Returns the name of the route."""
-        start, plans = call.timeline.now(), self.host.plans
-        varying = Varying(*batch.differing()) if batch.own_sides else None
-        plan = plans.around(varying) if varying and any(map(np.any, varying)) else plans.usual()
+        host, start = self.host, call.timeline.now()
+        direct = host.direct_for(batch, call)
+        plan = None if direct else host.plan_for(batch)
         call.timeline.add("prepare", start)
+        late_plans: list[Plan] = []  # for what a direct kernel leaves
 
         def solve(chunk: Chunk, memory: Memory) -> Memory:
             window = answers.window(chunk.where)
             out = window or Answers.allocate(len(chunk.y), batch.m, batch.n)
-            memory = self.host.solve(plan, chunk, out, memory, call)
+            if plan:
+                memory = host.solve(plan, chunk, out, memory, call)
+            elif direct and len(left := host.sweep(direct, chunk, out, call)):
+                with self._lock:
+                    late_plans[:] = late_plans or [host.plan_for(batch)]
+                host.solve_among(late_plans[0], chunk, left, out, call)
             if window is None:
-                answers.put(chunk.where, out, chunk.bounds)
+                answers.put(chunk.where, out, chunk.select(slice(None)).bounds)
             advance(len(chunk.y))
             return memory
 
-        plan.memory = schedule(
+        width = batch.m + batch.n + self.model.is_pattern * len(self.model.matrix.values) // 4
+        memory = schedule(
             source,
             solve,
-            plan.memory,
-            width=batch.m + batch.n + self.model.is_pattern * len(self.model.matrix.values) // 4,
-            pilot_points=plan.route.pilot_points,
+            plan.memory if plan else Memory(),
+            # A direct kernel needs no working memory for a point.
+            width=1 + width // (8 if direct else 1),
+            pilot_points=plan.route.pilot_points if plan else 0,
             workers=workers,
             stop=call.stop,
         )
-        return plan.route.name
+        if plan:
+            plan.memory = memory
+        return plan.route.name if plan else direct.name if direct else ""
 
     def _device_problem(self, cupy: Any, device: int) -> DeviceProblem:
         with self._lock:

@@ -81,7 +81,12 @@ def _project_forward(arguments: Any, outputs: Any, tangents: Any) -> list[Tensor
     face, force = Face(arguments, sides), None
     row_move, bound_move = _held(face.row_sides, *bounds[:2]), _held(face.column_sides, *bounds[2:])
     if change is None and y_move is None and row_move is None and bound_move is None:
-        return [torch.zeros_like(x), torch.zeros_like(multipliers), None, None]  # only the start moves
+        return [
+            torch.zeros_like(x),
+            torch.zeros_like(multipliers),
+            None,
+            None,
+        ]  # only the start moves
     if change is not None:
         force, activity = face.products(change, face.cleaned(multipliers), face.cleaned(x))
         row_move = _plus(row_move, -activity)
@@ -179,7 +184,9 @@ def _register(
             context.numbers = [None if isinstance(each, Tensor) else each for each in arguments]
             context.devices = [getattr(each, "device", None) for each in arguments]
             context.save_for_forward(*(arguments[k] for k in kept), *outputs)
-            context.mark_non_differentiable(*(each for each in outputs if not each.is_floating_point()))
+            context.mark_non_differentiable(
+                *(each for each in outputs if not each.is_floating_point())
+            )
             context.set_materialize_grads(False)
             return outputs
 
@@ -205,7 +212,9 @@ def _register(
     Recorded.__name__ = operator.__name__
 
     def kernel(keys: Any, *arguments: Any) -> Any:
-        floats = [each for each in arguments if isinstance(each, Tensor) and each.is_floating_point()]
+        floats = [
+            each for each in arguments if isinstance(each, Tensor) and each.is_floating_point()
+        ]
         has_tangents = any(forward_ad.unpack_dual(each).tangent is not None for each in floats)
         if has_tangents or (torch.is_grad_enabled() and any(each.requires_grad for each in floats)):
             with enable_single_level_autograd_function():

@@ -61,10 +61,14 @@ void GivenPoint::read(const Given& given, const Problem& problem, int point) {
   y = given.y.read(point, n, room_[0]);
   row_lower = read_bound(given.row_lower, point, m, room_[1]);
   row_upper = read_bound(given.row_upper, point, m, room_[2]);
-  lower = read_bound(given.lower, point, n, room_[3]);
-  upper = read_bound(given.upper, point, n, room_[4]);
+  read_box(given, problem, point);
   entries = given.entries.read(point, problem.rows.entries(), room_[5]);
   size = larger(largest_magnitude(y, n), std::numeric_limits<double>::min());
+}
+
+void GivenPoint::read_box(const Given& given, const Problem& problem, int point) {
+  lower = read_bound(given.lower, point, problem.n(), room_[3]);
+  upper = read_bound(given.upper, point, problem.n(), room_[4]);
 }
 
 bool GivenPoint::is_valid(const Problem& problem, bool checks_rows, bool checks_columns) const {

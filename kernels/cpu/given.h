@@ -45,6 +45,8 @@ struct Answers {
 class GivenPoint {
  public:
   void read(const Given& given, const Problem& problem, int point);
+  void read_box(const Given& given, const Problem& problem,
+                int point);  // `lower` and `upper` alone
   // Whether y and the entries are finite, and all bounds admit a value.
   bool is_valid(const Problem& problem, bool checks_rows, bool checks_columns) const;
 

@@ -11,33 +11,13 @@
 #include "cpu/routes/disjoint_rows.h"
 #include "cpu/routes/taming.h"
 #include "python/arrays.h"
+#include "python/direct.h"
 #include "python/face_factor.h"
 #include "python/faces.h"
 #include "python/reduction.h"
 
 namespace gpuproj {
 namespace {
-
-// Leaves the handler's exception set, for `without_gil` to raise.
-bool signal_raised() {
-  const nb::gil_scoped_acquire gil;
-  return PyErr_CheckSignals() != 0;
-}
-
-template <class Work>
-auto without_gil(Work work) {
-  const auto result = [&] {
-    const nb::gil_scoped_release released;
-    return work();
-  }();
-  if (PyErr_Occurred()) throw nb::python_error();
-  return result;
-}
-
-template <class Work>
-void run_without_gil(Work work) {
-  without_gil([&] { return work(), true; });
-}
 
 void bind_data(nb::module_& module) {
   nb::class_<Stop>(module, "Stop")
@@ -260,6 +240,7 @@ NB_MODULE(_kernels, module) {
   gpuproj::bind_reduction(module);
   gpuproj::bind_lanes(module);
   gpuproj::bind_taming(module);
+  gpuproj::bind_direct(module);
   gpuproj::bind_faces(module);
   gpuproj::bind_routes(module);
   gpuproj::bind_finisher(module);

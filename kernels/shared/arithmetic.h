@@ -4,9 +4,13 @@
 
 #ifdef __CUDACC__
 #define GPUPROJ_INLINE static __device__ __forceinline__
+#define GPUPROJ_MEMBER __device__ __forceinline__
+#define GPUPROJ_LAMBDA
 #else
 // Internal linkage keeps a copy built for one instruction set away from the others.
 #define GPUPROJ_INLINE static inline __attribute__((always_inline))
+#define GPUPROJ_MEMBER inline __attribute__((always_inline))
+#define GPUPROJ_LAMBDA __attribute__((always_inline))
 #endif
 
 namespace gpuproj {

@@ -113,4 +113,30 @@ GPUPROJ_INLINE Real share_of(Real part, Real whole) {
   return part / larger(whole, Real(2.2250738585072014e-308));
 }
 
+// An upper bound on both measures that needs no blocks: it judges each row by its own terms alone.
+// That suffices for most exact answers, and a NaN makes it infinite.
+template <class Real>
+struct ErrorBound {
+  GPUPROJ_MEMBER void add_row(Real multiplier, Real activity, Real terms, Real lower, Real upper) {
+    add(magnitude(row_target(multiplier, activity, lower, upper) - activity), terms);
+  }
+
+  GPUPROJ_MEMBER void add_column(Real x, Real y, Real pull, Real pull_terms, Real lower,
+                                 Real upper) {
+    add(magnitude(x - clip(y + pull, lower, upper)), column_terms(y, pull_terms));
+    watch = watch + choose((x >= lower) & (x <= upper), Real(0) * pull_terms, Real(1));
+  }
+
+  GPUPROJ_MEMBER void add(Real part, Real whole) {
+    if (any(part > error * whole)) error = larger(error, share_of(part, whole));
+    watch = watch + Real(0) * (part + whole);
+  }
+
+  GPUPROJ_MEMBER Real value() const {
+    return choose(watch == Real(0), error, Real(1e300) * Real(1e300));
+  }
+
+  Real error{0}, watch{0};
+};
+
 }  // namespace gpuproj

@@ -19,6 +19,8 @@ from gpuproj._cpu.routes.dense_columns import dense_columns
 from gpuproj._cpu.routes.general import GeneralRoute
 from gpuproj._cpu.routes.methods import Choice, Methods
 
+pytestmark = pytest.mark.usefixtures("routes_only")
+
 
 @contextlib.contextmanager
 def general_route(method=Stage.FINISHER, steps=0):

@@ -70,7 +70,7 @@ def test_own_entries_agree_with_another_solver(device, name):
         assert_allclose(result.x[k], solve_qp(Q, np.eye(P.shape[1]), -Y[k]), atol=1e-6)
     again = projector.project(Y, result, entries=entries)
     assert_allclose(again.x, result.x, atol=1e-7)
-    assert result.stats.route == "dense" or again.stats.iterations.sum() <= 30
+    assert result.stats.route in ("dense", "small") or again.stats.iterations.sum() <= 30
 
 
 @pytest.mark.parametrize("count", [3, 40])

@@ -92,7 +92,7 @@ def test_calls_on_one_point_after_another(seed):
 
 
 @pytest.mark.parametrize(
-    ("name", "stage"), [("simplex", "disjoint_rows"), ("isotonic", "chains"), ("tall", "dense")]
+    ("name", "stage"), [("simplex", "disjoint_rows"), ("isotonic", "chains"), ("tall", "small")]
 )
 @pytest.mark.parametrize("shape", [(), (1,)])
 def test_lone_points_keep_their_route_and_their_own_arrays(name, stage, shape):

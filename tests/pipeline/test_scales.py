@@ -41,9 +41,11 @@ def test_masked_logits(device):
     assert_allclose(result.x, [0.6, 0.4, 0, 0], atol=1e-8)
 
 
-@pytest.mark.parametrize("mask", [-1e9, -1e30, FLOAT32_MASK])
+@pytest.mark.parametrize("mask", [-1e9, -1e30, FLOAT32_MASK, FLOAT64_MASK])
 @pytest.mark.parametrize("n", [3, 64, 1000])
-def test_a_wholly_masked_simplex_has_equal_shares(device, mask, n):
+def test_a_wholly_masked_simplex_has_equal_shares(device, mask, n, request):
+    if mask == FLOAT64_MASK and "routes_only" in request.fixturenames:
+        mask /= n  # the multiplier of a row of unit norm would overflow
     result = project(np.full(n, mask), Polyhedron(np.ones((1, n)), 1, 1, 0), device=device)
     assert_allclose(result.x, 1 / n, rtol=1e-9)
 
@@ -66,19 +68,19 @@ def test_a_mask_is_a_bound(device, route, seed, mask):
     is_masked = rng.permuted(np.tile(np.arange(P.shape[1]) < 2, (5, 1)), axis=1)
     is_masked[0] = False
     result = project(masked := np.where(is_masked, mask, Y), P, device=device)
-    assert result.stats.route in (route, "device")
+    assert result.stats.route in (route, "small", "device")
     assert_certified(P, masked, result)
     expected = project(Y, P, upper=np.where(is_masked, 0, P.upper), device="cpu")
     assert_allclose(result.x, expected.x, atol=1e-6)
 
 
 @given(seeds, masks)
-def test_masks_on_any_polyhedron(seed, mask):
+def test_masks_on_any_polyhedron(device, seed, mask):
     """Those variables are masked that are on a bound anyway, so the answer stays."""
     _, P, Y = random_case(seed)
     x = project(Y, P, tol=1e-12, device="cpu").x
     masked = np.where(x == P.lower, mask, np.where(x == P.upper, -mask, Y))
-    result = project(masked, P, device="cpu")
+    result = project(masked, P, device=device)
     assert_certified(P, masked, result)
     assert_allclose(result.x, x, atol=1e-6)
 

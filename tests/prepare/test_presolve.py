@@ -9,6 +9,7 @@ from gpuproj._cpu.plans import Plans
 from gpuproj._prepare.reduction import Model
 
 inf = np.inf
+pytestmark = pytest.mark.usefixtures("routes_only")
 
 
 def test_every_kind_of_row_is_removed_and_gets_its_multiplier_back():

@@ -52,6 +52,24 @@ PILOT_WORK = 3e7
 PILOT_TILES, FEWEST_CHEAP_PILOT_TILES, MOST_PILOT_TILES = 3, 8, 32
 FEWEST_POINTS_FOR_A_MEAN = 5
 
+# The active set method for small polyhedra needs no set-up. `python -m bench methods` fits these.
+SMALL_ALWAYS, SMALL_WITH_OWN_MATRICES = 1.5e5, 2e6  # a tile's work, up to which no route beats it
+ROUTE_SET_UP = 8e6  # with its pilot, and Python
+MOST_SMALL_VARIABLES = 128
+SHORT_ROW, MOST_TILE_VARIABLES = 64, 2000  # for disjoint rows to run a point to a lane
+
+
+def most_small_points(m: int, n: int, entries: int, has_own_matrices: bool) -> float:
+    """The largest batch that the method for small polyhedra should take."""
+    if n > MOST_SMALL_VARIABLES:
+        return 0
+    tile = (n + 4) * (entries + 12 * (m + n) + 2 * n * n)
+    if tile <= (
+        SMALL_WITH_OWN_MATRICES if has_own_matrices and 4 * entries > m * n else SMALL_ALWAYS
+    ):
+        return math.inf
+    return 8 * (ROUTE_SET_UP // (2 * tile))
+
 
 class Costs:
     """The prices, for one polyhedron."""

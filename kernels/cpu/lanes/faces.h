@@ -55,16 +55,7 @@ class Faces {
   static constexpr double kOut = 1e40;     // a diagonal that takes its row out of the system
   static constexpr int kMostRefinements = 30;
 
-  void gather(Packs& packs, const Input& input) const {
-    const auto from = [&](auto* data) {
-      decltype(data) vectors[kLanes];
-      for (int lane = 0; lane < kLanes; ++lane) vectors[lane] = data + points_[lane] * input.stride;
-      load_lanes(packs, vectors);
-    };
-    if (!input.data) return std::fill(packs.begin(), packs.end(), Pack(0));
-    input.is_single ? from(static_cast<const float*>(input.data))
-                    : from(static_cast<const double*>(input.data));
-  }
+  void gather(Packs& packs, const Input& input) const { load_points(packs, input, points_); }
 
   void scatter(const Packs& packs, int width, const Output& output) const {
     const auto to = [&](auto* data) {

@@ -5,6 +5,7 @@
 #include <vector>
 
 #include "cpu/certifier.h"
+#include "cpu/direct/sweep.h"
 #include "cpu/faces.h"
 #include "cpu/finisher/neighbour.h"
 #include "cpu/lanes/panels.h"
@@ -34,6 +35,7 @@ struct LaneKernels {
   Certifier* (*new_certifier)(const Problem&, const Given&, const double* inverse_weights);
   // `panels` may be null, for conjugate gradients alone.
   void (*solve_faces)(const FaceProblem&, const Panels*, const FaceSystems&, int most_steps);
+  void (*solve_small)(const Problem&, const Sweep&, bool has_disjoint_rows);
 };
 
 // Those that this processor can run, widest first.

@@ -1,11 +1,10 @@
 // One double for each point of a tile. Narrow vectors come in pairs, to hide the latency of an FMA.
 #pragma once
 
+#include "cpu/given.h"
 #include "shared/arithmetic.h"
 
 namespace gpuproj::GPUPROJ_TARGET {
-
-#define GPUPROJ_MEMBER inline __attribute__((always_inline))
 
 using Vector = double __attribute__((vector_size(GPUPROJ_VECTOR_BYTES)));
 using Bits = long long __attribute__((vector_size(GPUPROJ_VECTOR_BYTES)));
@@ -108,6 +107,7 @@ GPUPROJ_INLINE Pack magnitude(const Pack& a) {
 
 GPUPROJ_INLINE Pack square_root(const Pack& a) {
   Pack result;
+#pragma omp simd
   for (int lane = 0; lane < kLanes; ++lane) result[lane] = std::sqrt(a[lane]);
   return result;
 }
@@ -126,9 +126,45 @@ static void load_lanes(Packs& packs, const Value* const* vectors) {
   const Value* own[kLanes];
   std::copy_n(vectors, kLanes, own);
   Pack* const out = packs.data();
-  for (std::size_t k = 0, size = packs.size(); k < size; ++k) {
+  std::size_t k = 0;
+#if GPUPROJ_VECTOR_BYTES == 64
+  for (; k + kLanes <= packs.size(); k += kLanes) {
+    typedef Value Piece __attribute__((vector_size(kLanes * sizeof(Value))));
+    Vector rows[kLanes];
+    for (int lane = 0; lane < kLanes; ++lane) {
+      Piece piece;
+      std::memcpy(&piece, own[lane] + k, sizeof(piece));
+      rows[lane] = __builtin_convertvector(piece, Vector);
+    }
+    // Three perfect shuffles transpose the square.
+    for (int round = 0; round < 3; ++round) {
+      Vector next[kLanes];
+      for (int r = 0; r < kLanes / 2; ++r) {
+        next[2 * r] =
+            _mm512_permutex2var_pd(rows[r], (__m512i)Bits{0, 8, 1, 9, 2, 10, 3, 11}, rows[r + 4]);
+        next[2 * r + 1] =
+            _mm512_permutex2var_pd(rows[r], (__m512i)Bits{4, 12, 5, 13, 6, 14, 7, 15}, rows[r + 4]);
+      }
+      std::copy_n(next, kLanes, rows);
+    }
+    for (int lane = 0; lane < kLanes; ++lane) out[k + lane].part[0] = rows[lane];
+  }
+#endif
+  for (; k < packs.size(); ++k) {
     for (int lane = 0; lane < kLanes; ++lane) out[k][lane] = own[lane][k];
   }
+}
+
+// The vectors of those points, from the caller's array.
+static void load_points(Packs& packs, const Input& input, const int* points) {
+  const auto from = [&](auto* data) {
+    decltype(data) vectors[kLanes];
+    for (int lane = 0; lane < kLanes; ++lane) vectors[lane] = data + points[lane] * input.stride;
+    load_lanes(packs, vectors);
+  };
+  if (!input.data) return std::fill(packs.begin(), packs.end(), Pack(0));
+  input.is_single ? from(static_cast<const float*>(input.data))
+                  : from(static_cast<const double*>(input.data));
 }
 
 using gpuproj::any;

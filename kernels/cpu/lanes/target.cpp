@@ -29,6 +29,7 @@ GPUPROJ_PRAGMA(GCC target(GPUPROJ_FEATURES))
 #include "cpu/lanes/lone_interior.h"
 #include "cpu/lanes/newton.h"
 #include "cpu/lanes/shared_face.h"
+#include "cpu/lanes/small.h"
 #include "cpu/lanes/sparsa.h"
 
 namespace gpuproj::GPUPROJ_TARGET {
@@ -42,7 +43,8 @@ const LaneKernels kKernels{GPUPROJ_NAME(GPUPROJ_TARGET),
                            run_lone_interior,
                            run_shared_face,
                            new_certifier,
-                           solve_faces};
+                           solve_faces,
+                           solve_small};
 
 }  // namespace gpuproj::GPUPROJ_TARGET
 

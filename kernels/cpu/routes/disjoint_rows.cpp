@@ -1,141 +1,208 @@
 #include "cpu/routes/disjoint_rows.h"
 
+#include <algorithm>
 #include <cmath>
 
+#include "cpu/direct/sweep.h"
 #include "cpu/vectorized.h"
-#include "shared/sparsa_step.h"
+#include "shared/one_row.h"
 
 namespace gpuproj {
 namespace {
 
-constexpr int kMostSteps = 200, kMostRounds = 24;
+// One value for a whole row, which spares a pass all loads but that of y.
+struct Same {
+  double operator[](int) const { return value; }
+  double value;
+};
 
-// One row's coefficients, and the data of its variables, side by side.
+// One row's coefficients, and the data of its variables, side by side. `along` is the coefficients
+// over the weights.
+template <class Data>
 struct Row {
-  int count;
-  const double *a, *y, *lower, *upper;
-};
-
-struct Activity {
-  double sum, terms, slope;
-};
-
-GPUPROJ_VECTORIZED Activity activity_at(const Row& row, double multiplier) {
-  const double *a = row.a, *y = row.y, *lower = row.lower, *upper = row.upper;
-  const int count = row.count;
-  double sum = 0, terms = 0, slope = 0;
+  GPUPROJ_MEMBER RowSums sums_at(double multiplier) const {
+    const Row own = *this;
+    double sum = 0, terms = 0, slope = 0;
 #pragma omp simd reduction(+ : sum, terms, slope)
-  for (int k = 0; k < count; ++k) {
-    const double value = y[k] + multiplier * a[k], x = clip(value, lower[k], upper[k]);
-    const double square = a[k] * a[k];
-    sum += a[k] * x;
-    terms += std::abs(a[k] * x);
-    slope += x == value ? square : 0;
-  }
-  return {sum, terms, slope};
-}
-
-// How far the multiplier can move towards `side` before some variable leaves its bound.
-double distance_to_slope(const Row& row, double multiplier, double side) {
-  double nearest = kInfinity;
-  for (int k = 0; k < row.count; ++k) {
-    const double rate = side * row.a[k], value = row.y[k] + multiplier * row.a[k];
-    const double distance = ((rate > 0 ? row.lower[k] : row.upper[k]) - value) / rate;
-    if (distance >= 0 && row.lower[k] < row.upper[k]) nearest = smaller(nearest, distance);
-  }
-  return nearest;
-}
-
-// Newton's method in a bracket. The activity rises with the multiplier, at a slope of at most 1.
-bool find_multiplier(const Row& row, double least, double most, double& multiplier, int& steps) {
-  double below = least == most || most < kInfinity ? -kInfinity : 0;
-  double above = least == most || least > -kInfinity ? kInfinity : 0;
-  bool has_tried_zero = least == most;
-  for (int step = 0; step < kMostSteps; ++step) {
-    ++steps;
-    const Activity activity = activity_at(row, multiplier);
-    has_tried_zero |= multiplier == 0;
-    const double gap = row_target(multiplier, activity.sum, least, most) - activity.sum;
-    if (std::abs(gap) <= 8 * kRounding * activity.terms) return true;
-    (gap > 0 ? below : above) = multiplier;
-    const double side = gap > 0 ? 1 : -1;
-    double next = activity.slope > 0
-                      ? multiplier + gap / activity.slope
-                      : multiplier + side * distance_to_slope(row, multiplier, side) + gap;
-    if (!has_tried_zero && next * multiplier <= 0) {
-      next = 0;
-    } else if (std::abs(next - multiplier) <= 2 * kRounding * std::abs(multiplier)) {
-      return true;
-    } else if (!(below < next && next < above)) {
-      next = 0.5 * (below + above);
-      if (!std::isfinite(next)) return false;
-      if (next == below || next == above) return true;
+    for (int k = 0; k < own.count; ++k) {
+      const double value = own.y[k] + multiplier * own.along[k],
+                   x = clip(value, own.lower[k], own.upper[k]);
+      const double square = own.a[k] * own.along[k];
+      sum += own.a[k] * x;
+      terms += std::abs(own.a[k] * x);
+      slope += (x == value) & (own.lower[k] < own.upper[k]) ? square : 0;
     }
-    multiplier = next;
+    return {sum, terms, slope};
   }
-  return false;
-}
 
-// A multiplier far above x has too few digits to place it. Each further round takes y + multiplier
-// a as its point, in `moved`, and adds about 15. Returns the last round's share of the multiplier.
-double refine(Row& row, double target, double& multiplier, std::vector<double>& moved, int& steps) {
-  double last = multiplier;
-  for (int round = 0; round < kMostRounds; ++round) {
-    const Activity activity = activity_at(row, last);
-    if (std::abs(target - activity.sum) <= 64 * kRounding * activity.terms) break;
-    moved.resize(row.count);
-    for (int k = 0; k < row.count; ++k) moved[k] = row.y[k] + last * row.a[k];
-    row.y = moved.data();
-    if (!find_multiplier(row, target, target, last = 0, steps)) return 0;
-    multiplier += last;
-    if (target == 0 && round > 0) break;  // x may be zero, which no round would reach
+  GPUPROJ_MEMBER Kink next_kink(double multiplier, double side) const {
+    Kink kink{kInfinity, 0};
+    for (int k = 0; k < count; ++k)
+      add_kink(kink, a[k], along[k], y[k], lower[k], upper[k], multiplier, side);
+    return kink;
   }
-  return last;
-}
+
+  GPUPROJ_MEMBER void move_origin(double multiplier) {
+    for (int k = 0; k < count; ++k) room[k] = y[k] + multiplier * along[k];
+    y = room;
+  }
+
+  GPUPROJ_MEMBER void write(double multiplier, double* x) const {
+    const Row own = *this;
+#pragma omp simd
+    for (int k = 0; k < own.count; ++k)
+      x[k] = clip(own.y[k] + multiplier * own.along[k], own.lower[k], own.upper[k]);
+  }
+
+  // Adds the row and its variables, from the caller's data alone. Any drift is left to the whole
+  // check.
+  GPUPROJ_MEMBER void check(ErrorBound<double>& error, const double* x, double multiplier,
+                            double least, double most) const {
+    const Row own = *this;
+    double sum = 0, terms = 0, drift = 0;
+#pragma omp simd reduction(+ : sum, terms, drift)
+    for (int k = 0; k < own.count; ++k) {
+      drift +=
+          std::abs(x[k] - clip(own.y[k] + multiplier * own.along[k], own.lower[k], own.upper[k]));
+      sum += own.a[k] * x[k];
+      terms += std::abs(own.a[k] * x[k]);
+    }
+    error.add(drift, 0);
+    error.add_row(multiplier, sum, terms, least, most);
+  }
+
+  int count;
+  const double* y;
+  Data a, along, lower, upper;
+  double* room;  // for a moved y
+};
+
+class DisjointRows {
+ public:
+  DisjointRows(const Problem& problem, const double* inverse_weights, bool shares_box)
+      : rows_(problem.rows),
+        shares_box_(shares_box),
+        along_(inverse_weights ? rows_.value : std::vector<double>()) {
+    is_in_order_ = rows_.entries() == problem.n();
+    for (int p = 0; p < rows_.entries(); ++p) is_in_order_ &= rows_.index[p] == p;
+    for (std::size_t p = 0; p < along_.size(); ++p) along_[p] *= inverse_weights[rows_.index[p]];
+    gathered_.resize(is_in_order_ ? 0 : 4 * rows_.index.size());
+  }
+
+  // The multipliers come in as guesses. Returns at least the KKT error, or NaN if it found no
+  // answer.
+  GPUPROJ_VECTORIZED double solve(const GivenPoint& given, double* all_x, double* multipliers,
+                                  int& steps) {
+    const double *y = by_entry(given.y, 0), *lower = by_entry(given.lower, 1),
+                 *upper = by_entry(given.upper, 2);
+    const double *const a = rows_.value.data(), *const along = along_.empty() ? a : along_.data();
+    double* const x = is_in_order_ ? all_x : gathered_.data() + 3 * rows_.index.size();
+    if (is_uniform_.empty()) find_uniform_rows({a, along, lower, upper});
+    ErrorBound<double> error;
+    for (int i = 0; i < rows_.lines(); ++i) {
+      const int p = rows_.start[i], count = rows_.count(i);
+      const double least = given.row_lower[i], most = given.row_upper[i];
+      const auto solve_row = [&](const auto& row) GPUPROJ_LAMBDA {
+        auto moved = row;
+        double last = 0;
+        if (!solve_one_row(moved, least, most, multipliers[i], last, steps)) return false;
+        moved.write(last, x + p);
+        row.check(error, x + p, multipliers[i], least, most);
+        return true;
+      };
+      const bool is_solved =
+          is_uniform_[i] ? solve_row(Row<Same>{
+                               count, y + p, {a[p]}, {along[p]}, {lower[p]}, {upper[p]}, x + p})
+                         : solve_row(Row<const double*>{count, y + p, a + p, along + p, lower + p,
+                                                        upper + p, x + p});
+      if (!is_solved) return std::numeric_limits<double>::quiet_NaN();
+    }
+    if (is_in_order_) return error.value();
+    for (int j = 0; j < rows_.width; ++j)
+      all_x[j] = clip(given.y[j], given.lower[j], given.upper[j]);
+    for (int p = 0; p < rows_.entries(); ++p) all_x[rows_.index[p]] = x[p];
+    return error.value();
+  }
+
+  // Over a long row, the last point's multiplier is a good guess, unless that point was far larger.
+  void guess(const double* last, double size, double* multipliers) const {
+    for (int i = 0; i < rows_.lines(); ++i) {
+      const bool is_useful = last && rows_.count(i) > 32 &&
+                             std::abs(last[i] * rows_.value[rows_.start[i]]) <= 10 * size;
+      if (multipliers[i] == 0 && is_useful) multipliers[i] = last[i];
+    }
+  }
+
+ private:
+  const double* by_entry(const double* by_column, std::size_t slot) {
+    if (is_in_order_) return by_column;
+    double* const values = gathered_.data() + slot * rows_.index.size();
+    for (int p = 0; p < rows_.entries(); ++p) values[p] = by_column[rows_.index[p]];
+    return values;
+  }
+
+  void find_uniform_rows(std::initializer_list<const double*> vectors) {
+    for (int i = 0; i < rows_.lines(); ++i) {
+      const int first = rows_.start[i], end = rows_.start[i + 1];
+      const auto is_same = [&](const double* each) {
+        return std::equal(each + first + 1, each + end, each + first);
+      };
+      is_uniform_.push_back(shares_box_ && first < end &&
+                            std::all_of(vectors.begin(), vectors.end(), is_same));
+    }
+  }
+
+  const Sparse& rows_;
+  const bool shares_box_;
+  bool is_in_order_;
+  std::vector<double> along_, gathered_;
+  std::vector<char> is_uniform_;
+};
 
 }  // namespace
 
 void solve_disjoint_rows(const Problem& problem, const Points& points, Stop& stop) {
-  const Sparse& rows = problem.rows;
-  bool in_order = rows.entries() == problem.n();
-  for (int p = 0; p < rows.entries(); ++p) in_order &= rows.index[p] == p;
-  std::vector<double> gathered(in_order ? 0 : 3 * static_cast<std::size_t>(rows.entries()));
-  const auto by_entry = [&](const double* by_column, std::size_t slot) {
-    if (in_order) return by_column;
-    double* const values = gathered.data() + slot * rows.entries();
-    for (int p = 0; p < rows.entries(); ++p) values[p] = by_column[rows.index[p]];
-    return static_cast<const double*>(values);
-  };
-
-  std::vector<double> moved;
+  DisjointRows method(problem, nullptr, !points.lower.stride && !points.upper.stride);
+  GivenPoint own;
+  const double* last = nullptr;
   for (int point = 0; point < points.count; ++point) {
     if (point % 64 == 0 && stop.requested()) return;
     if (points.outcome[point] != kPending) continue;
-    const double *y = by_entry(points.y[point], 0), *lower = by_entry(points.lower[point], 1),
-                 *upper = by_entry(points.upper[point], 2);
-    double *const x = points.x[point], *const multipliers = points.multipliers[point];
-    for (int j = 0; j < problem.n() && !in_order; ++j) {
-      x[j] = clip(points.y[point][j], points.lower[point][j], points.upper[point][j]);
+    own.y = points.y[point];
+    own.row_lower = points.row_lower[point];
+    own.row_upper = points.row_upper[point];
+    own.lower = points.lower[point];
+    own.upper = points.upper[point];
+    double* const multipliers = points.multipliers[point];
+    method.guess(last, points.size[point], multipliers);
+    if (std::isnan(
+            method.solve(own, points.x[point], multipliers, points.counters[point][kIterations]))) {
+      std::fill_n(multipliers, problem.m(), 0);
+      continue;
     }
-    bool solved = true;
-    for (int i = 0; i < problem.m() && solved; ++i) {
-      const int first = rows.start[i], end = rows.start[i + 1];
-      Row row{end - first, rows.value.data() + first, y + first, lower + first, upper + first};
-      const double least = points.row_lower[point][i], most = points.row_upper[point][i];
-      // Over a long row, the last point's multiplier is a good guess.
-      const bool guesses = multipliers[i] == 0 && point > 0 && row.count > 32;
-      double multiplier = admissible(points.multipliers[point - guesses][i], least, most);
-      int& steps = points.counters[point][kIterations];
-      solved = find_multiplier(row, least, most, multiplier, steps);
-      const double last = solved && multiplier != 0
-                              ? refine(row, multiplier > 0 ? least : most, multiplier, moved, steps)
-                              : 0;
-      multipliers[i] = solved ? multiplier : 0;
-      for (int k = 0; k < row.count; ++k) {
-        x[rows.index[first + k]] = clip(row.y[k] + last * row.a[k], row.lower[k], row.upper[k]);
-      }
-    }
-    if (solved) points.outcome[point] = kFinished;
+    points.outcome[point] = kFinished;
+    last = multipliers;
+  }
+}
+
+void sweep_disjoint_rows(const Problem& problem, const Sweep& sweep) {
+  const Given& given = sweep.given;
+  DisjointRows method(problem, sweep.inverse_weights, !given.lower.stride && !given.upper.stride);
+  Judge judge(problem, sweep);
+  std::vector<double> room;
+  const double* last = nullptr;
+  for (int point = 0; point < given.count && !sweep.must_stop(point); ++point) {
+    if (sweep.answers.status[point] == Answers::kSolved || !judge.read(point)) continue;
+    double *const x = judge.x(point), *const multipliers = judge.multipliers(point);
+    std::fill_n(multipliers, problem.m(), 0);
+    if (given.start.data)
+      method.guess(given.start.read(point, problem.m(), room), judge.given().size, multipliers);
+    method.guess(last, judge.given().size, multipliers);
+    int steps = 0;
+    const double error = method.solve(judge.given(), x, multipliers, steps);
+    if (std::isnan(error)) continue;
+    judge.conclude(point, x, error, steps);
+    last = multipliers;
   }
 }
 

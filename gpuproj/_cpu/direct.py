@@ -1,0 +1,60 @@
+"""The kernels that need no set-up: each takes a point from the caller's arrays to the result."""
+
+import enum
+from typing import NamedTuple
+
+import numpy as np
+
+from gpuproj._call.stats import Stage
+from gpuproj._cpu.routes import costs
+from gpuproj._prepare.reduction import Model
+
+
+class Kernel(enum.IntEnum):
+    BOX = 0
+    DISJOINT_ROWS = 1
+    ISOTONIC = 2
+    SMALL = 3
+    SHORT_ROWS = 4  # disjoint rows, with a point to a lane
+
+
+class Direct(NamedTuple):
+    kernel: Kernel
+    stage: Stage
+    most_points: float = np.inf  # beyond which a route repays its set-up
+    takes_own_bounds: bool = True
+
+    @property
+    def name(self) -> str:
+        return self.stage.name.lower()
+
+
+def choose_direct(model: Model) -> Direct | None:
+    matrix = model.matrix
+    if not matrix.m:
+        return Direct(Kernel.BOX, Stage.BOX)
+    if not model.is_pattern:
+        if len(matrix.values) <= matrix.n and matrix.column_counts.max() <= 1:
+            is_short = matrix.n <= min(costs.SHORT_ROW * matrix.m, costs.MOST_TILE_VARIABLES)
+            return Direct(
+                Kernel.SHORT_ROWS if is_short else Kernel.DISJOINT_ROWS, Stage.DISJOINT_ROWS
+            )
+        if model.weights is None and _is_isotonic(model):
+            return Direct(Kernel.ISOTONIC, Stage.CHAINS, takes_own_bounds=False)
+    most_points = costs.most_small_points(matrix.m, matrix.n, len(matrix.values), model.is_pattern)
+    return Direct(Kernel.SMALL, Stage.SMALL, most_points) if most_points >= 1 else None
+
+
+def _is_isotonic(model: Model) -> bool:
+    """Whether row i is c (x[i + 1] - x[i]), with a bound of zero on one side, in a common box."""
+    matrix, (row_lower, row_upper, *_) = model.matrix, model.bounds
+    if (matrix.n, len(matrix.values)) != (matrix.m + 1, 2 * matrix.m):
+        return False
+    rows, c = np.arange(matrix.m)[:, None], matrix.values[1]
+    return bool(
+        (row_lower[0], row_upper[0]) in ((0, np.inf), (-np.inf, 0))
+        and (matrix.rows.reshape(-1, 2) == rows).all()
+        and (matrix.columns.reshape(-1, 2) == rows + np.arange(2)).all()
+        and (matrix.values.reshape(-1, 2) == (-c, c)).all()
+        and all((side == side[0]).all() for side in model.bounds)
+    )

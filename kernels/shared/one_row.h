@@ -1,0 +1,86 @@
+// The multiplier of one row whose variables are in no other: a simplex, or a knapsack.
+//
+// `Row` makes the passes over the variables, by a loop or by a warp:
+//   sums_at(multiplier)          of x = clip(y + multiplier along), where along is a over the
+//   weights next_kink(multiplier, side)  by `add_kink` move_origin(multiplier)      makes y +
+//   multiplier along the new y
+#pragma once
+
+#include "shared/sparsa_step.h"
+
+namespace gpuproj {
+
+struct RowSums {
+  double activity, terms, slope;
+};
+
+// How far the multiplier can move before some variable leaves its bound, and the slope after that.
+struct Kink {
+  double distance, slope;
+};
+
+[[maybe_unused]] GPUPROJ_INLINE void add_kink(Kink& kink, double a, double along, double y,
+                                              double lower, double upper, double multiplier,
+                                              double side) {
+  const double rate = side * along,
+               distance = ((rate > 0 ? lower : upper) - (y + multiplier * along)) / rate;
+  if (distance >= 0 && distance < kink.distance && lower < upper) kink = {distance, a * along};
+}
+
+// Newton's method in a bracket. The activity rises with the multiplier.
+template <class Row>
+GPUPROJ_INLINE bool find_multiplier(const Row& row, double least, double most, double& multiplier,
+                                    RowSums& sums, int& steps) {
+  constexpr double kEpsilon = 2.220446049250313e-16, kLargest = 1.7976931348623157e308;
+  double below = least == most || most <= kLargest ? -kLargest * 2 : 0;
+  double above = least == most || least >= -kLargest ? kLargest * 2 : 0;
+  bool has_tried_zero = least == most;
+  for (int step = 0; step < 200; ++step) {
+    ++steps;
+    sums = row.sums_at(multiplier);
+    has_tried_zero |= multiplier == 0;
+    const double gap = row_target(multiplier, sums.activity, least, most) - sums.activity;
+    if (magnitude(gap) <= 8 * kEpsilon * sums.terms) return true;
+    (gap > 0 ? below : above) = multiplier;
+    const double side = gap > 0 ? 1 : -1;
+    const Kink kink = sums.slope > 0 ? Kink{0, sums.slope} : row.next_kink(multiplier, side);
+    double next = multiplier + side * kink.distance + (kink.slope > 0 ? gap / kink.slope : 0);
+    if (!has_tried_zero && next * multiplier <= 0) {
+      next = 0;
+    } else if (magnitude(next - multiplier) <= 2 * kEpsilon * magnitude(multiplier)) {
+      return true;
+    } else if (!(below < next && next < above)) {
+      next = 0.5 * below + 0.5 * above;
+      if (!(magnitude(next) <= kLargest)) return false;
+      if (next == below || next == above) return true;
+    }
+    multiplier = next;
+  }
+  return false;
+}
+
+// `multiplier` comes in as a guess. x is then clip(y + last along), for the y that the row has by
+// then.
+//
+// A multiplier far above x has too few digits to place it. So further rounds move the origin there,
+// and each adds about 15 digits.
+template <class Row>
+GPUPROJ_INLINE bool solve_one_row(Row& row, double least, double most, double& multiplier,
+                                  double& last, int& steps) {
+  last = admissible(multiplier, least, most);
+  multiplier = 0;
+  for (int round = 0;; ++round) {
+    RowSums sums;
+    if (!find_multiplier(row, least, most, last, sums, steps)) return false;
+    multiplier += last;
+    if (multiplier == 0) return true;
+    least = most = multiplier > 0 ? least : most;
+    // With a target of zero x may be zero, which no round would reach.
+    const bool is_last = round == (least == 0 ? 2 : 24);
+    if (is_last || magnitude(least - sums.activity) <= 1e-13 * sums.terms) return true;
+    row.move_origin(last);
+    last = 0;
+  }
+}
+
+}  // namespace gpuproj

@@ -1,0 +1,232 @@
+// Goldfarb and Idnani's dual active set method for a few variables, free of branches on one point's
+// data. So Real may be a pack with a point in each lane, or the scalar of one CUDA thread.
+//
+// A slot holds an active constraint's unit normal, and its dual vector: the move of x that changes
+// that constraint alone. Adding and dropping are both one update of rank 1 to those.
+#pragma once
+
+#include "shared/arithmetic.h"
+
+namespace gpuproj {
+
+// `Point` has m, n, has_bounds, lower, upper, row_lower, row_upper, and
+//   activity(i, x)           row i times x
+//   inverse_norm(i)          of row i
+//   weight(j), inverse_weight(j)
+//   load_normal(index, out)  row `index`, or for m + j the unit vector j; anything for -1
+// `Memory` is a pointer to `small_active_set_entries(n)` Reals, or acts like one.
+template <class Real, class Point, class Memory>
+class SmallActiveSet {
+ public:
+  GPUPROJ_MEMBER SmallActiveSet(const Point& point, Memory memory)
+      : x(memory),
+        point_(point),
+        n_(point.n),
+        normal_(memory + n_),
+        move_(memory + 2 * n_),
+        indices_(memory + 3 * n_),
+        forces_(memory + 4 * n_),
+        shares_(memory + 5 * n_),
+        targets_(memory + 6 * n_),
+        factors_(memory + 7 * n_),
+        is_inequality_(memory + 8 * n_),
+        normals_(memory + 9 * n_),
+        duals_(memory + (9 + n_) * n_) {}
+
+  // The caller has set x to y. Returns the steps of each point, or -1 for one that it could not
+  // finish.
+  GPUPROJ_MEMBER Real solve(const Real& allowed) {
+    const Real zero(0), none(-1);
+    Real steps(0), is_live(1);
+    index_ = none;
+    slots_ = 0;
+    for (int round = 0;; ++round) {
+      if (any((is_live > zero) & (index_ < zero))) pick(allowed, is_live);
+      if (!any(is_live > zero)) break;
+      const Real has_failed = round < 8 * n_ + 40 ? take_step(is_live) : is_live;
+      steps = choose(has_failed > zero, none, steps + is_live);
+      is_live = is_live - has_failed;
+    }
+    polish();
+    return steps;
+  }
+
+  GPUPROJ_MEMBER int slots() const { return slots_; }
+  // The constraint in a slot, or -1; its multiplier; and for a variable, the bound that holds it.
+  GPUPROJ_MEMBER Real index(int k) const { return indices_[k]; }
+  GPUPROJ_MEMBER Real multiplier(int k) const { return forces_[k] * factors_[k]; }
+  GPUPROJ_MEMBER Real bound(int k) const { return targets_[k] * factors_[k]; }
+
+  const Memory x;
+
+ private:
+  struct Worst {
+    Real score, index, lower, upper, activity, inverse_norm;
+  };
+
+  GPUPROJ_MEMBER static void consider(Worst& worst, int index, const Real& activity,
+                                      const Real& lower, const Real& upper,
+                                      const Real& inverse_norm, const Real& allowed) {
+    const Real violation = larger(lower - activity, activity - upper) * inverse_norm - allowed;
+    // Equalities come first, since they never leave.
+    const Real score = choose(lower == upper, Real(1e6) * violation, violation);
+    const auto wins = score > worst.score;
+    worst = {larger(score, worst.score),
+             choose(wins, Real(index), worst.index),
+             choose(wins, lower, worst.lower),
+             choose(wins, upper, worst.upper),
+             choose(wins, activity, worst.activity),
+             choose(wins, inverse_norm, worst.inverse_norm)};
+  }
+
+  // Gives the points that have none the most violated constraint to enforce, as normal x >= target.
+  GPUPROJ_MEMBER void pick(const Real& allowed, Real& is_live) {
+    const Real zero(0), one(1);
+    Worst worst{zero, Real(-1), zero, zero, zero, one};
+    for (int i = 0; i < point_.m; ++i) {
+      consider(worst, i, point_.activity(i, x), point_.row_lower[i], point_.row_upper[i],
+               point_.inverse_norm(i), allowed);
+    }
+    for (int j = 0; j < n_ && point_.has_bounds; ++j) {
+      consider(worst, point_.m + j, x[j], point_.lower[j], point_.upper[j], one, allowed);
+    }
+    const auto is_new = (is_live > zero) & (index_ < zero);
+    const auto is_low = worst.activity < worst.lower;
+    index_ = choose(is_new, worst.index, index_);
+    factor_ =
+        choose(is_new, choose(is_low, worst.inverse_norm, zero - worst.inverse_norm), factor_);
+    target_ = choose(is_new, factor_ * choose(is_low, worst.lower, worst.upper), target_);
+    may_leave_ = choose(is_new, choose(worst.lower < worst.upper, one, zero), may_leave_);
+    force_ = choose(is_new, zero, force_);
+    is_live = choose(index_ < zero, zero, is_live);
+    if (!any(is_live > zero)) return;
+    point_.load_normal(index_, normal_);
+    for (int j = 0; j < n_; ++j) normal_[j] = choose(is_live > zero, factor_ * normal_[j], zero);
+  }
+
+  GPUPROJ_MEMBER Real dot(Memory a, Memory b) const {
+    Real even(0), odd(0);
+    int j = 0;
+    for (; j + 1 < n_; j += 2) {
+      even += a[j] * b[j];
+      odd += a[j + 1] * b[j + 1];
+    }
+    return j < n_ ? even + odd + a[j] * b[j] : even + odd;
+  }
+
+  GPUPROJ_MEMBER void add_to(Memory sum, const Real& factor, Memory vector) const {
+    for (int j = 0; j < n_; ++j) sum[j] += factor * vector[j];
+  }
+
+  GPUPROJ_MEMBER void open_slot() {
+    const int k = slots_++;
+    indices_[k] = Real(-1);
+    forces_[k] = shares_[k] = targets_[k] = factors_[k] = is_inequality_[k] = Real(0);
+    for (int j = 0; j < n_; ++j) normals_[k * n_ + j] = duals_[k * n_ + j] = Real(0);
+  }
+
+  // Raises the new constraint's force until it holds, or another's reaches zero. Returns 1 for the
+  // points where neither happens, whose sets are empty.
+  GPUPROJ_MEMBER Real take_step(const Real& is_live) {
+    const Real zero(0), one(1), none(-1), never(1e300);
+    Real blocker = none, held = never, rate = one, vacancy = none;
+    for (int j = 0; j < n_; ++j) move_[j] = normal_[j];
+    for (int k = slots_ - 1; k >= 0; --k) {
+      const Real share = shares_[k] = dot(duals_ + k * n_, normal_);
+      add_to(move_, zero - share, normals_ + k * n_);
+      const auto blocks =
+          (is_inequality_[k] * share > Real(1e-12)) & (forces_[k] * rate < held * share);
+      blocker = choose(blocks, Real(k), blocker);
+      held = choose(blocks, forces_[k], held);
+      rate = choose(blocks, share, rate);
+      vacancy = choose(indices_[k] < zero, Real(k), vacancy);
+    }
+    if (slots_ < n_) vacancy = choose(vacancy < zero, Real(slots_), vacancy);
+    Real pivot(0), length(0);
+    for (int j = 0; j < n_; ++j) {
+      const Real weight = point_.inverse_weight(j);
+      pivot += weight * move_[j] * move_[j];
+      length += weight * normal_[j] * normal_[j];
+      move_[j] = weight * move_[j];
+    }
+    const auto is_independent =
+        (pivot > Real(1e-14) * length) & (vacancy >= zero) & (is_live > zero);
+    const Real inverse = choose(is_independent, one / pivot, zero);
+    const Real full = choose(is_independent, (target_ - dot(normal_, x)) * inverse, never),
+               partial = held / rate;
+    const auto adds = is_independent & (full <= partial);
+    const auto drops = (is_live > zero) & (blocker >= zero) & (partial < full);
+    const Real step = choose(adds, full, choose(drops, partial, zero));
+    add_to(x, choose(is_independent, step, zero), move_);
+    force_ += step;
+    if (any(adds & (vacancy == Real(slots_)))) open_slot();
+    for (int k = 0; k < slots_; ++k) forces_[k] = forces_[k] - step * shares_[k];
+    update(choose(adds, vacancy, none), choose(drops, blocker, none), choose(adds, inverse, zero));
+    index_ = choose(adds, none, index_);
+    return choose(adds | drops, zero, is_live);
+  }
+
+  // Fills the slot `added`, or clears the slot `dropped`. `move_` is the direction of the update.
+  GPUPROJ_MEMBER void update(const Real& added, const Real& dropped, Real inverse) {
+    const Real zero(0), one(1);
+    const auto drops = dropped >= zero;
+    const Memory weighed = normal_ + (8 + 2 * n_) * n_;
+    if (any(drops)) {
+      for (int k = 0; k < slots_; ++k) {
+        const auto is_it = dropped == Real(k);
+        if (!any(is_it)) continue;
+        for (int j = 0; j < n_; ++j)
+          move_[j] = choose(is_it, Real(duals_[k * n_ + j]), Real(move_[j]));
+      }
+      for (int j = 0; j < n_; ++j) weighed[j] = move_[j] * point_.weight(j);
+      inverse = choose(drops, one / dot(weighed, move_), inverse);
+    }
+    for (int k = 0; k < slots_; ++k) {
+      const Memory dual = duals_ + k * n_;
+      const auto is_added = added == Real(k), is_dropped = dropped == Real(k);
+      Real share = choose(is_added, zero - one, Real(shares_[k]));
+      if (any(drops)) share = choose(drops, dot(dual, weighed), share);
+      add_to(dual, zero - share * inverse, move_);
+      if (!any(is_added | is_dropped)) continue;
+      for (int j = 0; j < n_; ++j) {
+        normals_[k * n_ + j] = choose(is_added, Real(normal_[j]), Real(normals_[k * n_ + j]));
+        dual[j] = choose(is_dropped, zero, Real(dual[j]));
+      }
+      const auto set = [&](Memory field, const Real& value, const Real& blank) GPUPROJ_LAMBDA {
+        field[k] = choose(is_added, value, choose(is_dropped, blank, Real(field[k])));
+      };
+      set(indices_, index_, Real(-1));
+      set(forces_, force_, zero);
+      set(targets_, target_, zero);
+      set(factors_, factor_, zero);
+      set(is_inequality_, may_leave_, zero);
+    }
+  }
+
+  // One round of refinement takes out what the updates have lost.
+  GPUPROJ_MEMBER void polish() {
+    for (int j = 0; j < n_; ++j) move_[j] = Real(0);
+    for (int k = 0; k < slots_; ++k)
+      add_to(move_, targets_[k] - dot(normals_ + k * n_, x), duals_ + k * n_);
+    for (int j = 0; j < n_; ++j) {
+      x[j] += move_[j];
+      move_[j] = move_[j] * point_.weight(j);
+    }
+    for (int k = 0; k < slots_; ++k) {
+      const Real force = forces_[k] + dot(duals_ + k * n_, move_);
+      forces_[k] = choose(is_inequality_[k] > Real(0), larger(force, Real(0)), force);
+    }
+  }
+
+  const Point& point_;
+  const int n_;
+  const Memory normal_, move_;
+  const Memory indices_, forces_, shares_, targets_, factors_, is_inequality_, normals_,
+      duals_;  // by slot
+  int slots_ = 0;
+  Real index_{0}, factor_{0}, target_{0}, force_{0}, may_leave_{0};  // of the constraint to enforce
+};
+
+[[maybe_unused]] GPUPROJ_INLINE int small_active_set_entries(int n) { return (10 + 2 * n) * n; }
+
+}  // namespace gpuproj
