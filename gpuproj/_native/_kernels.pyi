@@ -141,6 +141,9 @@ class Factor:
 class Panels:
     def __init__(self, analysis: Analysis, /) -> None: ...
 
+class Supernodes:
+    def __init__(self, analysis: Analysis, /) -> None: ...
+
 class LaneKernels:
     name: str
     lanes: int
@@ -161,6 +164,7 @@ class LaneKernels:
     ) -> float: ...
     interior = newton
     lone_interior = newton
+    def supernodal_interior(self, problem: Problem, layout: Supernodes, points: Points, tolerance: float, most_steps: int, least_shift: float, damping: float, stop: Stop, /) -> float: ...
     def shared_face(
         self, neighbour: Finisher, points: Points, tolerance: float, stop: Stop, /
     ) -> None: ...

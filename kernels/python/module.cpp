@@ -88,8 +88,8 @@ void bind_data(nb::module_& module) {
       });
 }
 
-template <auto kKernel>
-double run_factoring(const LaneKernels& self, const Problem& problem, const Panels& panels,
+template <auto kKernel, class Layout = Panels>
+double run_factoring(const LaneKernels& self, const Problem& problem, const Layout& panels,
                      const HeldPoints& points, double tolerance, int most_steps, double least_shift,
                      double damping, Stop& stop) {
   const NewtonRules rules{tolerance, most_steps, least_shift, damping};
@@ -99,6 +99,8 @@ double run_factoring(const LaneKernels& self, const Problem& problem, const Pane
 
 void bind_lanes(nb::module_& module) {
   nb::class_<Panels>(module, "Panels").def(nb::init<const Analysis&>(), kNoGil);
+
+  nb::class_<Supernodes>(module, "Supernodes").def(nb::init<const Analysis&>(), nb::keep_alive<1, 2>(), kNoGil);
 
   nb::class_<LaneKernels>(module, "LaneKernels")
       .def_ro("name", &LaneKernels::name)
@@ -111,6 +113,7 @@ void bind_lanes(nb::module_& module) {
            })
       .def("newton", run_factoring<&LaneKernels::newton>)
       .def("lone_interior", run_factoring<&LaneKernels::lone_interior>)
+      .def("supernodal_interior", run_factoring<&LaneKernels::supernodal_interior, Supernodes>)
       .def("interior", run_factoring<&LaneKernels::interior>)
       .def("shared_face", [](const LaneKernels& self, const Finisher& finisher,
                              const HeldPoints& points, double tolerance, Stop& stop) {

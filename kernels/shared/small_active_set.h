@@ -125,15 +125,30 @@ class SmallActiveSet {
     for (int j = 0; j < n_; ++j) normals_[k * n_ + j] = duals_[k * n_ + j] = Real(0);
   }
 
+  // The new normal is the active ones times `shares_`, plus `move_`. Where little of it is left, a
+  // second pass takes out the first one's rounding.
+  GPUPROJ_MEMBER void split_normal() {
+    for (int j = 0; j < n_; ++j) move_[j] = normal_[j];
+    for (int k = 0; k < slots_; ++k) {
+      shares_[k] = dot(duals_ + k * n_, normal_);
+      add_to(move_, Real(0) - shares_[k], normals_ + k * n_);
+    }
+    if (!any(dot(move_, move_) < Real(1e-4) * dot(normal_, normal_))) return;
+    for (int k = 0; k < slots_; ++k) {
+      const Real rest = dot(duals_ + k * n_, move_);
+      shares_[k] += rest;
+      add_to(move_, Real(0) - rest, normals_ + k * n_);
+    }
+  }
+
   // Raises the new constraint's force until it holds, or another's reaches zero. Returns 1 for the
   // points where neither happens, whose sets are empty.
   GPUPROJ_MEMBER Real take_step(const Real& is_live) {
     const Real zero(0), one(1), none(-1), never(1e300);
     Real blocker = none, held = never, rate = one, vacancy = none;
-    for (int j = 0; j < n_; ++j) move_[j] = normal_[j];
+    split_normal();
     for (int k = slots_ - 1; k >= 0; --k) {
-      const Real share = shares_[k] = dot(duals_ + k * n_, normal_);
-      add_to(move_, zero - share, normals_ + k * n_);
+      const Real share = shares_[k];
       const auto blocks =
           (is_inequality_[k] * share > Real(1e-12)) & (forces_[k] * rate < held * share);
       blocker = choose(blocks, Real(k), blocker);

@@ -28,10 +28,13 @@ SPARSA_STEP = Sizes(fixed=400, rows=20, columns=6, entries=2)
 SHARED_FACE_STEP = Sizes(rows=30, columns=30, entries=5, fill=3)
 NEWTON_STEP = Sizes(fixed=1000, rows=50, columns=50, entries=4, products=1.5, fill=5, flops=0.38)
 INTERIOR_STEP = Sizes(fixed=1000, rows=75, columns=75, entries=7, products=1.5, fill=8, flops=0.38)
+# For one point alone, with a factor of dense blocks.
+SUPERNODAL_STEP = Sizes(fixed=1000, rows=40, columns=12, entries=4, products=1.2, fill=5, flops=0.035)
 # For one point in the finisher, before any has been seen. After that it counts its own work.
 FINISHER_GUESS = Sizes(fixed=1000, rows=160, columns=160, entries=40, fill=40, flops=0.25)
 NARROW_TILE_SHARE = 0.4  # of a wide tile's work
 LONE_INTERIOR_SHARE = 0.33  # of a wide tile's work, for the interior method on one point
+SUPERNODAL_MARGIN = 0.7  # since the panels' set-up also serves the lanes
 TRIAL_OVERHEAD = 2e5  # of one more method: its set-up, and Python
 
 # Steps to expect. The same benchmark prints those that the stages take.
@@ -43,7 +46,7 @@ SPARSA_OPENING_SHARE = 1 / 8  # of its budget, which a point spends before it is
 # Patience, as a multiple of the interior method's work. `python -m bench rivals` fits these.
 COLD_PATIENCE = 0.08  # from cold, the finisher is either done at once or far slower
 WARM_PATIENCE = 1.0
-TRIAL_PATIENCE = 0.7
+TRIAL_PATIENCE = 1.5  # for the first point, and 1 for each further one
 LEFTOVER_PATIENCE = 2.0  # with the points that the chosen method has left
 INTERIOR_TRIAL_MARGIN = 0.8  # it gets a trial unless another method costs less than this
 
@@ -74,25 +77,34 @@ def most_small_points(m: int, n: int, entries: int, has_own_matrices: bool) -> f
 class Costs:
     """The prices, for one polyhedron."""
 
-    def __init__(self, sizes: Sizes, lanes: int) -> None:
-        self.lanes = lanes
+    def __init__(self, sizes: Sizes, lanes: int, fits_lanes: bool) -> None:
+        self.lanes, self._fits_lanes = lanes, fits_lanes
         self.sparsa_step = sizes.times(SPARSA_STEP)
         self.shared_face_step = sizes.times(SHARED_FACE_STEP)
         self.newton_step = sizes.times(NEWTON_STEP)
         self.interior_step = sizes.times(INTERIOR_STEP)
         self.finisher_guess = sizes.times(FINISHER_GUESS)
+        supernodal, in_panels = sizes.times(SUPERNODAL_STEP), LONE_INTERIOR_SHARE * self.interior_step
+        self.is_supernodal = supernodal < SUPERNODAL_MARGIN * in_panels or not fits_lanes
+        self.lone_step = supernodal if self.is_supernodal else in_panels
+
+    def goes_alone(self, points: int) -> bool:
+        """Whether the interior method is cheaper a point at a time than in lanes."""
+        tiles = math.ceil(points / self.lanes)
+        return points * self.lone_step < tiles * self.interior_step or not self._fits_lanes
 
     def interior(self, points: int, steps: float) -> float:
-        tiles = min(math.ceil(points / self.lanes), points * LONE_INTERIOR_SHARE)
-        return tiles * (steps + 1) * self.interior_step
+        tiles = math.ceil(points / self.lanes)
+        step = points * self.lone_step if self.goes_alone(points) else tiles * self.interior_step
+        return (steps + 1) * step
 
-    def pilot_points(self, fits_lanes: bool) -> int:
+    def pilot_points(self) -> int:
         # Where points are cheap, a second chunk's overhead outweighs a longer wait for the pool.
         if (
             tiles := int(PILOT_WORK / self.finisher_guess) // self.lanes
         ) >= FEWEST_CHEAP_PILOT_TILES:
             return min(tiles, MOST_PILOT_TILES) * self.lanes
-        return PILOT_TILES * self.lanes if fits_lanes else 2
+        return PILOT_TILES * self.lanes if self._fits_lanes else 3
 
 
 def tile_share(lanes: int) -> float:

@@ -29,7 +29,7 @@ class GeneralRoute:
     def __init__(self, rows: Rows, careful: bool = False) -> None:
         """With `careful`, dense columns fill the factor rather than cost it digits."""
         self._structure = Structure(rows, careful)
-        self.pilot_points = self._structure.costs.pilot_points(self._structure.fits_lanes)
+        self.pilot_points = self._structure.costs.pilot_points()
 
     def elimination_tree(self) -> tuple[Indices, Indices]:
         """The row at each position, and each position's parent."""

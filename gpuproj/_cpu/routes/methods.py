@@ -39,7 +39,7 @@ class Methods:
         self._finisher: _native.Finisher | None = None
         self.spent = 0.0
         self.interior_steps: float = costs.INTERIOR_STEPS
-        self.has_interior = structure.fits_lanes
+        self.has_interior = structure.fits_lanes or (structure.fits_memory and work.arrays.entries is None)
         self.shares_matrix = work.arrays.entries is None
         self._problem, self._stop = structure.rows.problem, work.call.stop
 
@@ -74,22 +74,23 @@ class Methods:
 
     def interior(self, head: int) -> None:
         """The interior point method, and the few exact steps that finish from there."""
-        kernels, points, pending = (
-            wide_kernels(),
-            self.work.points.head(head),
-            self.work.pending(head),
-        )
-        run, tiles, share = kernels.interior, math.ceil(pending / kernels.lanes), 1.0
-        if pending * costs.LONE_INTERIOR_SHARE < 1 and self.shares_matrix:
-            run, tiles, share = kernels.lone_interior, pending, costs.LONE_INTERIOR_SHARE
+        kernels, points, pending = wide_kernels(), self.work.points.head(head), self.work.pending(head)
         if self.neighbour is not None and not self.work.is_warm:
             arrays = self.work.arrays
             arrays.multipliers[:head][arrays.outcome[:head] == PENDING] = self.neighbour.multipliers
         rules = INTERIOR_DOUBT, MOST_INTERIOR_STEPS, self.structure.shift, 0.0
-        steps = run(self._problem, self.structure.panels(), points, *rules, self._stop)
-        self._credit(Stage.INTERIOR, steps * self.costs.interior_step * share)
-        self.interior_steps = steps / max(tiles, 1)
-        self.newton(head, POLISH_STEPS, damping=0)
+        structure, is_alone = self.structure, self.costs.goes_alone(pending) and self.shares_matrix
+        is_supernodal = is_alone and self.costs.is_supernodal
+        if is_supernodal:
+            steps = kernels.supernodal_interior(self._problem, structure.supernodes(), points, *rules, self._stop)
+        else:
+            run = kernels.lone_interior if is_alone else kernels.interior
+            steps = run(self._problem, structure.panels(), points, *rules, self._stop)
+        self._credit(Stage.INTERIOR, steps * (self.costs.lone_step if is_alone else self.costs.interior_step))
+        self.interior_steps = steps / max(pending if is_alone else math.ceil(pending / kernels.lanes), 1)
+        # After a lone point the finisher needs a factor anyway, for the neighbour.
+        if not is_alone or (pending > 2 and not is_supernodal):
+            self.newton(head, POLISH_STEPS, damping=0)
         self.finish(head)
 
     def interior_work(self, points: int) -> float:

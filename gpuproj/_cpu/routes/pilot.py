@@ -64,7 +64,12 @@ class Pilot:
         tried, earlier, pending = outcome == PENDING, iterations.copy(), work.pending(head)
         methods.share_face(head)
         shared, before = (methods.spent - before) / self._lanes, methods.spent
-        methods.finish(head, costs.TRIAL_PATIENCE * pending * self._interior_work())
+        # It gives up as soon as its points so far have cost more than the interior method would.
+        for turn, point in enumerate((outcome == PENDING).nonzero()[0].tolist()):
+            allowed = (turn + costs.TRIAL_PATIENCE) * self._interior_work() - (methods.spent - before)
+            methods.finish(point + 1, allowed)
+            if outcome[point] == PENDING:
+                break
         steps = (iterations - earlier)[tried & (outcome != PENDING)]
         self._finisher_steps = steps.sum() / max(len(steps), 1)
         # The point at which it gave up counts as half done.

@@ -13,6 +13,7 @@ from gpuproj._prepare.rows import Rows
 # The lanes keep their whole schedule of updates in memory, which grows with the flops.
 MOST_LANE_FLOPS = 3e8
 MOST_LANE_ENTRIES = 5e6
+MOST_SUPERNODAL_ENTRIES = 1e8
 MOST_PATTERN_ENTRIES = 2.5e8
 MOST_ROWS_OF_FULL_FACTOR = 3000
 MAY_ITERATE = True  # bench/ clears this, to measure what conjugate gradients gain
@@ -36,12 +37,20 @@ class Structure:
 
         self.fits_lanes = max(flops, 8 * products) < MOST_LANE_FLOPS and fill < MOST_LANE_ENTRIES
         sizes = Sizes(1, matrix.m, matrix.n, len(matrix.values), products, fill, flops)
-        self.costs = Costs(sizes, wide_kernels().lanes)
+        self.costs = Costs(sizes, wide_kernels().lanes, self.fits_lanes)
+        self.fits_memory = fill < MOST_SUPERNODAL_ENTRIES and orders
+        self._supernodes: _native.Supernodes | None = None
         self._panels: _native.Panels | None = None
         self._lock = threading.Lock()
 
     def new_finisher(self) -> _native.Finisher:
         return _native.Finisher(self.analysis, self.shift, MAY_ITERATE)
+
+    def supernodes(self) -> _native.Supernodes:
+        with self._lock:
+            if self._supernodes is None:
+                self._supernodes = _native.Supernodes(self.analysis)
+            return self._supernodes
 
     def panels(self) -> _native.Panels:
         with self._lock:

@@ -1,5 +1,6 @@
 #include "cpu/finisher/analysis.h"
 
+#include <algorithm>
 #include <mutex>
 
 #include "cpu/finisher/cholmod_session.h"
@@ -10,7 +11,7 @@ namespace {
 // With so few rows, a full factor costs less than an ordering.
 constexpr int kFewRows = 32;
 // METIS takes far longer than AMD, and repays that only on a costly factor.
-constexpr double kMetisFlopsPerEntry = 2000;
+constexpr double kMetisFlopsPerEntry = 3000;
 
 void analyze(CholmodSession& session, const Sparse& sparse_columns) {
   cholmod_sparse matrix = view(sparse_columns, kGeneral, true);
@@ -21,7 +22,7 @@ void analyze(CholmodSession& session, const Sparse& sparse_columns) {
   session.adopt(cholmod_analyze(&matrix, &common));
   const double m = sparse_columns.width;
   const bool nearly_full = common.lnz > 0.1 * m * m;
-  if (common.fl < kMetisFlopsPerEntry * (common.anz + m) || nearly_full || m > 5e4) return;
+  if (common.fl < kMetisFlopsPerEntry * (common.anz + m) || nearly_full) return;
   static std::mutex metis_mutex;  // METIS keeps global state
   const std::lock_guard lock(metis_mutex);
   common.nmethods = 2;
@@ -61,6 +62,39 @@ std::vector<int> Analysis::unordered_places() const {
     problem.rows.each(i, [&](int j, double) { places[next[j]++] = place++; });
   }
   return places;
+}
+
+Sparse Analysis::factor_pattern() const {
+  const int nodes = this->nodes();
+  Sparse pattern;
+  pattern.index.reserve(static_cast<std::size_t>(factor_entries));
+  std::vector<int> seen(nodes, -1), first_child(nodes, -1), sibling(nodes, -1);
+  for (int node = 0; node < nodes; ++node) {
+    const auto add = [&](int row) {
+      if (seen[row] != node) pattern.index.push_back(row);
+      seen[row] = node;
+    };
+    add(node);
+    for (int child = first_child[node]; child >= 0; child = sibling[child]) {
+      for (int p = pattern.start[child] + 1; p < pattern.start[child + 1]; ++p)
+        add(pattern.index[p]);
+    }
+    if (node < problem.m()) {
+      problem.rows.each(node, [&](int j, double) {
+        if (node_of_column[j] >= 0) {
+          add(node_of_column[j]);
+        } else if (problem.columns.index[problem.columns.start[j]] == node) {
+          // The later rows of this column inherit its pattern through the tree.
+          problem.columns.each(j, [&](int i, double) { add(i); });
+        }
+      });
+    }
+    const auto first = pattern.index.begin() + pattern.entries();
+    if (!std::is_sorted(first, pattern.index.end())) std::sort(first, pattern.index.end());
+    pattern.end_line();
+    if (pattern.count(node) > 1) sibling[node] = std::exchange(first_child[first[1]], node);
+  }
+  return pattern;
 }
 
 std::vector<int> Analysis::parents() const {

@@ -26,6 +26,9 @@ struct Analysis {
 
   int nodes() const { return problem.m() + static_cast<int>(dense_columns.size()); }
 
+  // The sorted rows of each column of L, its diagonal first. Only the indices are filled.
+  Sparse factor_pattern() const;
+
   // The elimination tree of the rows, by position. A root has -1.
   std::vector<int> parents() const;
 

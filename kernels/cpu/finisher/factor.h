@@ -27,6 +27,7 @@ class Factor {
   FactorColumns columns() const;
   const Face& face() const { return face_; }
   double solve_work() const { return solve_work_; }
+  double refactorization_work() const { return refactorization_work_; }
   double shift() const { return shift_; }
   void set_shift(double shift);
   bool is_fresh() const { return modifications_ == 0; }

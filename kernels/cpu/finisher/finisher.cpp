@@ -15,6 +15,7 @@ constexpr double kGamma = 0.1, kGammaDecay = 0.5;
 constexpr int kMostGradientSteps = 4;
 // A row with a small share of the worst violation would mostly enter the factor only to leave it.
 constexpr double kEnteringShare = 0.1;
+constexpr double kFlatCurvature = 1e-9, kMostShift = 1e-8;  // on rows of unit norm
 constexpr double kFewestIterations = 40;  // of conjugate gradients, to be worth a try
 // So many steps on one face without halving the error mean that rounding has the last word.
 constexpr int kPatience = 50;
@@ -25,11 +26,13 @@ constexpr double kWorthKeeping = 1e-8, kNoise = 1e-13;
 
 Finisher::Finisher(std::shared_ptr<const Analysis> analysis, double shift, bool may_iterate)
     : analysis_(std::move(analysis)),
+      least_shift_(shift),
       shift_(shift),
       may_iterate_(may_iterate),
       iterate_(*analysis_),
       factor_(*analysis_),
       search_(analysis_->problem),
+      local_(analysis_->problem),
       gradient_(analysis_->nodes()),
       direction_(analysis_->nodes()),
       previous_face_(iterate_.face) {}
@@ -48,7 +51,7 @@ double Finisher::run(const Points& points, double tolerance, double most_work, S
     if (points.outcome[point] != kPending) continue;
     if (stop.requested()) break;
     if (points.entries.data) {
-      Finisher own(std::make_shared<Analysis>(*analysis_, points.entries[point]), shift_,
+      Finisher own(std::make_shared<Analysis>(*analysis_, points.entries[point]), least_shift_,
                    may_iterate_);
       work += own.finish(points, point, tolerance, most_work - work, stop) +
               30 * analysis_->problem.rows.entries();
@@ -194,6 +197,8 @@ bool Finisher::take_newton_step(Stop& stop) {
   // On an empty polyhedron the multipliers themselves run off along a ray.
   const bool diverging = iterate_.travel > 1e6 && effort_.iterations % 64 == 1;
   if (diverging && finds_ray(iterate_.multipliers, has_factor)) return false;
+  if (has_factor && follows_flat_parts()) return true;
+  const bool has_phantom = !flat && search_.curvature < kMostShift * search_.length;
   // The proximal term is centred anew at each step, which removes its bias.
   LineSearch::Options options{factor_.shift(), 2, true};
   if (calm_steps_ >= 2 && has_factor && error_ > kNoise) {
@@ -202,8 +207,36 @@ bool Finisher::take_newton_step(Stop& stop) {
   }
   search_.advance(iterate_, options, effort_);
   calm_steps_ = search_.breakpoints_passed ? 0 : calm_steps_ + 1;
+  if (has_factor) adapt_shift(has_phantom && search_.step_taken < 0.1);
   iterate_.evaluate(effort_);
   return true;
+}
+
+bool Finisher::follows_flat_parts() {
+  if (!(search_.curvature < kFlatCurvature * search_.length)) return false;
+  const double flat = iterate_.subgradient_norm * smaller(1e7, 1e-3 / factor_.shift());
+  if (!local_.follow_flat_parts(iterate_, direction_, flat, factor_.shift(), effort_)) return false;
+  calm_steps_ = 0;
+  iterate_.evaluate(effort_);
+  return true;
+}
+
+// On a singular face, rounding in the gaps over a tiny shift is a phantom direction far longer than
+// the true one, and each step ends at the first variable that it frees. A larger shift tames it.
+// Where that in turn slows the steps on one face, the shift goes back, and stays for longer.
+void Finisher::adapt_shift(bool was_cut_short) {
+  wasted_work_ = was_cut_short ? wasted_work_ + 2 * factor_.solve_work() + iterate_.problem.rows.entries() : 0.7 * wasted_work_;
+  if (wasted_work_ > shift_patience_ * factor_.refactorization_work() && shift_ < kMostShift) {
+    shift_ = smaller(1e4 * shift_, kMostShift);
+  } else if (calm_steps_ >= 4 && shift_ > least_shift_) {
+    shift_ = least_shift_;
+    shift_patience_ *= 2;
+    calm_steps_ = 0;
+  } else {
+    return;
+  }
+  wasted_work_ = 0;
+  factor_.set_shift(shift_);
 }
 
 // A face that takes many steps has eigenvalues near or below the shift. Conjugate gradients, with

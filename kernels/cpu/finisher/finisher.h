@@ -7,6 +7,7 @@
 #include "cpu/finisher/factor.h"
 #include "cpu/finisher/iterate.h"
 #include "cpu/finisher/line_search.h"
+#include "cpu/finisher/local_ascent.h"
 #include "cpu/finisher/neighbour.h"
 #include "cpu/stop.h"
 
@@ -41,17 +42,21 @@ class Finisher {
   void take_gradient_steps(double& gamma);
   bool has_unidentified_rows() const;
   bool take_newton_step(Stop& stop);
+  bool follows_flat_parts();
+  void adapt_shift(bool was_cut_short);
   void conjugate_direction();
   bool iterate_for_direction(Stop& stop);
   void factor_for_direction();
   bool finds_ray(const std::vector<double>& candidate, bool has_factor);
 
   std::shared_ptr<const Analysis> analysis_;
-  double shift_;
+  double least_shift_, shift_;
+  double wasted_work_ = 0, shift_patience_ = 1;  // see `adapt_shift`
   bool may_iterate_;
   Iterate iterate_;
   Factor factor_;
   LineSearch search_;
+  LocalAscent local_;
   Effort effort_;
   std::vector<double> gradient_, direction_, ray_, neighbour_multipliers_;
   Face previous_face_;

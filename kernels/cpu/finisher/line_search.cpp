@@ -157,7 +157,7 @@ void LineSearch::advance(Iterate& iterate, const Options& options, Effort& effor
     ++breakpoints_passed;
   }
   effort.work += 80 * breakpoints_passed + 15 * static_cast<double>(heap_.size());
-  take(iterate, step, effort);
+  take(iterate, step_taken = step, effort);
 }
 
 GPUPROJ_VECTORIZED void LineSearch::take(Iterate& iterate, double step, Effort& effort) {

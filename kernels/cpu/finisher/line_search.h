@@ -28,6 +28,7 @@ class LineSearch {
   double curvature = 0;  // of the free columns alone
   double length = 0;     // the direction's squared norm
   int breakpoints_passed = 0;
+  double step_taken = 0;
 
  private:
   struct Breakpoint {

@@ -9,6 +9,7 @@
 #include "cpu/faces.h"
 #include "cpu/finisher/neighbour.h"
 #include "cpu/lanes/panels.h"
+#include "cpu/lanes/supernodes.h"
 #include "cpu/problem.h"
 #include "cpu/stop.h"
 
@@ -30,6 +31,7 @@ struct LaneKernels {
   double (*newton)(const Problem&, const Panels&, const Points&, const NewtonRules&, Stop&);
   double (*interior)(const Problem&, const Panels&, const Points&, const NewtonRules&, Stop&);
   double (*lone_interior)(const Problem&, const Panels&, const Points&, const NewtonRules&, Stop&);
+  double (*supernodal_interior)(const Problem&, const Supernodes&, const Points&, const NewtonRules&, Stop&);
   void (*shared_face)(const Neighbour&, const Points&, double tolerance, Stop&);
   // The caller owns it. `inverse_weights` may be null.
   Certifier* (*new_certifier)(const Problem&, const Given&, const double* inverse_weights);

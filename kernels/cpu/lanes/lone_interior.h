@@ -4,20 +4,22 @@
 
 #include "cpu/lanes/interior_step.h"
 #include "cpu/lanes/panel_factor.h"
+#include "cpu/lanes/supernodal_factor.h"
 #include "shared/sparsa_step.h"
 
 namespace gpuproj::GPUPROJ_TARGET {
 
+template <class Factor>
 class LoneInterior {
  public:
-  LoneInterior(const Problem& problem, const Panels& panels, const NewtonRules& rules)
+  LoneInterior(const Problem& problem, Factor factor, const NewtonRules& rules)
       : rules_(rules),
         m_(problem.m()),
         n_(problem.n()),
         packs_((n_ + m_ + kLanes - 1) / kLanes),
         rows_(problem.rows),
         columns_(problem.columns),
-        factor_(panels),
+        factor_(std::move(factor)),
         multipliers_(m_),
         diagonal_(m_),
         predictor_(factor_.nodes()),
@@ -26,11 +28,12 @@ class LoneInterior {
          {&y_, &curvature_, &freedom_, &pull_, &predicted_, &corrected_, &centring_}) {
       each->assign(packs_, Pack(0));
     }
-    for (auto& side : sides_) side.assign(packs_, {Pack(0), Pack(0), Pack(1), Pack(0)});
   }
 
   // Returns its steps.
   int run(const Points& points, int point, Stop& stop) {
+    for (auto& side : sides_) side.assign(packs_, {Pack(0), Pack(0), Pack(1), Pack(0)});
+    bounds_ = 0;
     start(points, point);
     int steps = 0;
     double doubt = kInfinity;
@@ -226,21 +229,31 @@ class LoneInterior {
   const NewtonRules rules_;
   const int m_, n_, packs_;
   const InterleavedRows rows_, columns_;
-  PanelFactor<double> factor_;
+  Factor factor_;
   std::vector<Side> sides_[2];
   Packs y_, curvature_, freedom_, pull_, predicted_, corrected_, centring_;
   std::vector<double> multipliers_, diagonal_, predictor_, corrector_;
   double infeasibility_ = 0, bounds_ = 0;
 };
 
-static double run_lone_interior(const Problem& problem, const Panels& panels, const Points& points,
-                                const NewtonRules& rules, Stop& stop) {
+template <class Factor>
+static double run_on_each(const Problem& problem, Factor factor, const Points& points, const NewtonRules& rules, Stop& stop) {
+  LoneInterior<Factor> method(problem, std::move(factor), rules);
   double steps = 0;
   for (int point = 0; point < points.count; ++point) {
-    if (points.outcome[point] == kPending)
-      steps += LoneInterior(problem, panels, rules).run(points, point, stop);
+    if (points.outcome[point] == kPending) steps += method.run(points, point, stop);
   }
   return steps;
+}
+
+static double run_lone_interior(const Problem& problem, const Panels& panels, const Points& points,
+                                const NewtonRules& rules, Stop& stop) {
+  return run_on_each(problem, PanelFactor<double>(panels), points, rules, stop);
+}
+
+static double run_supernodal_interior(const Problem& problem, const Supernodes& layout, const Points& points,
+                                      const NewtonRules& rules, Stop& stop) {
+  return run_on_each(problem, SupernodalFactor(layout, stop), points, rules, stop);
 }
 
 }  // namespace gpuproj::GPUPROJ_TARGET

@@ -46,7 +46,7 @@ class Newton {
       if (stopping || !tile_.is_busy()) break;
       if (refilled) continue;
       find_direction(relative_error(rows));
-      search();
+      search(relative_error(rows));
       ++factorizations;
       for (int& steps : steps_) ++steps;
     }
@@ -59,6 +59,7 @@ class Newton {
     tile_.load_start(multipliers_, lane);
     steps_[lane] = 0;
     damping_[lane] = rules_.damping;
+    least_shift_[lane] = rules_.least_shift;
     has_new_points_ = true;
     return true;
   }
@@ -108,7 +109,7 @@ class Newton {
       weights[j] = choose((x_[j] > tile_.lower[j]) & (x_[j] < tile_.upper[j]), Pack(1), zero);
     }
     // The shift bounds the step where a face is singular, and fades as the error does.
-    const Pack shift = larger(damping_ * smaller(error, Pack(1)), Pack(rules_.least_shift));
+    const Pack shift = larger(damping_ * smaller(error, Pack(1)), least_shift_);
     for (int i = 0, m = problem_.m(); i < m; ++i) {
       const Mask slack = (lean(i) == zero) & (tile_.row_lower[i] < tile_.row_upper[i]);
       diagonal_[i] = choose(slack, Pack(kOut), shift);
@@ -119,7 +120,7 @@ class Newton {
   }
 
   // Backtracks along the path on which a multiplier stops at zero.
-  void search() {
+  void search(const Pack& error) {
     const Pack zero(0);
     Pack step;
     for (int lane = 0; lane < kLanes; ++lane) step[lane] = tile_.point[lane] >= 0;
@@ -128,6 +129,11 @@ class Newton {
       const Pack loss = curvature_loss();
       const Mask good = loss <= Pack(0.9) * slope;
       if (trial == 0) damping_ = damping_ * choose(good, Pack(0.25), Pack(4));
+      // Near the end, a step that fails by far is rounding in the gaps over too small a shift.
+      if (trial == 0) {
+        const Mask is_phantom = (loss > Pack(100) * slope) & (error < Pack(1e-4));
+        least_shift_ = choose(is_phantom, smaller(Pack(1e3) * least_shift_, Pack(1e-8)), least_shift_);
+      }
       if (all(good)) break;
       const Pack shorter = clip(Pack(0.5) * slope / loss, Pack(0.1), Pack(0.5));
       step = choose(good, step,
@@ -173,7 +179,7 @@ class Newton {
   Tile tile_;
   PanelFactor<Pack> factor_;
   Packs unclipped_, x_, pull_, multipliers_, gradient_, diagonal_, move_, direction_;
-  Pack damping_{0};
+  Pack damping_{0}, least_shift_{1};
   int steps_[kLanes] = {};
   bool has_new_points_ = false;
 };

@@ -7,41 +7,6 @@ namespace {
 
 constexpr double kLeastDensity = 0.75;  // of the first column of a panel
 
-// The sorted rows of each column of L, its diagonal first. Only the indices are filled.
-Sparse factor_pattern(const Analysis& analysis) {
-  const Problem& problem = analysis.problem;
-  const int nodes = analysis.nodes();
-  Sparse pattern;
-  pattern.index.reserve(static_cast<std::size_t>(analysis.factor_entries));
-  std::vector<int> seen(nodes, -1), first_child(nodes, -1), sibling(nodes, -1);
-  for (int node = 0; node < nodes; ++node) {
-    const auto add = [&](int row) {
-      if (seen[row] != node) pattern.index.push_back(row);
-      seen[row] = node;
-    };
-    add(node);
-    for (int child = first_child[node]; child >= 0; child = sibling[child]) {
-      for (int p = pattern.start[child] + 1; p < pattern.start[child + 1]; ++p)
-        add(pattern.index[p]);
-    }
-    if (node < problem.m()) {
-      problem.rows.each(node, [&](int j, double) {
-        if (analysis.node_of_column[j] >= 0) {
-          add(analysis.node_of_column[j]);
-        } else if (problem.columns.index[problem.columns.start[j]] == node) {
-          // The later rows of this column inherit its pattern through the tree.
-          problem.columns.each(j, [&](int i, double) { add(i); });
-        }
-      });
-    }
-    const auto first = pattern.index.begin() + pattern.entries();
-    if (!std::is_sorted(first, pattern.index.end())) std::sort(first, pattern.index.end());
-    pattern.end_line();
-    if (pattern.count(node) > 1) sibling[node] = std::exchange(first_child[first[1]], node);
-  }
-  return pattern;
-}
-
 }  // namespace
 
 Panels::Panels(const Analysis& analysis)
@@ -49,7 +14,7 @@ Panels::Panels(const Analysis& analysis)
       dense_columns(analysis.dense_columns),
       column_starts(analysis.problem.columns.start),
       entry_places(analysis.unordered_places()) {
-  const Sparse pattern = factor_pattern(analysis);
+  const Sparse pattern = analysis.factor_pattern();
   // A child's rows are among its parent's, so a few stored zeros let it join the parent's panel.
   // That saves far more in loads and stores than it adds in arithmetic.
   const auto continues = [&](int first, int node) {
