@@ -39,8 +39,8 @@ TRIAL_OVERHEAD = 2e5  # of one more method: its set-up, and Python
 
 # Steps to expect. The same benchmark prints those that the stages take.
 COLD_NEWTON_STEPS, WARM_NEWTON_STEPS, MOST_NEWTON_STEPS = 8, 3, 50
-INTERIOR_STEPS = 20
-NEWTON_OVER_FINISHER_STEPS = 1.5
+INTERIOR_STEPS = 16
+NEWTON_OVER_FINISHER_STEPS = 1.2
 SPARSA_OPENING_SHARE = 1 / 8  # of its budget, which a point spends before it is handed on
 
 # Patience, as a multiple of the interior method's work. `python -m bench rivals` fits these.
@@ -48,11 +48,13 @@ COLD_PATIENCE = 0.08  # from cold, the finisher is either done at once or far sl
 WARM_PATIENCE = 1.0
 TRIAL_PATIENCE = 1.5  # for the first point, and 1 for each further one
 LEFTOVER_PATIENCE = 2.0  # with the points that the chosen method has left
+NEWTON_PATIENCE = 1.3  # with one point, over what the mean point may take
 INTERIOR_TRIAL_MARGIN = 0.8  # it gets a trial unless another method costs less than this
 
 # The pilot's size. `python -m bench scaling` fits these: a longer pilot delays the other threads.
 PILOT_WORK = 3e7
 PILOT_TILES, FEWEST_CHEAP_PILOT_TILES, MOST_PILOT_TILES = 3, 8, 32
+POINTS_A_FINISHER_TRIAL = 20
 FEWEST_POINTS_FOR_A_MEAN = 5
 
 # The active set method for small polyhedra needs no set-up. `python -m bench methods` fits these.

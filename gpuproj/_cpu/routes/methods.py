@@ -15,6 +15,7 @@ from gpuproj._cpu.work import FINISHED, PENDING, Work
 
 MOST_INTERIOR_STEPS = 100
 INTERIOR_DOUBT = 3e-7  # relative to y: below this, Newton's method needs a step or two
+INTERIOR_SHIFT = 1e-12  # with less, rounding shortens its last steps on a singular face
 POLISH_STEPS = 4
 
 
@@ -38,6 +39,7 @@ class Methods:
         self.neighbour, self.has_new_neighbour = neighbour, False
         self._finisher: _native.Finisher | None = None
         self.spent = 0.0
+        self.idle = 0.0  # the part of that which went to lanes with no point in them
         self.interior_steps: float = costs.INTERIOR_STEPS
         self.has_interior = structure.fits_lanes or (structure.fits_memory and work.arrays.entries is None)
         self.shares_matrix = work.arrays.entries is None
@@ -69,8 +71,11 @@ class Methods:
             return
         kernels, points = self._lanes(head)
         rules = self.work.tolerance, most_steps, 10 * self.structure.shift, damping
+        counts = self.work.arrays.counters[:head, 3]
+        before, price = counts.sum(), self.costs.newton_step * costs.tile_share(kernels.lanes)
         steps = kernels.newton(self._problem, self.structure.panels(), points, *rules, self._stop)
-        self._credit(Stage.NEWTON, steps * self.costs.newton_step * costs.tile_share(kernels.lanes))
+        self.idle += (steps - (counts.sum() - before) / kernels.lanes) * price
+        self._credit(Stage.NEWTON, steps * price)
 
     def interior(self, head: int) -> None:
         """The interior point method, and the few exact steps that finish from there."""
@@ -78,7 +83,7 @@ class Methods:
         if self.neighbour is not None and not self.work.is_warm:
             arrays = self.work.arrays
             arrays.multipliers[:head][arrays.outcome[:head] == PENDING] = self.neighbour.multipliers
-        rules = INTERIOR_DOUBT, MOST_INTERIOR_STEPS, self.structure.shift, 0.0
+        rules = INTERIOR_DOUBT, MOST_INTERIOR_STEPS, max(self.structure.shift, INTERIOR_SHIFT), 0.0
         structure, is_alone = self.structure, self.costs.goes_alone(pending) and self.shares_matrix
         is_supernodal = is_alone and self.costs.is_supernodal
         if is_supernodal:
@@ -97,7 +102,8 @@ class Methods:
         """What `interior` would take for so many points."""
         if not self.has_interior:
             return math.inf
-        return self.costs.interior(points, self.interior_steps)
+        is_cold = self.neighbour is None and not self.work.is_warm
+        return self.costs.interior(points, self.interior_steps if is_cold else min(self.interior_steps, costs.INTERIOR_STEPS))
 
     def share_face(self, head: int) -> None:
         """Start from the neighbour's face, unless the points brought starts of their own."""

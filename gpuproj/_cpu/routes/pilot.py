@@ -15,8 +15,8 @@ def choose_method(methods: Methods, tries_sparsa: bool) -> tuple[Choice, float]:
         pilot.sparsa,  # for well-conditioned rows
         pilot.first_point,  # for points that a few steps of SpaRSA bring close
         pilot.finisher,  # for points on nearly the same face
-        pilot.interior,  # for faces that lie far apart
         pilot.newton,  # for a cheap factor
+        pilot.interior,  # for faces that lie far apart
     )
     for candidate in candidates[0 if tries_sparsa else 1 :]:
         if candidate():
@@ -59,7 +59,7 @@ class Pilot:
 
     def finisher(self) -> bool:
         methods, work, before = self._methods, self._work, self._methods.spent
-        head = work.reach(self._lanes // 2)
+        head = work.reach(min(self._lanes // 2, 1 + work.pending() // costs.POINTS_A_FINISHER_TRIAL))
         outcome, iterations = work.arrays.outcome[:head], work.arrays.counters[:head, 1]
         tried, earlier, pending = outcome == PENDING, iterations.copy(), work.pending(head)
         methods.share_face(head)
@@ -71,37 +71,42 @@ class Pilot:
             if outcome[point] == PENDING:
                 break
         steps = (iterations - earlier)[tried & (outcome != PENDING)]
-        self._finisher_steps = steps.sum() / max(len(steps), 1)
+        self._finisher_steps = steps.sum() / len(steps) if len(steps) else costs.COLD_NEWTON_STEPS
         # The point at which it gave up counts as half done.
         done = len(steps) + 0.5 * (len(steps) < pending)
         self.found[Choice(Stage.FINISHER)] = shared + (methods.spent - before) / done
         return self._least_work() * self._lanes < costs.TRIAL_OVERHEAD
 
+    def newton(self) -> bool:
+        if not self._methods.structure.fits_lanes:
+            return False
+        tile = min(self._lanes, self._work.pending()) * min(self._least_work(), self._interior_work())
+        affordable = min(tile / self._costs.newton_step, costs.MOST_NEWTON_STEPS)
+        if costs.NEWTON_OVER_FINISHER_STEPS * self._finisher_steps < affordable:
+            self._try_on_a_tile(Choice(Stage.NEWTON, costs.NEWTON_PATIENCE * affordable))
+        return False
+
     def interior(self) -> bool:
         if self._least_work() > costs.INTERIOR_TRIAL_MARGIN * self._interior_work():
             self._try_on_a_tile(Choice(Stage.INTERIOR))
-        return False
-
-    def newton(self) -> bool:
-        affordable = self._lanes * self._least_work() / self._costs.newton_step
-        steps = self._finisher_steps or self._methods.interior_steps
-        expected = costs.NEWTON_OVER_FINISHER_STEPS * steps
-        if self._methods.structure.fits_lanes and expected < affordable:
-            self._try_on_a_tile(Choice(Stage.NEWTON, min(affordable, costs.MOST_NEWTON_STEPS)))
         return True
 
     def _least_work(self) -> float:
         return min(self.found.values())
 
     def _interior_work(self) -> float:
-        """For one point of a full tile."""
-        return self._methods.interior_work(self._lanes) / self._lanes
+        """For one point of a tile."""
+        points = min(max(self._work.pending(), 1), self._lanes)
+        return self._methods.interior_work(points) / points
 
     def _try_on_a_tile(self, choice: Choice) -> None:
-        head, before = self._work.reach(self._lanes), self._methods.spent
-        if (pending := self._work.pending(head)) > 2:
-            self._methods.run(choice, head)
-            self.found[choice] = (self._methods.spent - before) / max(pending, self._lanes / 2)
+        methods, head = self._methods, self._work.reach(self._lanes)
+        if (pending := self._work.pending(head)) <= 2:
+            return
+        before, idle = methods.spent, methods.idle
+        methods.run(choice, head)
+        # In a longer run, the lanes that end early take further points.
+        self.found[choice] = (methods.spent - before - (methods.idle - idle)) / pending
 
     def _solve_first(self) -> float:
         """Returns the finisher's work, if it sufficed."""

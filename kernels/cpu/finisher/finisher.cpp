@@ -15,7 +15,7 @@ constexpr double kGamma = 0.1, kGammaDecay = 0.5;
 constexpr int kMostGradientSteps = 4;
 // A row with a small share of the worst violation would mostly enter the factor only to leave it.
 constexpr double kEnteringShare = 0.1;
-constexpr double kFlatCurvature = 1e-9, kMostShift = 1e-8;  // on rows of unit norm
+constexpr double kFlatCurvature = 1e-9, kMostShift = 1e-7;  // on rows of unit norm
 constexpr double kFewestIterations = 40;  // of conjugate gradients, to be worth a try
 // So many steps on one face without halving the error mean that rounding has the last word.
 constexpr int kPatience = 50;
@@ -198,7 +198,8 @@ bool Finisher::take_newton_step(Stop& stop) {
   const bool diverging = iterate_.travel > 1e6 && effort_.iterations % 64 == 1;
   if (diverging && finds_ray(iterate_.multipliers, has_factor)) return false;
   if (has_factor && follows_flat_parts()) return true;
-  const bool has_phantom = !flat && search_.curvature < kMostShift * search_.length;
+  const double curvature = search_.curvature / search_.length;
+  const bool is_phantom = curvature < kMostShift && factor_.shift() * std::sqrt(search_.length) < 0.1 * iterate_.subgradient_norm;
   // The proximal term is centred anew at each step, which removes its bias.
   LineSearch::Options options{factor_.shift(), 2, true};
   if (calm_steps_ >= 2 && has_factor && error_ > kNoise) {
@@ -207,7 +208,7 @@ bool Finisher::take_newton_step(Stop& stop) {
   }
   search_.advance(iterate_, options, effort_);
   calm_steps_ = search_.breakpoints_passed ? 0 : calm_steps_ + 1;
-  if (has_factor) adapt_shift(has_phantom && search_.step_taken < 0.1);
+  if (has_factor) adapt_shift(is_phantom && search_.step_taken < 0.1, curvature);
   iterate_.evaluate(effort_);
   return true;
 }
@@ -224,10 +225,10 @@ bool Finisher::follows_flat_parts() {
 // On a singular face, rounding in the gaps over a tiny shift is a phantom direction far longer than
 // the true one, and each step ends at the first variable that it frees. A larger shift tames it.
 // Where that in turn slows the steps on one face, the shift goes back, and stays for longer.
-void Finisher::adapt_shift(bool was_cut_short) {
+void Finisher::adapt_shift(bool was_cut_short, double curvature) {
   wasted_work_ = was_cut_short ? wasted_work_ + 2 * factor_.solve_work() + iterate_.problem.rows.entries() : 0.7 * wasted_work_;
   if (wasted_work_ > shift_patience_ * factor_.refactorization_work() && shift_ < kMostShift) {
-    shift_ = smaller(1e4 * shift_, kMostShift);
+    shift_ = smaller(shift_ * std::sqrt(1e-3 / curvature), kMostShift);
   } else if (calm_steps_ >= 4 && shift_ > least_shift_) {
     shift_ = least_shift_;
     shift_patience_ *= 2;

@@ -43,7 +43,7 @@ class Finisher {
   bool has_unidentified_rows() const;
   bool take_newton_step(Stop& stop);
   bool follows_flat_parts();
-  void adapt_shift(bool was_cut_short);
+  void adapt_shift(bool was_cut_short, double curvature);
   void conjugate_direction();
   bool iterate_for_direction(Stop& stop);
   void factor_for_direction();
@@ -51,7 +51,7 @@ class Finisher {
 
   std::shared_ptr<const Analysis> analysis_;
   double least_shift_, shift_;
-  double wasted_work_ = 0, shift_patience_ = 1;  // see `adapt_shift`
+  double wasted_work_ = 0, shift_patience_ = 0.25;  // see `adapt_shift`
   bool may_iterate_;
   Iterate iterate_;
   Factor factor_;
