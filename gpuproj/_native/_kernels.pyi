@@ -164,7 +164,18 @@ class LaneKernels:
     ) -> float: ...
     interior = newton
     lone_interior = newton
-    def supernodal_interior(self, problem: Problem, layout: Supernodes, points: Points, tolerance: float, most_steps: int, least_shift: float, damping: float, stop: Stop, /) -> float: ...
+    def supernodal_interior(
+        self,
+        problem: Problem,
+        layout: Supernodes,
+        points: Points,
+        tolerance: float,
+        most_steps: int,
+        least_shift: float,
+        damping: float,
+        stop: Stop,
+        /,
+    ) -> float: ...
     def shared_face(
         self, neighbour: Finisher, points: Points, tolerance: float, stop: Stop, /
     ) -> None: ...

@@ -100,7 +100,8 @@ double run_factoring(const LaneKernels& self, const Problem& problem, const Layo
 void bind_lanes(nb::module_& module) {
   nb::class_<Panels>(module, "Panels").def(nb::init<const Analysis&>(), kNoGil);
 
-  nb::class_<Supernodes>(module, "Supernodes").def(nb::init<const Analysis&>(), nb::keep_alive<1, 2>(), kNoGil);
+  nb::class_<Supernodes>(module, "Supernodes")
+      .def(nb::init<const Analysis&>(), nb::keep_alive<1, 2>(), kNoGil);
 
   nb::class_<LaneKernels>(module, "LaneKernels")
       .def_ro("name", &LaneKernels::name)

@@ -29,7 +29,9 @@ SHARED_FACE_STEP = Sizes(rows=30, columns=30, entries=5, fill=3)
 NEWTON_STEP = Sizes(fixed=1000, rows=50, columns=50, entries=4, products=1.5, fill=5, flops=0.38)
 INTERIOR_STEP = Sizes(fixed=1000, rows=75, columns=75, entries=7, products=1.5, fill=8, flops=0.38)
 # For one point alone, with a factor of dense blocks.
-SUPERNODAL_STEP = Sizes(fixed=1000, rows=40, columns=12, entries=4, products=1.2, fill=5, flops=0.035)
+SUPERNODAL_STEP = Sizes(
+    fixed=1000, rows=40, columns=12, entries=4, products=1.2, fill=5, flops=0.035
+)
 # For one point in the finisher, before any has been seen. After that it counts its own work.
 FINISHER_GUESS = Sizes(fixed=1000, rows=160, columns=160, entries=40, fill=40, flops=0.25)
 NARROW_TILE_SHARE = 0.4  # of a wide tile's work
@@ -40,7 +42,6 @@ TRIAL_OVERHEAD = 2e5  # of one more method: its set-up, and Python
 # Steps to expect. The same benchmark prints those that the stages take.
 COLD_NEWTON_STEPS, WARM_NEWTON_STEPS, MOST_NEWTON_STEPS = 8, 3, 50
 INTERIOR_STEPS = 16
-NEWTON_OVER_FINISHER_STEPS = 1.2
 SPARSA_OPENING_SHARE = 1 / 8  # of its budget, which a point spends before it is handed on
 
 # Patience, as a multiple of the interior method's work. `python -m bench rivals` fits these.
@@ -49,6 +50,7 @@ WARM_PATIENCE = 1.0
 TRIAL_PATIENCE = 1.5  # for the first point, and 1 for each further one
 LEFTOVER_PATIENCE = 2.0  # with the points that the chosen method has left
 NEWTON_PATIENCE = 1.3  # with one point, over what the mean point may take
+NEWTON_TRIAL_MARGIN = 1.5  # it is tried even if it is expected to cost this much more
 INTERIOR_TRIAL_MARGIN = 0.8  # it gets a trial unless another method costs less than this
 
 # The pilot's size. `python -m bench scaling` fits these: a longer pilot delays the other threads.
@@ -86,7 +88,10 @@ class Costs:
         self.newton_step = sizes.times(NEWTON_STEP)
         self.interior_step = sizes.times(INTERIOR_STEP)
         self.finisher_guess = sizes.times(FINISHER_GUESS)
-        supernodal, in_panels = sizes.times(SUPERNODAL_STEP), LONE_INTERIOR_SHARE * self.interior_step
+        supernodal, in_panels = (
+            sizes.times(SUPERNODAL_STEP),
+            LONE_INTERIOR_SHARE * self.interior_step,
+        )
         self.is_supernodal = supernodal < SUPERNODAL_MARGIN * in_panels or not fits_lanes
         self.lone_step = supernodal if self.is_supernodal else in_panels
 

@@ -41,7 +41,9 @@ class Methods:
         self.spent = 0.0
         self.idle = 0.0  # the part of that which went to lanes with no point in them
         self.interior_steps: float = costs.INTERIOR_STEPS
-        self.has_interior = structure.fits_lanes or (structure.fits_memory and work.arrays.entries is None)
+        self.has_interior = structure.fits_lanes or (
+            structure.fits_memory and work.arrays.entries is None
+        )
         self.shares_matrix = work.arrays.entries is None
         self._problem, self._stop = structure.rows.problem, work.call.stop
 
@@ -79,7 +81,11 @@ class Methods:
 
     def interior(self, head: int) -> None:
         """The interior point method, and the few exact steps that finish from there."""
-        kernels, points, pending = wide_kernels(), self.work.points.head(head), self.work.pending(head)
+        kernels, points, pending = (
+            wide_kernels(),
+            self.work.points.head(head),
+            self.work.pending(head),
+        )
         if self.neighbour is not None and not self.work.is_warm:
             arrays = self.work.arrays
             arrays.multipliers[:head][arrays.outcome[:head] == PENDING] = self.neighbour.multipliers
@@ -87,12 +93,18 @@ class Methods:
         structure, is_alone = self.structure, self.costs.goes_alone(pending) and self.shares_matrix
         is_supernodal = is_alone and self.costs.is_supernodal
         if is_supernodal:
-            steps = kernels.supernodal_interior(self._problem, structure.supernodes(), points, *rules, self._stop)
+            steps = kernels.supernodal_interior(
+                self._problem, structure.supernodes(), points, *rules, self._stop
+            )
         else:
             run = kernels.lone_interior if is_alone else kernels.interior
             steps = run(self._problem, structure.panels(), points, *rules, self._stop)
-        self._credit(Stage.INTERIOR, steps * (self.costs.lone_step if is_alone else self.costs.interior_step))
-        self.interior_steps = steps / max(pending if is_alone else math.ceil(pending / kernels.lanes), 1)
+        self._credit(
+            Stage.INTERIOR, steps * (self.costs.lone_step if is_alone else self.costs.interior_step)
+        )
+        self.interior_steps = steps / max(
+            pending if is_alone else math.ceil(pending / kernels.lanes), 1
+        )
         # After a lone point the finisher needs a factor anyway, for the neighbour.
         if not is_alone or (pending > 2 and not is_supernodal):
             self.newton(head, POLISH_STEPS, damping=0)
@@ -103,7 +115,10 @@ class Methods:
         if not self.has_interior:
             return math.inf
         is_cold = self.neighbour is None and not self.work.is_warm
-        return self.costs.interior(points, self.interior_steps if is_cold else min(self.interior_steps, costs.INTERIOR_STEPS))
+        return self.costs.interior(
+            points,
+            self.interior_steps if is_cold else min(self.interior_steps, costs.INTERIOR_STEPS),
+        )
 
     def share_face(self, head: int) -> None:
         """Start from the neighbour's face, unless the points brought starts of their own."""
@@ -130,16 +145,14 @@ class Methods:
             self.interior(head)
 
     def remember(self) -> None:
-        """Make the last solved point the neighbour, if the finisher has had work since the last."""
+        """Make the last solved point the neighbour, unless nothing has moved since the last."""
         solved = np.flatnonzero(self.work.arrays.outcome == FINISHED)
-        if (
-            self._finisher is None
-            or not (len(solved) and self.shares_matrix)
-            or self._stop.requested()
-        ):
+        is_fresh = self._finisher is not None or self.neighbour is None
+        if not (is_fresh and len(solved) and self.shares_matrix) or self._stop.requested():
             return
-        spent = self._finisher.remember(self.work.points, int(solved[-1]))
-        self.neighbour = Neighbour(self._finisher, self.work.arrays.multipliers[solved[-1]].copy())
+        finisher = self._own_finisher()
+        spent = finisher.remember(self.work.points, int(solved[-1]))
+        self.neighbour = Neighbour(finisher, self.work.arrays.multipliers[solved[-1]].copy())
         self._finisher, self.has_new_neighbour = None, True
         self._credit(Stage.FINISHER, spent)
 

@@ -59,14 +59,18 @@ class Pilot:
 
     def finisher(self) -> bool:
         methods, work, before = self._methods, self._work, self._methods.spent
-        head = work.reach(min(self._lanes // 2, 1 + work.pending() // costs.POINTS_A_FINISHER_TRIAL))
+        head = work.reach(
+            min(self._lanes // 2, 1 + work.pending() // costs.POINTS_A_FINISHER_TRIAL)
+        )
         outcome, iterations = work.arrays.outcome[:head], work.arrays.counters[:head, 1]
         tried, earlier, pending = outcome == PENDING, iterations.copy(), work.pending(head)
         methods.share_face(head)
         shared, before = (methods.spent - before) / self._lanes, methods.spent
         # It gives up as soon as its points so far have cost more than the interior method would.
         for turn, point in enumerate((outcome == PENDING).nonzero()[0].tolist()):
-            allowed = (turn + costs.TRIAL_PATIENCE) * self._interior_work() - (methods.spent - before)
+            allowed = (turn + costs.TRIAL_PATIENCE) * self._interior_work() - (
+                methods.spent - before
+            )
             methods.finish(point + 1, allowed)
             if outcome[point] == PENDING:
                 break
@@ -80,9 +84,14 @@ class Pilot:
     def newton(self) -> bool:
         if not self._methods.structure.fits_lanes:
             return False
-        tile = min(self._lanes, self._work.pending()) * min(self._least_work(), self._interior_work())
+        tile = min(self._lanes, self._work.pending()) * min(
+            self._least_work(), self._interior_work()
+        )
         affordable = min(tile / self._costs.newton_step, costs.MOST_NEWTON_STEPS)
-        if costs.NEWTON_OVER_FINISHER_STEPS * self._finisher_steps < affordable:
+        if (
+            min(self._finisher_steps, costs.COLD_NEWTON_STEPS)
+            < costs.NEWTON_TRIAL_MARGIN * affordable
+        ):
             self._try_on_a_tile(Choice(Stage.NEWTON, costs.NEWTON_PATIENCE * affordable))
         return False
 
@@ -113,14 +122,25 @@ class Pilot:
         methods, work, before = self._methods, self._work, self._methods.spent
         is_crowd = work.pending() >= costs.FEWEST_POINTS_FOR_A_MEAN
         if is_crowd and methods.has_interior and methods.shares_matrix and not work.is_warm:
-            # The mean is nearer to the points than they are to each other.
-            methods.work = work.centroid(methods.structure.rows.problem)
-        head = methods.work.reach(1)
+            self._solve_mean()
+            return math.inf
+        head = work.reach(1)
         patience = costs.WARM_PATIENCE if work.is_warm else costs.COLD_PATIENCE
         methods.finish(head, patience * methods.interior_work(1) + 2 * costs.TRIAL_OVERHEAD)
-        spent = math.inf if methods.work.pending(head) else methods.spent - before
+        spent = math.inf if work.pending(head) else methods.spent - before
         methods.settle(head, patience=0)
         if work.pending():
             methods.remember()
-        methods.work, work.clock = work, methods.work.clock
         return spent
+
+    def _solve_mean(self) -> None:
+        """The mean is nearer to the points than they are to each other.
+
+        The interior method leaves it in the middle of a degenerate face's multipliers, which
+        is a better start for the others than the corner at which the finisher would stop.
+        """
+        methods, work = self._methods, self._work
+        methods.work = work.centroid(methods.structure.rows.problem)
+        methods.interior(1)
+        methods.remember()
+        methods.work, work.clock = work, methods.work.clock

@@ -199,7 +199,8 @@ bool Finisher::take_newton_step(Stop& stop) {
   if (diverging && finds_ray(iterate_.multipliers, has_factor)) return false;
   if (has_factor && follows_flat_parts()) return true;
   const double curvature = search_.curvature / search_.length;
-  const bool is_phantom = curvature < kMostShift && factor_.shift() * std::sqrt(search_.length) < 0.1 * iterate_.subgradient_norm;
+  const bool is_phantom = curvature < kMostShift && factor_.shift() * std::sqrt(search_.length) <
+                                                        0.1 * iterate_.subgradient_norm;
   // The proximal term is centred anew at each step, which removes its bias.
   LineSearch::Options options{factor_.shift(), 2, true};
   if (calm_steps_ >= 2 && has_factor && error_ > kNoise) {
@@ -226,7 +227,9 @@ bool Finisher::follows_flat_parts() {
 // the true one, and each step ends at the first variable that it frees. A larger shift tames it.
 // Where that in turn slows the steps on one face, the shift goes back, and stays for longer.
 void Finisher::adapt_shift(bool was_cut_short, double curvature) {
-  wasted_work_ = was_cut_short ? wasted_work_ + 2 * factor_.solve_work() + iterate_.problem.rows.entries() : 0.7 * wasted_work_;
+  wasted_work_ = was_cut_short
+                     ? wasted_work_ + 2 * factor_.solve_work() + iterate_.problem.rows.entries()
+                     : 0.7 * wasted_work_;
   if (wasted_work_ > shift_patience_ * factor_.refactorization_work() && shift_ < kMostShift) {
     shift_ = smaller(shift_ * std::sqrt(1e-3 / curvature), kMostShift);
   } else if (calm_steps_ >= 4 && shift_ > least_shift_) {

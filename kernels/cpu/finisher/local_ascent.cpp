@@ -10,7 +10,8 @@ namespace gpuproj {
 LocalAscent::LocalAscent(const Problem& problem)
     : has_row_(problem.m()), has_column_(problem.n()), pull_(problem.n()) {}
 
-void LocalAscent::find_parts(const Iterate& iterate, const std::vector<double>& direction, double flat, Effort& effort) {
+void LocalAscent::find_parts(const Iterate& iterate, const std::vector<double>& direction,
+                             double flat, Effort& effort) {
   const Problem& problem = iterate.problem;
   std::vector<int>& rows = parts_.index;
   parts_.clear();
@@ -25,7 +26,8 @@ void LocalAscent::find_parts(const Iterate& iterate, const std::vector<double>& 
         if (!iterate.face.is_free(j) || std::exchange(has_column_[j], true)) return;
         columns_.push_back(j);
         problem.columns.each(j, [&](int i, double) {
-          if (std::abs(direction[i]) > 1e-3 * flat && !std::exchange(has_row_[i], true)) rows.push_back(i);
+          if (std::abs(direction[i]) > 1e-3 * flat && !std::exchange(has_row_[i], true))
+            rows.push_back(i);
         });
       });
     }
@@ -35,7 +37,8 @@ void LocalAscent::find_parts(const Iterate& iterate, const std::vector<double>& 
   for (int j : columns_) has_column_[j] = false;
 }
 
-int LocalAscent::follow_flat_parts(Iterate& iterate, const std::vector<double>& direction, double flat, double shift, Effort& effort) {
+int LocalAscent::follow_flat_parts(Iterate& iterate, const std::vector<double>& direction,
+                                   double flat, double shift, Effort& effort) {
   find_parts(iterate, direction, flat, effort);
   int changes = 0;
   for (int part = 0; part < parts_.lines() && parts_.lines() > 1; ++part) {
@@ -59,9 +62,11 @@ double LocalAscent::walk(double slope, double curvature, double longest) {
 }
 
 // As in the line search of DASA, a free variable stays free. A part that meets no kink stays put.
-bool LocalAscent::search_part(Iterate& iterate, const std::vector<double>& direction, int part, double shift, Effort& effort) {
+bool LocalAscent::search_part(Iterate& iterate, const std::vector<double>& direction, int part,
+                              double shift, Effort& effort) {
   const Sparse& rows = iterate.problem.rows;
-  const int *const first = parts_.index.data() + parts_.start[part], *const end = first + parts_.count(part);
+  const int *const first = parts_.index.data() + parts_.start[part], *const end =
+                                                                         first + parts_.count(part);
   double slope = 0, curvature = 0, longest = kInfinity;
   columns_.clear();
   for (const int* row = first; row != end; ++row) {
@@ -69,7 +74,8 @@ bool LocalAscent::search_part(Iterate& iterate, const std::vector<double>& direc
     const double d = direction[i];
     slope += d * iterate.held_bound(i);
     curvature += shift * d * d;
-    if (has_wrong_sign(iterate.face.rows[i], d)) longest = smaller(longest, -iterate.multipliers[i] / d);
+    if (has_wrong_sign(iterate.face.rows[i], d))
+      longest = smaller(longest, -iterate.multipliers[i] / d);
     rows.each(i, [&](int j, double a) {
       if (!std::exchange(has_column_[j], true)) columns_.push_back(j);
       pull_[j] += d * a;
@@ -83,7 +89,9 @@ bool LocalAscent::search_part(Iterate& iterate, const std::vector<double>& direc
     const bool is_free = iterate.face.is_free(j);
     slope -= pull * (is_free ? iterate.unclipped[j] : iterate.held_value(j));
     if (is_free) curvature += pull * pull;
-    if (is_free || pull == 0 || iterate.lower[j] == iterate.upper[j] || (iterate.face.columns[j] == kAtLower) != (pull > 0)) continue;
+    if (is_free || pull == 0 || iterate.lower[j] == iterate.upper[j] ||
+        (iterate.face.columns[j] == kAtLower) != (pull > 0))
+      continue;
     kinks_.push_back({(iterate.held_value(j) - iterate.unclipped[j]) / pull, pull * pull});
     nearest = smaller(nearest, kinks_.back().step);
   }
@@ -95,7 +103,9 @@ bool LocalAscent::search_part(Iterate& iterate, const std::vector<double>& direc
     if (!moves) continue;
     const double value = iterate.unclipped[j] += step * pull;
     State& state = iterate.face.columns[j];
-    if (iterate.lower[j] < iterate.upper[j] && (state == kAtLower ? value > iterate.lower[j] : value < iterate.upper[j])) state = kFree;
+    if (iterate.lower[j] < iterate.upper[j] &&
+        (state == kAtLower ? value > iterate.lower[j] : value < iterate.upper[j]))
+      state = kFree;
   }
   for (const int* row = first; row != end && moves; ++row) {
     const double d = direction[*row];

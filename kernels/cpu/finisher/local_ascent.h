@@ -1,8 +1,9 @@
 // Exact searches along directions that move few rows, each at the cost of those rows alone.
 //
-// On a singular face the Newton direction is mostly a sum of flat parts that share no free variable.
-// One search along the sum ends at the first variable that any part frees. A search for each part
-// frees one for each, so the number of solves grows only with the logarithm of their number.
+// On a singular face the Newton direction is mostly a sum of flat parts that share no free
+// variable. One search along the sum ends at the first variable that any part frees. A search for
+// each part frees one for each, so the number of solves grows only with the logarithm of their
+// number.
 #pragma once
 
 #include <vector>
@@ -26,8 +27,10 @@ class LocalAscent {
     bool operator<(const Kink& other) const { return step > other.step; }
   };
 
-  void find_parts(const Iterate& iterate, const std::vector<double>& direction, double flat, Effort& effort);
-  bool search_part(Iterate& iterate, const std::vector<double>& direction, int part, double shift, Effort& effort);
+  void find_parts(const Iterate& iterate, const std::vector<double>& direction, double flat,
+                  Effort& effort);
+  bool search_part(Iterate& iterate, const std::vector<double>& direction, int part, double shift,
+                   Effort& effort);
   // The step at which `slope` is used up, over the kinks, but at most `longest`.
   double walk(double slope, double curvature, double longest);
 

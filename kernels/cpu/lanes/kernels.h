@@ -31,7 +31,8 @@ struct LaneKernels {
   double (*newton)(const Problem&, const Panels&, const Points&, const NewtonRules&, Stop&);
   double (*interior)(const Problem&, const Panels&, const Points&, const NewtonRules&, Stop&);
   double (*lone_interior)(const Problem&, const Panels&, const Points&, const NewtonRules&, Stop&);
-  double (*supernodal_interior)(const Problem&, const Supernodes&, const Points&, const NewtonRules&, Stop&);
+  double (*supernodal_interior)(const Problem&, const Supernodes&, const Points&,
+                                const NewtonRules&, Stop&);
   void (*shared_face)(const Neighbour&, const Points&, double tolerance, Stop&);
   // The caller owns it. `inverse_weights` may be null.
   Certifier* (*new_certifier)(const Problem&, const Given&, const double* inverse_weights);

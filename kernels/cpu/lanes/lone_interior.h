@@ -237,7 +237,8 @@ class LoneInterior {
 };
 
 template <class Factor>
-static double run_on_each(const Problem& problem, Factor factor, const Points& points, const NewtonRules& rules, Stop& stop) {
+static double run_on_each(const Problem& problem, Factor factor, const Points& points,
+                          const NewtonRules& rules, Stop& stop) {
   LoneInterior<Factor> method(problem, std::move(factor), rules);
   double steps = 0;
   for (int point = 0; point < points.count; ++point) {
@@ -251,8 +252,8 @@ static double run_lone_interior(const Problem& problem, const Panels& panels, co
   return run_on_each(problem, PanelFactor<double>(panels), points, rules, stop);
 }
 
-static double run_supernodal_interior(const Problem& problem, const Supernodes& layout, const Points& points,
-                                      const NewtonRules& rules, Stop& stop) {
+static double run_supernodal_interior(const Problem& problem, const Supernodes& layout,
+                                      const Points& points, const NewtonRules& rules, Stop& stop) {
   return run_on_each(problem, SupernodalFactor(layout, stop), points, rules, stop);
 }
 

@@ -132,7 +132,8 @@ class Newton {
       // Near the end, a step that fails by far is rounding in the gaps over too small a shift.
       if (trial == 0) {
         const Mask is_phantom = (loss > Pack(100) * slope) & (error < Pack(1e-4));
-        least_shift_ = choose(is_phantom, smaller(Pack(1e3) * least_shift_, Pack(1e-8)), least_shift_);
+        least_shift_ =
+            choose(is_phantom, smaller(Pack(1e3) * least_shift_, Pack(1e-8)), least_shift_);
       }
       if (all(good)) break;
       const Pack shorter = clip(Pack(0.5) * slope / loss, Pack(0.1), Pack(0.5));

@@ -31,14 +31,16 @@ class SupernodalFactor {
       if (own.height > 500 && stop_.requested()) return;
       for (int r = 0; r < own.height; ++r) places_[layout_.rows[own.first_row + r]] = r;
       assemble(own, weights);
-      for (int u = own.first_update; u < layout_.supernodes[k + 1].first_update; ++u) apply(layout_.updates[u], own);
+      for (int u = own.first_update; u < layout_.supernodes[k + 1].first_update; ++u)
+        apply(layout_.updates[u], own);
       eliminate(own, weights, diagonal);
     }
   }
 
   void solve(std::vector<double>& values) {
     const int m = analysis_.problem.m();
-    for (int node = 0; node < nodes(); ++node) ordered_[node] = node < m ? values[analysis_.order[node]] : 0;
+    for (int node = 0; node < nodes(); ++node)
+      ordered_[node] = node < m ? values[analysis_.order[node]] : 0;
     const auto first = layout_.supernodes.begin(), end = layout_.supernodes.end() - 1;
     for (auto each = first; each != end; ++each) forward(*each);
     for (int node = 0; node < nodes(); ++node) ordered_[node] /= pivots_[node];
@@ -48,7 +50,8 @@ class SupernodalFactor {
 
  private:
   using Supernode = Supernodes::Supernode;
-  static constexpr int kBlockVectors = kVectorLanes == 8 ? 3 : 2, kBlockRows = kBlockVectors * kVectorLanes;
+  static constexpr int kBlockVectors = kVectorLanes == 8 ? 3 : 2,
+                       kBlockRows = kBlockVectors * kVectorLanes;
 
   GPUPROJ_INLINE Vector load(const double* from) {
     Vector vector;
@@ -56,7 +59,9 @@ class SupernodalFactor {
     return vector;
   }
 
-  GPUPROJ_INLINE void store(double* to, const Vector& vector) { std::memcpy(to, &vector, sizeof(vector)); }
+  GPUPROJ_INLINE void store(double* to, const Vector& vector) {
+    std::memcpy(to, &vector, sizeof(vector));
+  }
 
   double* block_of(const Supernode& own) { return entries_.data() + own.first_entry; }
 
@@ -66,7 +71,8 @@ class SupernodalFactor {
     const double* const value = columns.value.data();
     double* column = block_of(own);
     std::fill_n(column, own.width * own.height, 0);
-    for (int i = own.first; i < smaller(own.first + own.width, rows.lines()); ++i, column += own.height) {
+    for (int i = own.first; i < smaller(own.first + own.width, rows.lines());
+         ++i, column += own.height) {
       for (int p = rows.start[i]; p < rows.start[i + 1]; ++p) {
         const int j = rows.index[p], dense = analysis_.node_of_column[j];
         const double scaled = weights[j] * rows.value[p];
@@ -74,7 +80,8 @@ class SupernodalFactor {
           column[places[dense]] += scaled;
           continue;
         }
-        for (int q = layout_.places_in_columns[p], end = columns.start[j + 1]; q < end; ++q) column[places[index[q]]] += scaled * value[q];
+        for (int q = layout_.places_in_columns[p], end = columns.start[j + 1]; q < end; ++q)
+          column[places[index[q]]] += scaled * value[q];
       }
     }
   }
@@ -101,20 +108,25 @@ class SupernodalFactor {
 
   // Takes the source's products from `kColumns` columns, from column c's diagonal down.
   template <int kColumns>
-  GPUPROJ_MEMBER void subtract(const Supernode& source, const double* from, int c, int height, const Supernode& own) {
+  GPUPROJ_MEMBER void subtract(const Supernode& source, const double* from, int c, int height,
+                               const Supernode& own) {
     double scaled[kSupernodeWidth][kColumns], *columns[kColumns];
     for (int t = 0; t < kColumns; ++t) columns[t] = block_of(own) + targets_[c + t] * own.height;
     for (int k = 0; k < source.width; ++k) {
-      for (int t = 0; t < kColumns; ++t) scaled[k][t] = pivots_[source.first + k] * from[k * source.height + c + t];
+      for (int t = 0; t < kColumns; ++t)
+        scaled[k][t] = pivots_[source.first + k] * from[k * source.height + c + t];
     }
     int r = c;
-    for (; r + kBlockRows <= height; r += kBlockRows) subtract_block<kColumns, kBlockVectors>(source, from, scaled, columns, r, height);
-    for (; r < height; r += kVectorLanes) subtract_block<kColumns, 1>(source, from, scaled, columns, r, height);
+    for (; r + kBlockRows <= height; r += kBlockRows)
+      subtract_block<kColumns, kBlockVectors>(source, from, scaled, columns, r, height);
+    for (; r < height; r += kVectorLanes)
+      subtract_block<kColumns, 1>(source, from, scaled, columns, r, height);
   }
 
   template <int kColumns, int kVectors>
-  GPUPROJ_MEMBER void subtract_block(const Supernode& source, const double* from, const double (*scaled)[kColumns],
-                                     double* const* columns, int r, int height) {
+  GPUPROJ_MEMBER void subtract_block(const Supernode& source, const double* from,
+                                     const double (*scaled)[kColumns], double* const* columns,
+                                     int r, int height) {
     Vector sums[kVectors][kColumns] = {};
     const double* down = from + r;
     for (int k = 0; k < source.width; ++k, down += source.height) {
@@ -130,7 +142,8 @@ class SupernodalFactor {
       const int* const targets = targets_.data() + r;
       const int count = smaller(kVectorLanes, height - r);
       if (count == kVectorLanes && targets[kVectorLanes - 1] - targets[0] == kVectorLanes - 1) {
-        for (int t = 0; t < kColumns; ++t) store(columns[t] + targets[0], load(columns[t] + targets[0]) - sums[v][t]);
+        for (int t = 0; t < kColumns; ++t)
+          store(columns[t] + targets[0], load(columns[t] + targets[0]) - sums[v][t]);
         continue;
       }
       double spilled[kColumns][kVectorLanes];
@@ -141,8 +154,10 @@ class SupernodalFactor {
     }
   }
 
-  // sum[r] -= factors[k] * block[k * stride + r], over the k below `width` and the r in [first, end).
-  GPUPROJ_INLINE void subtract_columns(const double* block, int stride, const double* factors, int width, int first, int end, double* sum) {
+  // sum[r] -= factors[k] * block[k * stride + r], over the k below `width` and the r in [first,
+  // end).
+  GPUPROJ_INLINE void subtract_columns(const double* block, int stride, const double* factors,
+                                       int width, int first, int end, double* sum) {
     int r = first;
     for (; r + 2 * kVectorLanes <= end; r += 2 * kVectorLanes) {
       Vector top = load(sum + r), bottom = load(sum + r + kVectorLanes);
@@ -167,7 +182,8 @@ class SupernodalFactor {
       for (int k = 0; k < c; ++k) factors[k] = pivots_[own.first + k] * block[k * own.height + c];
       if (c > 0) subtract_columns(block, own.height, factors, c, c, own.height, column);
       pivots_[node] = node < m ? std::abs(column[c]) + diagonal[analysis_.order[node]]
-                               : -std::abs(column[c]) - larger(weights[analysis_.dense_columns[node - m]], 1e-100);
+                               : -std::abs(column[c]) -
+                                     larger(weights[analysis_.dense_columns[node - m]], 1e-100);
       const double inverse = 1 / pivots_[node];
       for (int r = c + 1; r < own.height; ++r) column[r] *= inverse;
     }
@@ -180,7 +196,8 @@ class SupernodalFactor {
     if (own.width <= 2) {
       for (int c = 0; c < own.width; ++c) {
         const double value = known[c];
-        for (int r = c + 1; r < own.height; ++r) values[rows[r]] -= block[c * own.height + r] * value;
+        for (int r = c + 1; r < own.height; ++r)
+          values[rows[r]] -= block[c * own.height + r] * value;
       }
       return;
     }

@@ -5,7 +5,8 @@
 namespace gpuproj {
 
 Supernodes::Supernodes(const Analysis& ordering)
-    : analysis(ordering), places_in_columns(ordering.problem.columns.places_of_transposed(ordering.problem.rows)) {
+    : analysis(ordering),
+      places_in_columns(ordering.problem.columns.places_of_transposed(ordering.problem.rows)) {
   const Sparse pattern = analysis.factor_pattern();
   const int nodes = analysis.nodes();
   std::vector<int> owners(nodes);
@@ -21,7 +22,8 @@ Supernodes::Supernodes(const Analysis& ordering)
     std::fill(owners.begin() + first, owners.begin() + end, static_cast<int>(supernodes.size()));
     supernodes.push_back({first, end - first, height, static_cast<int>(rows.size()), entries, 0});
     for (int node = first; node < end - 1; ++node) rows.push_back(node);
-    rows.insert(rows.end(), pattern.index.begin() + pattern.start[end - 1], pattern.index.begin() + pattern.start[end]);
+    rows.insert(rows.end(), pattern.index.begin() + pattern.start[end - 1],
+                pattern.index.begin() + pattern.start[end]);
     entries += static_cast<std::ptrdiff_t>(end - first) * height;
     tallest = std::max(tallest, height);
   }
