@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from sklearn.datasets import load_svmlight_file
+from sklearn.datasets import load_breast_cancer, load_svmlight_file, load_wine
 from sklearn.svm import SVC as ReferenceSVC
 
-from bench.timing import geometric_mean, print_header, print_row
+from bench.timing import best_seconds, geometric_mean, print_header, print_row
 from gpuproj._cpu.knapsack import Knapsack
 from gpuproj.svm import SVC
 from gpuproj.svm._inner import solve_inner
@@ -67,9 +67,20 @@ def count_iterations(X: Any, y: Any, kernels: dict[str, Kernel]) -> None:
         print_row(name, C, *(solve_inner(*problem, s, **rules).iterations for s in ("asl", "gp")))
 
 
+def compare_unscaled() -> None:
+    print_header("unscaled data", "kernel", "gpuproj, s", "scikit-learn, s")
+    for load in (load_wine, load_breast_cancer):
+        for name in ("linear", "rbf"):
+            fits = (each(kernel=name).fit for each in (SVC, ReferenceSVC))
+            times = (best_seconds(functools.partial(fit, *load(return_X_y=True))) for fit in fits)
+            print_row(load.__name__.removeprefix("load_"), name, *times)
+
+
 def run(arguments: argparse.Namespace) -> None:
+    compare_unscaled()
     if not arguments.data:
-        raise SystemExit("give --data, a file in LIBSVM's format")
+        print("For the rest, give --data, a file in LIBSVM's format.")
+        return
     X, y = load_svmlight_file(str(arguments.data))
     X = sp.csr_matrix((X.data, X.indices.astype(np.int32), X.indptr.astype(np.int32)), X.shape)
     X, y = (X[:3000], y[:3000]) if arguments.quick else (X, y)

@@ -12,9 +12,10 @@ from gpuproj._base.types import Floats, Indices
 from gpuproj._call.status import Status
 from gpuproj._pipeline import Knapsack
 from gpuproj.svm._inner import solve_inner
+from gpuproj.svm._interior import solve_interior
 from gpuproj.svm._kernel import Gram
 
-MOST_INNER_ITERATIONS = 2000
+INNER_ITERATIONS_A_VARIABLE = 2  # which cost about what the interior method does
 MOST_IDLE_ROUNDS = 20
 
 
@@ -54,24 +55,30 @@ def solve_dual(
         working = np.r_[fresh, kept[~np.isin(kept, fresh)]] if size < len(x) else np.arange(len(x))
 
         block, start = gram.block(working), x[working]
-        found = solve_inner(
+        knapsack = Knapsack(lower[working], upper[working], start.sum())
+        patience = INNER_ITERATIONS_A_VARIABLE * max(len(working), 100)
+        found, iterations = solve_inner(
             block.dot,
             start,
             gradient[working],
-            Knapsack(lower[working], upper[working], start.sum()),
+            knapsack,
             solver,
             multiplier=multiplier,
             tol=max(tol / 4, violation / 10),
             unit_step=unit_step,
-            most_iterations=MOST_INNER_ITERATIONS,
+            most_iterations=patience,
         )
-        move = found.x - start
+        if iterations == patience:
+            found = solve_interior(
+                block, found, gradient[working] + block @ (found - start), knapsack
+            )
+        move = found - start
         curvature = move @ block @ move
         gain = -(gradient[working] - multiplier) @ move - curvature / 2
         idle = 0 if gain > 1e-16 * np.abs(x).sum() else idle + 1
         if curvature > 0:
             step = float(np.clip(move @ move / curvature, 1e-6 * unit_step, unit_step))
-        x[working] = found.x
+        x[working] = found
         gradient = gradient + gram.combine(working[move != 0], move[move != 0])
         rounds += 1
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
+import sklearn.datasets
 import sklearn.svm
 from numpy.testing import assert_allclose
 from sklearn.datasets import make_classification
@@ -66,3 +67,14 @@ def test_limits_and_bad_parameters():
     for name, value in {"C": 0, "kernel": "sigmoid", "gamma": "big", "degree": -1}.items():
         with pytest.raises(ValueError, match=name):
             SVC(**{name: value}).fit(*data())
+
+
+@pytest.mark.parametrize("load", [sklearn.datasets.load_wine, sklearn.datasets.load_breast_cancer])
+def test_unscaled_data_closes_the_duality_gap_in_a_few_rounds(load):
+    X, y = load(return_X_y=True)
+    X, y = X[y < 2], y[y < 2]
+    model = SVC(kernel="linear").fit(X, y)
+    w, margins = model.coef_[0], (2 * y - 1) * model.decision_function(X)
+    primal = w @ w / 2 + np.maximum(1 - margins, 0).sum()
+    assert primal == pytest.approx(np.abs(model.dual_coef_).sum() - w @ w / 2, rel=1e-3)
+    assert model.n_iter_.max() <= 20
