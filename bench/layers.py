@@ -1,6 +1,6 @@
 """Forward plus backward through the projection, beside the other layers that are installed.
 
-They are not among the development requirements: pip install proxsuite cvxpylayers qpth.
+They are not among the development requirements: pip install proxsuite cvxpylayers qpth moreau qpax.
 """
 
 import argparse
@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 import torch
 
 import gpuproj
@@ -18,6 +19,8 @@ from bench.timing import best_seconds, geometric_mean, print_header, print_row
 from gpuproj.torch import Projection
 
 Layer = Callable[[torch.Tensor], torch.Tensor]
+Step = Callable[[Any], Any]  # forward plus backward
+POINTS = 128
 
 
 def standard_form(P: gpuproj.Polyhedron) -> list[Any]:
@@ -57,17 +60,60 @@ def cvxpy_layer(P: gpuproj.Polyhedron) -> Layer:
     return lambda batch: layer(batch)[0]
 
 
+def moreau_layer(P: gpuproj.Polyhedron) -> Layer:
+    import moreau
+    from moreau.torch import Solver
+
+    G, h, A, b = standard_form(P)
+    rows, n = sp.csr_array(torch.vstack([A, G]).numpy()), P.shape[1]
+    pattern = [np.arange(n + 1), np.arange(n), rows.indptr, rows.indices]
+    solver = Solver(
+        n,
+        rows.shape[0],
+        *(torch.tensor(part, dtype=torch.int64) for part in pattern),
+        cones=moreau.Cones(num_zero_cones=len(b), num_nonneg_cones=len(h)),
+        settings=moreau.Settings(device="cpu", batch_size=POINTS),
+    )
+    ones, entries = torch.ones(n, dtype=torch.float64), torch.tensor(rows.data)
+    sides = torch.cat([b, h]).repeat(POINTS, 1)
+    return lambda y: solver.solve(ones, entries, -y, sides).x
+
+
+def qpax_step(P: gpuproj.Polyhedron) -> Step:
+    import jax
+    import qpax
+
+    jax.config.update("jax_enable_x64", True)
+    G, h, A, b = (part.numpy() for part in standard_form(P))
+    solve = jax.vmap(lambda y: qpax.solve_qp_primal(np.eye(P.shape[1]), -y, A, b, G, h))
+    gradient = jax.jit(jax.grad(lambda Y: (solve(Y) ** 2).sum()))
+    gradient(points(P, POINTS)).block_until_ready()  # its compilation is not timed
+    return lambda Y: gradient(Y).block_until_ready()
+
+
+def torch_step(make: Callable[[gpuproj.Polyhedron], Layer], P: gpuproj.Polyhedron) -> Step:
+    return functools.partial(forward_and_backward, make(P))
+
+
 def forward_and_backward(layer: Layer, Y: Any) -> None:
     (layer(torch.tensor(Y, requires_grad=True)) ** 2).sum().backward()
 
 
 def run(arguments: argparse.Namespace) -> None:
     torch.set_num_threads(1)
-    rivals, ratios = (
-        {"qpth": qpth_layer, "ProxSuite": proxsuite_layer, "cvxpylayers": cvxpy_layer},
-        [],
-    )
-    print_header("ms for 128 points", "gpuproj", *rivals, "over the best other")
+    layers = {
+        "gpuproj": functools.partial(Projection, workers=1),
+        "qpth": qpth_layer,
+        "ProxSuite": proxsuite_layer,
+        "cvxpylayers": cvxpy_layer,
+        "Moreau": moreau_layer,
+    }
+    makers: dict[str, Any] = {
+        name: functools.partial(torch_step, make) for name, make in layers.items()
+    }
+    makers["qpax"] = qpax_step
+    ratios = []
+    print_header(f"ms for {POINTS} points", *makers, "over the best other")
     for name, size in (
         ("simplex", 0.1),
         ("birkhoff", 0.1),
@@ -76,13 +122,10 @@ def run(arguments: argparse.Namespace) -> None:
         ("trajectory", 0.3),
     ):
         P = application(name, size)
-        Y, times = points(P, 128), list[float]()
-        makers: list[Any] = [functools.partial(Projection, workers=1), *rivals.values()]
-        for make in makers:
+        Y, times = points(P, POINTS), list[float]()
+        for make in makers.values():
             try:
-                times.append(
-                    1e3 * best_seconds(functools.partial(forward_and_backward, make(P), Y))
-                )
+                times.append(1e3 * best_seconds(functools.partial(make(P), Y)))
             except Exception as error:
                 print(f"left out: {error!r}"[:200])
                 times.append(np.inf)

@@ -11,7 +11,7 @@ from gpuproj._derivatives.vjp import Gradients
 from gpuproj._model.polyhedron import Polyhedron
 from gpuproj._pipeline.projector import Projector, project
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Gradients",

@@ -8,8 +8,7 @@ import scipy.sparse as sp
 from gpuproj._base.types import AnyArray, Floats
 from gpuproj._model.matrix import to_matrix
 
-# Of the root of its two diagonal entries. Computing Q in float32, or as an inverse, leaves this
-# much.
+# Of the root of its two diagonal entries. Computing Q in float32 leaves this much.
 MOST_ASYMMETRY = 1e-6
 LEAST_EIGENVALUE = 1e-14  # with a unit diagonal; below it, rounding decides whether Q is definite
 INVERSE_ITERATIONS = 8

@@ -40,9 +40,8 @@ def core_from_bytes(data: bytes) -> Core:
         arrays = dict(archive)
     if (version := arrays["gpuproj_format"]) != FORMAT_VERSION:
         raise ValueError(
-            f"this graph has a projection of format version {version}, and this release reads up "
-            "to "
-            f"{FORMAT_VERSION}. Upgrade gpuproj"
+            f"this graph has a projection of format version {version}, and this release reads "
+            f"up to {FORMAT_VERSION}. Upgrade gpuproj"
         )
 
     def matrix(name: str) -> Any:

@@ -31,9 +31,8 @@ library.define(
 )
 # `wanted` has a bit for each result. The others come back with no entries.
 library.define(
-    "solve_faces(Tensor problem, int rows, int wanted, Tensor? pattern, Tensor? matrix, Tensor "
-    "sides, "
-    "Tensor? y_move, Tensor? force, Tensor? row_move, Tensor? bound_move) "
+    "solve_faces(Tensor problem, int rows, int wanted, Tensor? pattern, Tensor? matrix, "
+    "Tensor sides, Tensor? y_move, Tensor? force, Tensor? row_move, Tensor? bound_move) "
     "-> (Tensor weighed_move, Tensor move, Tensor row_force, Tensor bound_force)",
     tags=_TAGS,
 )

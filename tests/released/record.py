@@ -54,6 +54,13 @@ def network():
     return model
 
 
+def exported():
+    """A graph that carries a polyhedron and a metric."""
+    P = gpuproj.Polyhedron([[1, 1]], row_upper=1)
+    layer = gpuproj.torch.Projection(P, metric=[[2, 1], [1, 4]])
+    return torch.export.export(layer, (torch.ones(2),))
+
+
 def signatures():
     """The parameters of every public function and method, and the names of the properties."""
     found = {}
@@ -89,5 +96,6 @@ if __name__ == "__main__":
     folder.mkdir()
     (folder / "objects.pickle").write_bytes(pickle.dumps(objects()))
     torch.save(network(), folder / "network.pt")
+    torch.export.save(exported(), folder / "graph.pt2")
     lines = (f" {json.dumps(name)}: {json.dumps(value)}" for name, value in signatures().items())
     (folder / "signatures.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")

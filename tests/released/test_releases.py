@@ -1,5 +1,6 @@
 """What each release stored still opens and works, and what it offered is still offered."""
 
+import importlib
 import io
 import json
 import pickle
@@ -66,6 +67,13 @@ def test_a_stored_network_works(folder):
     torch.testing.assert_close(x, torch.tensor([0.6, 0.4, 0]))
     torch.testing.assert_close(y.grad, torch.tensor([0.5, -0.5, 0]))
     assert network[1].last_result.solved
+
+
+@pytest.mark.parametrize("path", sorted(record.DATA.glob("release-*/graph.pt2")))
+def test_an_exported_graph_works(path):
+    importlib.import_module("gpuproj.torch")
+    x = torch.export.load(path).module()(torch.ones(2))
+    torch.testing.assert_close(x, torch.tensor([0.25, 0.75]))
 
 
 def test_new_pickles_name_public_paths_only():

@@ -59,7 +59,8 @@ PILOT_TILES, FEWEST_CHEAP_PILOT_TILES, MOST_PILOT_TILES = 3, 8, 32
 POINTS_A_FINISHER_TRIAL = 20
 FEWEST_POINTS_FOR_A_MEAN = 5
 
-# The active set method for small polyhedra needs no set-up. `python -m bench methods` fits these.
+# The active set method for small polyhedra needs no set-up. `python -m bench matrices` and
+# `rivals` have cases on both sides of these.
 SMALL_ALWAYS, SMALL_WITH_OWN_MATRICES = 1.5e5, 2e6  # a tile's work, up to which no route beats it
 ROUTE_SET_UP = 8e6  # with its pilot, and Python
 MOST_SMALL_VARIABLES = 128
