@@ -53,7 +53,9 @@ function(add_lane_target name vector_bytes registers)
 endfunction()
 
 add_lane_target(portable 16 2)
-if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
+# The targets share their source, so the sanitizers need only one.
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND NOT GPUPROJ_SANITIZE)
+  set_source_files_properties(kernels/cpu/lanes/kernels.cpp PROPERTIES COMPILE_DEFINITIONS GPUPROJ_X86_TARGETS)
   add_lane_target(narrow 16 1 GPUPROJ_FEATURES="avx2,fma")
   add_lane_target(avx2 32 2 GPUPROJ_FEATURES="avx2,fma")
   add_lane_target(avx512 64 1 GPUPROJ_FEATURES="avx512f,avx512dq,fma")

@@ -85,7 +85,7 @@ def qpax_step(P: gpuproj.Polyhedron) -> Step:
 
     jax.config.update("jax_enable_x64", True)
     G, h, A, b = (part.numpy() for part in standard_form(P))
-    solve = jax.vmap(lambda y: qpax.solve_qp_primal(np.eye(P.shape[1]), -y, A, b, G, h))
+    solve: Any = jax.vmap(lambda y: qpax.solve_qp_primal(np.eye(P.shape[1]), -y, A, b, G, h))
     gradient = jax.jit(jax.grad(lambda Y: (solve(Y) ** 2).sum()))
     gradient(points(P, POINTS)).block_until_ready()  # its compilation is not timed
     return lambda Y: gradient(Y).block_until_ready()
@@ -101,7 +101,7 @@ def forward_and_backward(layer: Layer, Y: Any) -> None:
 
 def run(arguments: argparse.Namespace) -> None:
     torch.set_num_threads(1)
-    layers = {
+    layers: dict[str, Callable[[gpuproj.Polyhedron], Layer]] = {
         "gpuproj": functools.partial(Projection, workers=1),
         "qpth": qpth_layer,
         "ProxSuite": proxsuite_layer,

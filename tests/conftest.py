@@ -41,28 +41,30 @@ def emulated(monkeypatch):
 @pytest.fixture
 def routes_only(monkeypatch):
     """No direct kernel, which would take most polyhedra of a test's size."""
-    monkeypatch.setattr("gpuproj._cpu.direct.choose_direct", lambda model: None)
+    for engine in ("_cpu", "_cuda"):
+        monkeypatch.setattr(f"gpuproj.{engine}.direct.choose_direct", lambda *_: None)
 
 
 GPUS = ["emulated", pytest.param("cuda", marks=pytest.mark.gpu)]
+GPU_ROUTES = ["emulated-routes", pytest.param("cuda-routes", marks=pytest.mark.gpu)]
 
 
 def _provide(request):
-    if request.param == "emulated":
+    if request.param.startswith("emulated"):
         request.getfixturevalue("emulated")
-    elif request.param == "cuda":
+    elif request.param.startswith("cuda"):
         from gpuproj._cuda.runtime import load_cupy
 
         try:
             load_cupy()
         except RuntimeError as error:
             pytest.skip(str(error))
-    elif request.param == "routes":
+    if request.param.endswith("routes"):
         request.getfixturevalue("routes_only")
     return "cpu" if request.param in ("cpu", "routes") else "cuda"
 
 
-@pytest.fixture(params=["cpu", "routes", *GPUS])
+@pytest.fixture(params=["cpu", "routes", *GPUS, *GPU_ROUTES])
 def device(request):
     return _provide(request)
 
@@ -70,3 +72,37 @@ def device(request):
 @pytest.fixture(params=GPUS)
 def gpu(request):
     return _provide(request)
+
+
+@pytest.fixture
+def model(gpu, request):
+    """The double's record of what ran, or None on hardware."""
+    is_emulated = request.node.callspec.params["gpu"] == "emulated"
+    return request.getfixturevalue("emulated") if is_emulated else None
+
+
+@pytest.fixture
+def launches(monkeypatch):
+    """The names of the kernels that were launched, or captured in a graph."""
+    from gpuproj._cuda.gpu import Gpu
+
+    names, run = [], Gpu.run
+    monkeypatch.setattr(
+        Gpu, "run", lambda self, each: names.append(each.function) or run(self, each)
+    )
+    return names
+
+
+@pytest.fixture
+def without_factors(monkeypatch):
+    """As if the factor were too large for the GPU."""
+    monkeypatch.setattr("gpuproj._cuda.schedule.MOST_FLOPS", 0)
+
+
+def pytest_unconfigure(config):
+    """A test's property "last line" is printed after pytest's own summary."""
+    reporter = config.pluginmanager.get_plugin("terminalreporter")
+    for outcome in ("passed", "failed") if reporter else ():
+        for report in reporter.stats.get(outcome, ()):
+            if line := dict(getattr(report, "user_properties", ())).get("last line"):
+                reporter.write_line(line)

@@ -24,13 +24,17 @@ def scratch_folder(tmp_path, monkeypatch):
     shutil.copy(ROOT / "tests/data/small.mps", "model.mps")
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page(page, request):
-    text, names = page.read_text(), {}
-    if page.name == "gpu.md":
-        request.getfixturevalue("emulated")
+def run_blocks(text):
+    names = {}
     for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
         exec(block, names)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page):
+    text = page.read_text()
+    if page.name != "gpu.md":
+        run_blocks(text)
     for target in re.findall(r"\]\(([^)#:]+)[)#]", text):
         assert (page.parent / target).exists(), target
     for path in re.findall(r"`((?:gpuproj|kernels|tests|bench|examples)/[\w/.]*)`", text):
@@ -83,7 +87,19 @@ def test_the_matrices_benchmark(capsys):
     assert max(map(float, apart)) < 1e-3
 
 
-def test_the_cuda_benchmark(emulated, capsys):
-    table = run_benchmark("cuda", capsys)
-    assert "| birkhoff |" in table
-    assert "nan" not in table
+def test_the_cuda_benchmark(gpu, capsys):
+    run_benchmark("cuda", capsys)
+    report = Path("cuda-report.md").read_text()
+    for expected in (
+        "cuda:0 self-check",
+        "| birkhoff |",
+        "| disjoint |",
+        "| resident |",
+        "| factored |",
+    ):
+        assert expected in report
+    assert "nan" not in report
+
+
+def test_the_page_on_the_gpu(gpu):
+    run_blocks((ROOT / "docs/gpu.md").read_text())

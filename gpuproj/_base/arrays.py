@@ -42,6 +42,8 @@ def real_array(name: str, value: AnyArray) -> NDArray[Any]:
         array = np.asarray(value)
         if array.dtype.kind == "O" or (array.dtype.kind == "V" and library == "jax"):
             array = array.astype(np.float64)
+        elif array.dtype.kind == "V" and array.dtype.name == "bfloat16":
+            array = array.astype(np.float32)
     except (TypeError, ValueError) as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError
         raise kind(f"{name} is not a rectangular array of real numbers: {error}") from None

@@ -23,8 +23,6 @@ class Answers:
     stages: NDArray[np.int8]
     counters: NDArray[np.int32]
 
-    xp = np  # the library of x, the multipliers and the errors
-
     @classmethod
     def allocate(cls, count: int, m: int, n: int, dtype: AnyArray = np.float64) -> "Answers":
         return cls(
@@ -51,12 +49,17 @@ class Answers:
 
     def extract_rays(self) -> Floats:
         """The certificates: the rays, which leave NaN in the multipliers, and zeros elsewhere."""
-        rays = self.xp.zeros(self.multipliers.shape)
+        rays = self.blank_rays()
         if self.status.any():
-            empty = self.xp.asarray(np.flatnonzero(self.status == Status.INFEASIBLE))
-            rays[empty] = self.multipliers[empty]
-            self.multipliers[empty] = np.nan
+            self.move_rays(np.flatnonzero(self.status == Status.INFEASIBLE), rays)
         return rays
+
+    def blank_rays(self) -> Floats:
+        return np.zeros(self.multipliers.shape)
+
+    def move_rays(self, points: AnyArray, rays: Floats) -> None:
+        rays[points] = self.multipliers[points]
+        self.multipliers[points] = np.nan
 
     def _put_values(self, where: Selection, *values: AnyArray) -> None:
         self.x[where], self.multipliers[where], self.error[where] = values

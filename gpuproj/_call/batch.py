@@ -58,7 +58,7 @@ class Batch:
         self, matrix: Matrix, bounds: Bounds, given: Mapping[str, AnyArray], xp: Any = np
     ) -> None:
         self.m, self.n, self._entry_count = matrix.m, matrix.n, len(matrix.values)
-        self.given, self._xp, self.is_on_device = given, xp, xp is not np
+        self.given, self.xp, self.is_on_device = given, xp, xp is not np
         self.shape = self._leading_shape()
         self.count = math.prod(self.shape)
         self.dtype = np.dtype(np.float32 if given["Y"].dtype.char == "f" else np.float64)
@@ -67,19 +67,22 @@ class Batch:
         self.own_sides = [name for name in Bounds._fields if name in given]
         self.default_bounds = bounds
 
-    def chunk(self, where: Selection) -> Chunk:
-        start, entries = (
-            as_table(self.rows(name, where)) if name in self.given else None
-            for name in ("warm_start", "entries")
-        )
-        return Chunk(
-            where,
-            as_table(self.rows("Y", where)),
-            self.bounds(where),
-            start,
-            start is not None,
-            entries,
-        )
+    def chunk(self, where: Selection, start: NDArray[Any] | None = None) -> Chunk:
+        """On the host. `start` takes the place of the batch's own."""
+        if start is None and "warm_start" in self.given:
+            start = self._host_rows("warm_start", where)
+        entries = self._host_rows("entries", where) if "entries" in self.given else None
+        y = self._host_rows("Y", where)
+        return Chunk(where, y, self.bounds(where), start, start is not None, entries)
+
+    def parts(self, where: Selection) -> dict[str, AnyArray]:
+        """Each argument for those points, where it is: a table, or one vector that they share."""
+        return {
+            name: self.shared(name)
+            if name != "Y" and self.is_shared(name)
+            else self.rows(name, where)
+            for name in self.given
+        }
 
     def differing(self) -> tuple[Mask, Mask]:
         """The rows and the variables whose bounds are not the polyhedron's, for some point."""
@@ -106,7 +109,7 @@ class Batch:
         return name not in self.given or math.prod(self.given[name].shape[:-1]) == 1
 
     def shared(self, name: str) -> AnyArray:
-        return self._xp.broadcast_to(self.given[name].reshape(-1), (self.width(name),))
+        return self.xp.broadcast_to(self.given[name].reshape(-1), (self.width(name),))
 
     def width(self, name: str) -> int:
         if name == "entries":
@@ -119,9 +122,9 @@ class Batch:
         sides = self.default_bounds._asdict()
         for name in self.own_sides:
             sides[name] = (
-                with_infinities(self.shared(name))
+                with_infinities(self._to_host(self.shared(name)))
                 if self.is_shared(name)
-                else as_table(self.rows(name, where))
+                else self._host_rows(name, where)
             )
         return Bounds(**sides)
 
@@ -129,12 +132,20 @@ class Batch:
         array: NDArray[Any] = self.given[name]
         width = self.width(name)
         if array.shape != (*self.shape, width):
-            array = self._xp.broadcast_to(array, (*self.shape, width))
+            array = self.xp.broadcast_to(array, (*self.shape, width))
         if array.ndim <= 2 or array.flags.c_contiguous:
-            return array.reshape(self.count, width)[where]
+            return array.reshape(self.count, width)[
+                where if isinstance(where, slice) else self.xp.asarray(where)
+            ]
         # Flattening this one would copy all of it.
         points = np.arange(where.start, where.stop) if isinstance(where, slice) else where
-        return array[tuple(map(self._xp.asarray, np.unravel_index(points, self.shape)))]
+        return array[tuple(map(self.xp.asarray, np.unravel_index(points, self.shape)))]
+
+    def _host_rows(self, name: str, where: Selection) -> NDArray[Any]:
+        return as_table(self._to_host(self.rows(name, where)))
+
+    def _to_host(self, array: AnyArray) -> NDArray[Any]:
+        return array.get() if self.is_on_device else array
 
     def _leading_shape(self) -> tuple[int, ...]:
         given, n = self.given, self.n

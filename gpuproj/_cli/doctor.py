@@ -9,10 +9,12 @@ import numpy as np
 
 import gpuproj
 from gpuproj import _native
+from gpuproj._base.arrays import real_array
 from gpuproj._call.settings import available_cores
 from gpuproj._cli.report import FAILED, SUCCESS, Report
 from gpuproj._cpu.lanes import wide_kernels
 from gpuproj._cuda import runtime
+from gpuproj._cuda.gpu import Gpu, gpu_numbered
 from gpuproj._pipeline import Core, self_check
 
 
@@ -41,18 +43,44 @@ def run(arguments: argparse.Namespace) -> Report:
             memory = f"{found['totalGlobalMem'] / 2**30:.0f} GiB"
             architecture = f"sm_{found['major']}{found['minor']}"
             fields[f"cuda:{device}"] = f"{found['name'].decode()}, {architecture}, {memory}"
-            faults[f"cuda:{device}"] = self_check.fault_of(cupy, device)
+            faults[f"cuda:{device}"] = _gpu_fault(gpu_numbered(cupy, device))
     for name, fault in faults.items():
         fields[f"{name} self-check"] = f"FAILED: {fault}" if fault else "passed"
     text = "\n".join(f"{key:18} {value}" for key, value in fields.items())
     return Report(text, fields, FAILED if any(faults.values()) else SUCCESS)
 
 
+def _doubly_stochastic(side: int) -> gpuproj.Polyhedron:
+    sums = np.vstack([np.kron(np.eye(side), np.ones(side)), np.kron(np.ones(side), np.eye(side))])
+    return gpuproj.Polyhedron(sums, 1, 1, 0)
+
+
 def _cpu_fault() -> str | None:
     """Any constant matrix projects onto the uniform doubly stochastic one."""
-    k = 20
-    sums = np.vstack([np.kron(np.eye(k), np.ones(k)), np.kron(np.ones(k), np.eye(k))])
-    core = Core(gpuproj.Polyhedron(sums, 1, 1, 0), "cpu")
-    result = core.project(np.arange(9.0)[:, None] * np.ones(k * k))
-    is_right = result.solved.all() and np.allclose(result.x, 1 / k, atol=1e-7)
+    result = Core(_doubly_stochastic(20), "cpu").project(np.arange(9.0)[:, None] * np.ones(400))
+    is_right = result.solved.all() and np.allclose(result.x, 1 / 20, atol=1e-7)
     return None if is_right else "a known projection came out wrong"
+
+
+def _gpu_fault(gpu: Gpu) -> str | None:
+    """The kernels, and then a loop and a gradient on arrays that stay on the GPU."""
+    if fault := self_check.fault_of(gpu):
+        return fault
+    P, (Y, cotangent) = _doubly_stochastic(5), np.random.default_rng(0).normal(size=(2, 3, 25))
+
+    def loop_and_gradient(xp: Any, device: str) -> dict[str, Any]:
+        y, projector = xp.asarray(Y), gpuproj.Projector(P, device)
+        found = gpuproj.minimize(
+            lambda x: (((x - y) ** 2).sum(axis=1), 2 * (x - y)), 0 * y, P, maxiter=20, device=device
+        )
+        gradient = projector.vjp(projector.project(y), xp.asarray(cotangent)).y
+        return {"loop": real_array("x", found.x), "gradient": real_array("y", gradient)}
+
+    expected = loop_and_gradient(np, "cpu")
+    try:
+        with gpu.current():
+            found = loop_and_gradient(gpu.cupy, f"cuda:{gpu.number}")
+    except Exception as error:
+        return f"{type(error).__name__}: {error}"
+    wrong = [name for name in found if not np.allclose(found[name], expected[name], atol=1e-5)]
+    return f"its {wrong[0]} differs from the CPU's" if wrong else None

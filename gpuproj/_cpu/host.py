@@ -25,6 +25,7 @@ SECOND_AIM = 0.04  # as a share of the first, for a point that failed the certif
 # A set that is empty by less than `tol` is widened by the least of these shares of it that will do.
 WIDENINGS = (0.1, 0.9, 0.9)
 WIDENED_AIM = 0.2
+DIRECT_PASSES, ROUTE_PASSES = 2, 50  # over the polyhedron, for a point: rough guesses
 _NO_POINTS = np.empty(0, np.int64)
 
 
@@ -46,6 +47,13 @@ class Host:
             or found.most_points == np.inf
             else None
         )
+
+    def expected_work(self, batch: Batch, call: Call) -> float:
+        """For a point of the batch, in the units of routes/costs.py."""
+        size = batch.m + batch.n + len(self.model.matrix.values)
+        if found := self.direct_for(batch, call):
+            return size * (batch.n / 2 if found.stage == Stage.SMALL else DIRECT_PASSES)
+        return self.plans.counted_work() or size * ROUTE_PASSES
 
     def plan_for(self, batch: Batch) -> Plan:
         varying = Varying(*batch.differing()) if batch.own_sides else None

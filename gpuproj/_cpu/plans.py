@@ -1,7 +1,7 @@
 """A polyhedron's reductions and routes, each made when a call first needs it."""
 
 import threading
-from dataclasses import dataclass, field
+from collections.abc import Callable
 
 import numpy as np
 
@@ -10,17 +10,27 @@ from gpuproj._cpu.routes.general import GeneralRoute
 from gpuproj._cpu.routes.route import Memory, Route
 from gpuproj._cpu.routes.scales import WithOneScale
 from gpuproj._prepare.reduction import Model, Reduction, Varying
+from gpuproj._prepare.rows import Rows
 
 # Masks may mark other variables in every call. After so many new plans, all count as varying.
 MOST_REPLANS = 2
 
 
-@dataclass
 class Plan:
-    reduction: Reduction
-    route: Route
-    # Concurrent calls each start from the whole of it, and the last to end replaces it.
-    memory: Memory = field(default_factory=Memory)
+    def __init__(self, reduction: Reduction, choose_route: Callable[[Rows], Route]) -> None:
+        self.reduction, self._choose_route = reduction, choose_route
+        # Concurrent calls each start from the whole of it, and the last to end replaces it.
+        self.memory = Memory()
+        self._route: Route | None = None
+        self._lock = threading.Lock()
+
+    @property
+    def route(self) -> Route:
+        """A GPU needs only the reduction."""
+        with self._lock:
+            if self._route is None:
+                self._route = self._choose_route(self.reduction.rows)
+            return self._route
 
 
 class Plans:
@@ -55,11 +65,18 @@ class Plans:
         with self._lock:
             if "careful" not in self._made:
                 reduction = Reduction(self._model, Varying.uniform(self._model, True))
-                route = GeneralRoute(reduction.rows, careful=True)
-                self._made["careful"] = Plan(reduction, WithOneScale(route, reduction.rows))
+                self._made["careful"] = Plan(
+                    reduction, lambda rows: WithOneScale(GeneralRoute(rows, careful=True), rows)
+                )
             return self._made["careful"]
+
+    def counted_work(self) -> float:
+        """For a point, in the latest call. It is 0 before any."""
+        return max(
+            (plan.memory.work_per_point or 0 for plan in list(self._made.values())), default=0
+        )
 
     def _plan(self, varying: Varying) -> Plan:
         reduction = Reduction(self._model, varying)
         choose = routes.route_for_own_matrices if self._model.is_pattern else routes.choose_route
-        return Plan(reduction, choose(reduction.rows))
+        return Plan(reduction, choose)

@@ -1,12 +1,12 @@
 """A sparse matrix in the layout of kernels/cuda/lines.cuh."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpuproj._base.limits import LARGEST_INDEX
-from gpuproj._base.types import Floats, Indices
+from gpuproj._base.types import Indices
 
 WARP = 32
 LONGEST_WHOLE_LINE = 32
@@ -18,8 +18,8 @@ class Lines(NamedTuple):
     places: Indices  # where each entry's value goes
     padded_entries: int
 
-    def arrange(self, values: Floats) -> Floats:
-        arranged = np.zeros(self.padded_entries)
+    def arrange(self, values: NDArray[Any]) -> NDArray[Any]:
+        arranged = np.zeros(self.padded_entries, values.dtype)
         arranged[self.places] = values
         return arranged
 

@@ -1,66 +1,74 @@
-"""A polyhedron on one device: scaled for SpaRSA, and as given for the certificate."""
+"""A presolved polyhedron on a GPU, with what SpaRSA and the methods that factor need of it."""
 
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from gpuproj._cuda import sources
-from gpuproj._cuda.lines import lay_out
-from gpuproj._prepare.reduction import Model, Reduction, Varying
+from gpuproj._cuda.gpu import Gpu
+from gpuproj._cuda.matrix import DeviceMatrix
+from gpuproj._cuda.schedule import schedule_for
+from gpuproj._cuda.structs import Struct
+from gpuproj._prepare.reduction import Model, Reduction
 
 DTYPES = {"float": np.float32, "double": np.float64}
+# SpaRSA keeps a point while its rate would finish it for the price of so many factorizations. The
+# largest budget stands for a hand-off to the CPU. These are estimates.
+FACTORIZATIONS_A_POINT = 12
+LEAST_BUDGET, MOST_BUDGET = 50.0, 2000.0
+PASSES_A_FACTORIZATION = 6  # over A, as a multiple of a step of SpaRSA
+
+
+class Pace(NamedTuple):
+    """The steps that the slowest point of a call took."""
+
+    sparsa: int
+    factored: int
 
 
 class DeviceProblem:
-    """There is no presolve here, so it serves any bounds."""
+    def __init__(self, gpu: Gpu, model: Model, reduction: Reduction, precision: str) -> None:
+        rows, tables = reduction.rows, reduction.mapping.device_tables(model.problem)
+        on_device = {name: gpu.upload(each) for name, each in tables.items()}
+        self.mapping = Struct("Mapping", levels=len(tables["level_starts"]) - 1, **on_device)
+        self.matrix = matrix = DeviceMatrix(gpu, rows.matrix, rows.problem)
+        self.sparsa_work = 1 + 2 * matrix.entries + 3 * matrix.n + 10 * matrix.m
+        self.paces: dict[bool, Pace | None] = {}  # of the last cold call and the last warm one
 
-    def __init__(self, cupy: Any, device: int, model: Model, precision: str) -> None:
-        self.cupy, self.device, self.model = cupy, device, model
-        reduction, given = Reduction(model, Varying.uniform(model, True)), model.matrix
-        row_norms, column_scales, row_factors = reduction.mapping.scales()
-        self.m, self.n = given.m, given.n
-        rows = lay_out(self.m, given.rows, given.columns)
-        columns = lay_out(self.n, given.columns, given.rows)
-        self.row_segments, self.column_segments = rows.segments, columns.segments
-        self.partials = 2 * max(rows.segments, columns.segments)
-        self.point_entries = 4 * self.n + 6 * self.m + self.partials  # as in `Workspace`
-        self.block_count = model.problem.block_count
-        self.certificate_entries = self.n + self.m + 3 * self.block_count + self.partials
-
-        def upload(array: Any, dtype: Any = None) -> Any:
-            with np.errstate(over="ignore"):  # float32 only opens, and may be useless
-                return cupy.asarray(np.ascontiguousarray(array, dtype))
-
-        def or_ones(values: Any) -> Any:
-            return values if len(values) else np.ones(self.n)
-
-        with cupy.cuda.Device(device) as handle:
-            if precision == "auto":
-                ratio = handle.attributes.get("SingleToDoublePrecisionPerfRatio", 2)
-                precision = "mixed" if ratio > 4 else "double"
-            self.phases = ("float", "double") if precision == "mixed" else ("double",)
-            structures = upload(rows.structure), upload(columns.structure)
-
-            def matrix(values: Any, dtype: Any) -> tuple[Any, ...]:
-                by_row, by_column = (upload(way.arrange(values), dtype) for way in (rows, columns))
-                return structures[0], by_row, structures[1], by_column
-
-            scaled = reduction.rows
-            self.given_matrix = matrix(given.values, float)
-            self.matrix = {real: matrix(scaled.matrix.values, DTYPES[real]) for real in self.phases}
-            weights = [scaled.to_given, scaled.to_unit]
-            self.row_weights = {real: upload(weights, DTYPES[real]) for real in self.phases}
-            self.scales = (
-                upload(1 / row_norms),
-                upload(1 / or_ones(column_scales)),
+        self.schedule, self.budget, self.factored_work = schedule_for(gpu, rows), MOST_BUDGET, 1
+        if self.schedule:
+            self.factored_work = self.schedule.work + PASSES_A_FACTORIZATION * self.sparsa_work
+            steps = FACTORIZATIONS_A_POINT * self.factored_work / self.sparsa_work
+            self.budget = min(max(steps, LEAST_BUDGET), MOST_BUDGET)
+            self.factored = Struct(
+                "Factored",
+                pattern=matrix.pattern,
+                schedule=self.schedule.struct,
+                to_given=gpu.upload(rows.to_given),
+                to_unit=gpu.upload(rows.to_unit),
+                shift=self.schedule.shift,
             )
-            self.blocks = tuple(upload(each, np.int32) for each in model.problem.blocks())
-            self.row_factors = upload(row_factors)
-            self.to_unit = upload(1 / model.row_maxima)
-            self.inverse_weights = upload(or_ones(model.inverse_weights))
-            self.bounds = {name: upload(side) for name, side in model.bounds._asdict().items()}
-            # Later calls may come on any stream, and a non-blocking one would not wait for this.
-            cupy.cuda.get_current_stream().synchronize()
 
-    def kernel(self, name: str, real: str, function: str) -> Any:
-        return sources.kernel(self.cupy, self.device, name, real, function)
+        if precision == "auto":
+            ratio = gpu.attributes.get("SingleToDoublePrecisionPerfRatio", 2)
+            precision = "mixed" if ratio > 4 else "double"
+        phases = ("float", "double") if precision == "mixed" else ("double",)
+        values = {
+            "row_values": matrix.rows.arrange(rows.matrix.values),
+            "column_values": matrix.columns.arrange(rows.matrix.values),
+            "row_weights": np.r_[rows.to_given, rows.to_unit],
+        }
+        # SpaRSA's kernels take one matrix for all points.
+        self.sparsa_tables = {
+            real: {name: matrix.pattern.fields[name] for name in ("rows", "columns")}
+            | {name: gpu.upload(each, DTYPES[real]) for name, each in values.items()}
+            for real in (phases if matrix.m and not model.is_pattern else ())
+        }
+
+    @property
+    def factored_entries(self) -> int:
+        """A point's working memory in kernels/cuda/factored.cu."""
+        if not self.schedule:
+            return 0
+        m, n, nodes = self.matrix.m, self.matrix.n, self.schedule.nodes
+        newton = n + m + max(self.matrix.check_entries, n + m + nodes)
+        return self.matrix.partials + self.schedule.entries + max(newton, 8 * n + 9 * m + 2 * nodes)

@@ -1,12 +1,15 @@
 """Finding CuPy and a GPU, and the arrays that are already on one."""
 
+import contextlib
 import importlib
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from gpuproj._base.arrays import library_of, real_array, require_real
 from gpuproj._base.types import AnyArray
+from gpuproj._cuda.gpu import Gpu
 
 _DLPACK_CUDA = (2, 13)  # device and managed memory
 
@@ -35,6 +38,17 @@ def load_cupy(device: int = 0) -> Any:
     return cupy
 
 
+def library_on(gpu: Gpu | None) -> contextlib.AbstractContextManager[Any]:
+    """A context that gives NumPy, or CuPy with that GPU as the current one."""
+    return _cupy_on(gpu) if gpu else contextlib.nullcontext(np)
+
+
+@contextlib.contextmanager
+def _cupy_on(gpu: Gpu) -> Iterator[Any]:
+    with gpu.current():
+        yield gpu.cupy
+
+
 def gpu_holding(array: object) -> int | None:
     """The GPU that an array is on, or None for the host."""
     if isinstance(array, np.ndarray) or not hasattr(array, "__dlpack_device__"):
@@ -54,6 +68,8 @@ def as_array_of(xp: Any, name: str, array: AnyArray) -> Any:
     if library_of(array) == "torch":
         array = array.detach()
         array = array.float() if array.is_floating_point() and array.element_size() < 4 else array
+    elif library_of(array) != "numpy" and array.dtype.name == "bfloat16":
+        array = array.astype(np.float32)
     cupy = load_cupy(holder)
     # DLPack orders CuPy's current stream after the one that produced the array.
     array = array if isinstance(array, cupy.ndarray) else cupy.from_dlpack(array)

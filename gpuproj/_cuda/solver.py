@@ -1,169 +1,85 @@
-"""The launches that take one chunk from its points to certified answers, on the current stream."""
+"""What takes a chunk to certified answers on the current stream, and how large a chunk may be."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
 
-import numpy as np
-
+from gpuproj._call.batch import Batch
 from gpuproj._call.call import Call
-from gpuproj._cuda.lines import WARP
-from gpuproj._cuda.problem import DTYPES, DeviceProblem
-from gpuproj._model.bounds import Bounds
+from gpuproj._cuda.gpu import Gpu, points_a_launch
+from gpuproj._cuda.model import DeviceModel
+from gpuproj._cuda.structs import Struct, vectors
 
-THREADS = 256
-STATE_DOUBLES, TOTALS = 16, 10  # as in kernels/cuda
-SHARED_BYTES = 47 * 1024  # what every GPU gives a block, less the kernel's own variables
-MOST_BLOCKS = 4096  # several for each multiprocessor of the largest GPUs
-
-# The steps on the device that cost as much as handing a point to the CPU. It is an estimate: a
-# few hundred passes over A for the finisher, and a device ten times as fast as the CPU's lanes.
-BUDGET = 2000.0
-OPENING_TOLERANCE = 1e-5  # about the best that float32 reaches
-ROUND_STEPS = 16  # between looks at the number of live points
+CHUNK_VALUES = 2**23  # enough to fill a GPU, and few enough that a pass over them ends soon
+MOST_POINTS = 2**20  # a grid has at most 65,535 tiles
+SURELY_FREE_BYTES = 2**26  # below this, a failed allocation is cheaper than asking first
 
 
-class Outputs(NamedTuple):
-    x: Any
-    multipliers: Any
-    error: Any
-    status: Any
-    steps: Any
+class Solver:
+    """One call's method, with its working memory."""
 
-    @classmethod
-    def allocate(cls, empty: Any, count: int, m: int, n: int) -> "Outputs":
-        doubles = (empty(shape, np.float64) for shape in ((count, n), (count, m), (count,)))
-        return cls(*doubles, empty((count,), np.int8), empty((count,), np.int32))  # type: ignore[call-arg]
+    point_bytes: int
+    point_work: float  # what a launch cannot spread over several
+
+    def __init__(self, model: DeviceModel, call: Call) -> None:
+        self.gpu, self.model, self.call = model.gpu, model, call
+
+    def allocate(self, capacity: int) -> None:
+        raise NotImplementedError
+
+    def solve(self, given: Struct, results: Struct) -> Iterator[None]:
+        """Yields whenever the device has work queued, and the host would be free for other work."""
+        raise NotImplementedError
+
+    def solve_and_wait(self, given: Struct, results: Struct) -> Any:
+        """Returns the reports, on the host."""
+        for _ in self.solve(given, results):
+            pass
+        return self.gpu.download(results.fields["reports"])
+
+    def ample_points(self, batch: Batch) -> int:
+        return min(CHUNK_VALUES // (batch.m + batch.n), points_a_launch(self.point_work))
 
 
-def is_resident(problem: DeviceProblem, real: str) -> bool:
-    return problem.point_entries * np.dtype(DTYPES[real]).itemsize <= SHARED_BYTES
-
-
-class ChunkSolver:
-    """Holds the working memory for chunks of up to `capacity` points."""
-
-    def __init__(
-        self, problem: DeviceProblem, pinned_empty: Any, capacity: int, call: Call
-    ) -> None:
-        self._problem, self._call, empty = problem, call, problem.cupy.empty
-        self._size, self._progress = empty((capacity, 2), np.float64), empty(capacity, np.int32)
-        self._multipliers = empty((capacity, problem.m), np.float64)
-        self._scratch = empty((capacity, problem.certificate_entries), np.float64)
-        longest = max(problem.m, problem.n)
-        self._threads = int(np.clip(-(-longest // (2 * WARP)) * WARP, WARP, THREADS))
-        if not is_resident(problem, "double"):
-            self._slots = -(-capacity // WARP) * WARP
-            tiles = self._slots // WARP
-            self._memory = empty(self._slots * problem.point_entries, np.float64)
-            blocks = min(max(MOST_BLOCKS, tiles), tiles * self._blocks_per_tile(1))
-            self._totals = empty(2 * blocks * TOTALS * WARP, np.float64)
-            self._slot_points, self._verdicts = (empty(self._slots, np.int32) for _ in range(2))
-            self._states = empty(capacity * STATE_DOUBLES, np.float64)
-            self._tickets = problem.cupy.zeros(tiles, np.int32)
-            self._live = empty(1, np.int32)
-            self._seen_live = [pinned_empty((1,), np.int32) for _ in range(2)]
-
-    @staticmethod
-    def bytes_per_point(problem: DeviceProblem) -> int:
-        streaming = 0 if is_resident(problem, "double") else problem.point_entries + 64
-        return 8 * (problem.m + problem.certificate_entries + streaming + 3)
-
-    def solve(self, given: Mapping[str, Any], out: Outputs) -> Iterator[None]:
-        """Yields whenever the device has work queued, and the host would be free for other work.
-
-        `given` has "Y", and any bounds and "warm_start", as contiguous float64 on the device.
-        """
-        problem, count = self._problem, len(given["Y"])
-        sides = [given.get(name, problem.bounds[name]) for name in Bounds._fields]
-        chunk = (
-            *(np.int32(problem.m), np.int32(problem.n), given["Y"]),
-            *(
-                part
-                for side in sides
-                for part in (side, np.int32(side.shape[-1] * (side.ndim - 1)))
-            ),
-            *(*problem.scales, self._size, self._multipliers, self._progress, out.steps),
-        )
-        by_point = (count,), (self._threads,)
-        start = given.get("warm_start", self._multipliers), np.int32("warm_start" in given)
-        problem.kernel("answers", "double", "admit")(
-            *by_point, (*chunk, *start, problem.row_factors)
-        )
-
-        for real in problem.phases:
-            # A good start is better than float32 could leave it.
-            if self._call.stop.requested() or (real == "float" and "warm_start" in given):
-                continue
-            least = OPENING_TOLERANCE if real == "float" else 0
-            rules = np.float64(max(self._call.aim * self._call.tol, least)), np.float64(BUDGET)
-            if is_resident(problem, real):
-                arguments = *chunk, *problem.matrix[real], problem.row_weights[real], *rules
-                shared = problem.point_entries * np.dtype(DTYPES[real]).itemsize
-                iterate = problem.kernel("resident", real, "iterate_resident")
-                iterate(*by_point, arguments, shared_mem=shared)
-            else:
-                yield from self._stream(real, chunk, count, rules)
-
-        weights = problem.row_factors, problem.to_unit, problem.inverse_weights
-        blocks = *problem.blocks, np.int32(problem.block_count)
-        scratch = *blocks, self._scratch, np.int64(problem.certificate_entries)
-        problem.kernel("answers", "double", "certify")(
-            *by_point,
-            (
-                *chunk,
-                *problem.given_matrix,
-                *weights,
-                *scratch,
-                np.float64(self._call.tol),
-                *out[:4],
-            ),
-        )
-        yield
-
-    def _blocks_per_tile(self, tiles: int) -> int:
-        lines = max(self._problem.m, self._problem.n)
-        return max(1, min(lines // 64, MOST_BLOCKS // tiles, 256))
-
-    def _stream(self, real: str, chunk: tuple[Any, ...], count: int, rules: Any) -> Iterator[None]:
-        """Rounds of steps. The live count is read one round late, so the queue never drains."""
-        problem, cuda = self._problem, self._problem.cupy.cuda
-        stream, totals = cuda.get_current_stream(), self._totals.view(DTYPES[real])
-        rows, columns = problem.matrix[real][:2], problem.matrix[real][2:]
-        memory = self._memory.view(DTYPES[real]), np.int64(problem.point_entries)
-        common = *chunk, *memory, self._slot_points, self._verdicts, self._states
-        judging = problem.row_weights[real], totals, self._tickets, self._live, *rules
-        step = [
-            *[("sum_segments", (*columns, np.int32(0)))] * bool(problem.column_segments),
-            ("step_columns", (*columns, totals)),
-            *[("sum_segments", (*rows, np.int32(1)))] * bool(problem.row_segments),
-            ("step_rows", (*rows, *judging)),
-            ("step_prox", ()),
-        ]
-
-        def launch(function: str, tiles: int, arguments: tuple[Any, ...] = ()) -> None:
-            grid = self._blocks_per_tile(tiles), tiles
-            problem.kernel("streaming", real, function)(grid, (THREADS,), (*common, *arguments))
-
-        live, is_new_phase = count, True
-        while live and (is_new_phase or not self._call.stop.requested()):
-            tiles = -(-live // WARP)
-            listing = np.int32(is_new_phase), np.int32(self._slots), self._slot_points, self._live
-            problem.kernel("streaming", real, "list_live")(
-                (1,), (THREADS,), (np.int32(count), self._progress, *listing)
+def fit_in_memory(gpu: Gpu, wanted: int, point_bytes: int, allocate: Callable[[int], None]) -> int:
+    """Allocate for as many points as half of the free memory holds, and fewer if that fails."""
+    cupy, capacity = gpu.cupy, max(1, min(wanted, MOST_POINTS))
+    if capacity * point_bytes > SURELY_FREE_BYTES:
+        free = cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
+        capacity = max(1, min(capacity, free // 2 // point_bytes))
+    while True:
+        try:
+            allocate(capacity)
+            return capacity
+        except (MemoryError, cupy.cuda.runtime.CUDARuntimeError) as error:
+            if not isinstance(error, MemoryError) and "MemoryAllocation" not in str(error):
+                raise
+        if capacity == 1:
+            raise MemoryError(
+                f"the GPU lacks the {point_bytes / 1e6:.3g} MB that one point needs; "
+                "free some of its memory, or use device='cpu'"
             )
-            launch("load", tiles, rules)
-            earlier, is_new_phase = None, False
-            while live and -(-live // WARP) > tiles // 2:
-                for function, arguments in step * ROUND_STEPS:
-                    launch(function, tiles, arguments)
-                self._seen_live.reverse()
-                self._live.get(stream=stream, out=self._seen_live[0], blocking=False)
-                event = stream.record(cuda.Event(block=True, disable_timing=True))
-                yield
-                if earlier is not None:
-                    earlier.synchronize()
-                    live = int(self._seen_live[1][0])
-                earlier = event
-                if self._call.stop.requested():
-                    break
-            launch("unload", tiles)
+        with contextlib.suppress(MemoryError):
+            allocate(0)  # lets go of what the failed try got
+        cupy.get_default_memory_pool().free_all_blocks()
+        capacity //= 2
+
+
+def slices(count: int, size: int) -> list[slice]:
+    return [slice(first, min(first + size, count)) for first in range(0, count, size)]
+
+
+def with_scratch(
+    gpu: Gpu, count: int, width: int, point_work: float
+) -> Iterator[tuple[slice, Struct]]:
+    """The points of each launch, with `width` doubles of working memory for each."""
+    memory: list[Struct] = []
+
+    def allocate(capacity: int) -> None:
+        memory[:] = [vectors(gpu.cupy.empty((capacity, width)))]
+
+    wanted = min(count, points_a_launch(point_work))
+    for where in slices(count, fit_in_memory(gpu, wanted, 8 * width, allocate)):
+        if where.start:
+            gpu.stream().synchronize()  # so that Ctrl-C can act
+        yield where, memory[0]

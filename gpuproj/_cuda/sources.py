@@ -1,20 +1,17 @@
-"""The CUDA sources that ship with the package, and their compiled modules."""
+"""The CUDA sources that ship with the package."""
 
 import functools
 import re
 from pathlib import Path
-from typing import Any
 
 _PACKAGE = Path(__file__).parent.parent
 # A wheel has them inside the package, and a checkout beside it.
 FOLDER = _PACKAGE / "kernels" if (_PACKAGE / "kernels").is_dir() else _PACKAGE.parent / "kernels"
 
+_IN_DOUBLE = ("answers", "disjoint", "small", "factored", "faces", "products", "metric")
 VARIANTS = (
-    ("answers", "double"),
-    ("resident", "float"),
-    ("resident", "double"),
-    ("streaming", "float"),
-    ("streaming", "double"),
+    *((name, "double") for name in _IN_DOUBLE),
+    *((name, real) for name in ("resident", "streaming") for real in ("float", "double")),
 )
 
 
@@ -35,14 +32,3 @@ def source_of(name: str) -> str:
 
 def options_for(real: str) -> tuple[str, ...]:
     return "--std=c++17", f"-DGPUPROJ_REAL={real}"
-
-
-@functools.cache
-def kernel(cupy: Any, device: int, name: str, real: str, function: str) -> Any:
-    with cupy.cuda.Device(device):
-        return _module(cupy, device, name, real).get_function(function)
-
-
-@functools.cache
-def _module(cupy: Any, device: int, name: str, real: str) -> Any:
-    return cupy.RawModule(code=source_of(name), options=options_for(real))

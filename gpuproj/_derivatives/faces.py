@@ -16,6 +16,8 @@ from gpuproj._base.types import AnyArray, Mask
 from gpuproj._call.batch import Batch
 from gpuproj._cpu.lanes import kernels_for
 from gpuproj._cpu.routes.structure import Structure
+from gpuproj._cuda import faces as on_device
+from gpuproj._cuda.gpu import Gpu
 from gpuproj._derivatives.factor import solve_on_large_face
 from gpuproj._prepare.reduction import NO_WEIGHTS, Model
 from gpuproj._prepare.rows import Rows
@@ -43,8 +45,10 @@ class Forces(NamedTuple):
 Wanted = tuple[bool, bool, bool]  # which of the forces
 
 
-def find_sides(model: Model, answers: Batch) -> NDArray[np.int8]:
+def find_sides(model: Model, answers: Batch, gpu: Gpu | None) -> NDArray[np.int8]:
     """`answers` has x for "Y", and the multipliers for "warm_start"."""
+    if gpu:
+        return on_device.find_sides(gpu, model, answers)
     sides = np.empty((answers.count, answers.m + answers.n), np.int8)
     step = 1 + CHUNK_VALUES // sides.shape[1]
     for first in range(0, answers.count, step):
@@ -67,19 +71,34 @@ class FaceSystem:
         self._is_diagonal = not model.is_pattern and matrix.column_counts.max() <= 1
         self._may_iterate = True  # until conjugate gradients have failed on it
 
-    def weigh(self, moves: AnyArray) -> AnyArray:
-        return moves if self._weights is None else (moves * self._weights).astype(moves.dtype)
+    def weigh(self, moves: AnyArray, gpu: Gpu | None) -> AnyArray:
+        if self._weights is None:
+            return moves
+        weights = gpu.kept(self, Gpu.upload, self._weights) if gpu else self._weights
+        return (moves * weights).astype(moves.dtype)
 
     def solve(
-        self, sides: NDArray[np.int8], given: Moves, entries: AnyArray, wanted: Wanted, workers: int
+        self,
+        sides: NDArray[np.int8],
+        given: Moves,
+        entries: AnyArray,
+        wanted: Wanted,
+        workers: int,
+        gpu: Gpu | None = None,
     ) -> Forces:
-        """The results are float32 if all that is given is. Those that are not wanted are None."""
-        matrix, count = self._rows.matrix, len(sides)
-        dtype = np.result_type(np.float32, *(part for part in given if part is not None))
+        """The results are float32 if all that is given is. Those that are not wanted are None.
+
+        With `gpu`, all arrays are on it.
+        """
+        matrix, count, xp = self._rows.matrix, len(sides), gpu.cupy if gpu else np
+        dtype = np.result_type(np.float32, *(part.dtype for part in given if part is not None))
         widths = zip(wanted, (matrix.n, matrix.m, matrix.n), strict=True)
         found = Forces(
-            *(np.empty((count, k), dtype) if is_wanted else None for is_wanted, k in widths)
+            *(xp.empty((count, k), dtype) if is_wanted else None for is_wanted, k in widths)
         )
+        if gpu:
+            self._solve_on(gpu, sides, given, entries, found, workers)
+            return found
         step = 8 * (1 + CHUNK_VALUES // (8 * (matrix.m + matrix.n + len(matrix.values))))
 
         def solve_chunk(first: int, may_iterate: bool) -> bool:
@@ -108,6 +127,23 @@ class FaceSystem:
     @functools.cached_property
     def structure(self) -> Structure:
         return Structure(self._rows, careful=False)
+
+    def _solve_on(
+        self, gpu: Gpu, sides: AnyArray, given: Moves, entries: Any, found: Forces, workers: int
+    ) -> None:
+        faces = gpu.kept(self, on_device.DeviceFaces, self._rows, self._roots, self._norms)
+        if not (is_open := faces.solve(sides, given, entries, found)).any():
+            return
+        # The factor is too large for the GPU, and conjugate gradients were too slow.
+        at = gpu.cupy.asarray(np.flatnonzero(is_open))
+        own: list[Any] = [
+            each if each is None else each[at].get() for each in (sides, entries, *given)
+        ]
+        wanted = found.move is not None, found.row_force is not None, found.bound_force is not None
+        rest = self.solve(own[0], Moves(*own[2:]), own[1], wanted, workers)
+        for table, part in zip(found, rest, strict=True):
+            if table is not None:
+                table[at] = gpu.cupy.asarray(part)
 
     def _solve_chunk(
         self, sides: NDArray[np.int8], given: Moves, entries: Any, found: Forces, may_iterate: bool

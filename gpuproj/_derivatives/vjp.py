@@ -28,7 +28,8 @@ class Gradients:
 
 def by_side(force: AnyArray, sides: AnyArray) -> tuple[AnyArray, AnyArray]:
     """A force's part at the lower bounds, in its own memory, and that at the upper ones."""
-    if not (is_upper := sides < 0).any():
+    is_upper = sides < 0
+    if isinstance(force, np.ndarray) and not is_upper.any():  # on a GPU, to look costs a wait
         return force, np.zeros(force.shape, force.dtype)
     upper = force * is_upper
     force -= upper

@@ -24,7 +24,7 @@ from gpuproj._minimize.reduced_gradient import ReducedGradient
 from gpuproj._minimize.space import Space
 from gpuproj._model.bounds import Bounds
 from gpuproj._model.polyhedron import Polyhedron, sized_for
-from gpuproj._pipeline import Core, as_array_of, choose_gpu, gpu_holding
+from gpuproj._pipeline import Core, as_array_of, gpu_holding, library_on
 
 METHODS: dict[str, type[Method]] = {
     "spg": SpectralProjectedGradient,
@@ -86,15 +86,12 @@ def minimize(
     deadline = time.perf_counter() + settings.checked_time_limit(time_limit)
     # A projection's error must vanish beside the steps that it takes near the end.
     core = Core(P, device, float(np.clip(1e-6 * tol, 1e-13, 1e-9)), workers)
-    holder = gpu_holding(x0)
-    gpu = None if holder is None else choose_gpu("cuda", holder, 0)
-    xp = gpu[0] if gpu else np
-    with gpu[0].cuda.Device(holder) if gpu else contextlib.nullcontext():
+    with library_on(gpu := core.choice.gpu_for(gpu_holding(x0))) as xp:
         start = as_array_of(xp, "x0", x0)
         P = sized_for(P, start.shape)
         if start.shape[-1:] != P.shape[1:]:
             raise ValueError(f"x0 must have shape (..., {P.shape[1]}), but it has {start.shape}")
-        space, objective = Space(xp, P, core), Objective(fun, xp, x0, start)
+        space, objective = Space(gpu, P, core), Objective(fun, xp, x0, start)
         if need := METHODS[method].misfit(space):
             raise ValueError(f"method {method!r} needs {need}. 'spg' fits every polyhedron")
         flat = start.reshape(-1, P.shape[1]).astype(float)

@@ -98,7 +98,8 @@ class Descent:
         self._slope[rows] = space.to_host((reduced * direction).sum(axis=1))
         unit = self._column(self._unit[rows])
         self.residual[rows] = space.to_host(space.residual(x, reduced / unit, multipliers / unit))
-        self._length[rows] = space.to_host(space.norm(xp.where(is_basic, 0, direction)))
+        leading = direction if is_basic is None else xp.where(is_basic, 0, direction)
+        self._length[rows] = space.to_host(space.norm(leading))
         self._share[rows] = 1
 
         improved = self.residual < 0.99 * self._least_residual

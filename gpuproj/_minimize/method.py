@@ -9,7 +9,7 @@ class Proposal(NamedTuple):
     target: Any
     multipliers: Any  # Luo and Tseng's p
     status: Any = 0  # on the host; not 0 where a projection failed
-    is_basic: Any = False  # the variables that only follow the others, to keep the rows
+    is_basic: Any = None  # the variables that only follow the others, to keep the rows
 
 
 class Method:

@@ -44,9 +44,8 @@ class ReducedGradient(GradientProjection):
         status, rest = np.zeros(len(x), np.int8), np.flatnonzero(~space.to_host(works))
         if len(rest):
             at = xp.asarray(rest)
-            target[at], found[at], status[rest], is_basic[at] = super().propose(
-                x[at], gradient[at], step[at], multipliers[at]
-            )
+            plain = super().propose(x[at], gradient[at], step[at], multipliers[at])
+            target[at], found[at], status[rest], is_basic[at] = *plain[:3], False
         return Proposal(target, found, status, is_basic)
 
     def _step_on_basis(self, x: Any, gradient: Any, step: Any) -> tuple[Any, ...]:

@@ -1,42 +1,43 @@
 """A polyhedron as the descent methods use it, in NumPy or in CuPy."""
 
-import importlib
 from typing import Any
 
 import numpy as np
 
 from gpuproj._call.status import Status
+from gpuproj._model.matrix import Matrix
 from gpuproj._model.polyhedron import Polyhedron, parts_of
-from gpuproj._pipeline import Core
+from gpuproj._pipeline import Core, DeviceMatrix, Gpu
 
 USABLE_ERROR = 1e-9  # of a projection that rounding kept from its tighter tolerance
+
+
+class _HostMatrix:
+    def __init__(self, matrix: Matrix) -> None:
+        self._A = matrix.to_scipy()
+        self._transpose = self._A.T.tocsr()
+
+    def activity(self, x: Any) -> Any:
+        return (self._A @ x.T).T
+
+    def pull(self, multipliers: Any) -> Any:
+        return (self._transpose @ multipliers.T).T
 
 
 class Space:
     """Its rows have unit norm, and the multipliers that it takes and gives belong to those."""
 
-    def __init__(self, xp: Any, P: Polyhedron, core: Core) -> None:
-        self.xp, self.polyhedron, self._core = xp, P, core
+    def __init__(self, gpu: Gpu | None, P: Polyhedron, core: Core) -> None:
+        self.xp = xp = gpu.cupy if gpu else np
+        self.polyhedron, self._core = P, core
         self.matrix, norms = parts_of(P).matrix.with_unit_rows()
-        A = self.matrix.to_scipy()
-        self._A, self._transpose = A, A.T.tocsr()
-        if xp is not np and A.nnz:
-            sparse = importlib.import_module("cupyx.scipy.sparse")
-            self._A, self._transpose = sparse.csr_matrix(A), sparse.csr_matrix(self._transpose)
+        products = DeviceMatrix(gpu, self.matrix) if gpu else _HostMatrix(self.matrix)
+        self.activity, self.pull = products.activity, products.pull
         self.norms, self.lower, self.upper = map(xp.asarray, (norms, P.lower, P.upper))
         self.row_lower, self.row_upper = (
             xp.asarray(P.row_lower / norms),
             xp.asarray(P.row_upper / norms),
         )
-
-    def activity(self, x: Any) -> Any:
-        return self._times(self._A, x)
-
-    def pull(self, multipliers: Any) -> Any:
-        return self._times(self._transpose, multipliers)
-
-    def _times(self, matrix: Any, rows: Any) -> Any:
-        return (matrix @ rows.T).T if matrix.nnz else self.xp.zeros((len(rows), matrix.shape[0]))
 
     def clip(self, x: Any) -> Any:
         return self.xp.clip(x, self.lower, self.upper)

@@ -4,9 +4,10 @@ The names here are all that the layers above may use of this one, and of the eng
 """
 
 from gpuproj._cpu.knapsack import Knapsack
-from gpuproj._cuda.runtime import as_array_of, gpu_holding, load_cupy
+from gpuproj._cuda.gpu import Gpu
+from gpuproj._cuda.matrix import DeviceMatrix
+from gpuproj._cuda.runtime import as_array_of, gpu_holding, library_on, load_cupy
 from gpuproj._derivatives.faces import LOST
-from gpuproj._pipeline.choice import choose_gpu
 from gpuproj._pipeline.core import Core
 from gpuproj._pipeline.derivatives import narrowed, sides_of, solve_faces
 from gpuproj._pipeline.portable import core_from_bytes, core_to_bytes
@@ -15,14 +16,16 @@ from gpuproj._pipeline.projector import Projector, core_of
 __all__ = [
     "LOST",
     "Core",
+    "DeviceMatrix",
+    "Gpu",
     "Knapsack",
     "Projector",
     "as_array_of",
-    "choose_gpu",
     "core_from_bytes",
     "core_of",
     "core_to_bytes",
     "gpu_holding",
+    "library_on",
     "load_cupy",
     "narrowed",
     "sides_of",

@@ -1,7 +1,5 @@
 """The projection as the rest of the package uses it: it reports statuses, and never warns."""
 
-import contextlib
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -17,10 +15,10 @@ from gpuproj._call.call import Call
 from gpuproj._call.progress import progress_bar
 from gpuproj._call.result import Result
 from gpuproj._call.stats import Timeline
-from gpuproj._cuda.runtime import as_array_of, gpu_holding
+from gpuproj._cuda.runtime import as_array_of, gpu_holding, library_on
 from gpuproj._model.metric import Metric
 from gpuproj._model.polyhedron import Polyhedron, parts_of
-from gpuproj._pipeline.choice import choose_gpu
+from gpuproj._pipeline.choice import Choice
 from gpuproj._pipeline.engines import AnyEngine, Engines
 
 OWN_NAMES = ("row_lower", "row_upper", "lower", "upper", "A", "entries")
@@ -60,6 +58,7 @@ class Core:
         if metric is not None:
             warn_if_trainable("metric", metric, _NO_GRADIENT)
             self.metric = Metric(metric, n)
+        self.choice = Choice(self.device)
         self.engines = Engines(P, self.weights, self.metric, self.precision)
 
     def arguments(self) -> tuple[Any, ...]:
@@ -88,18 +87,16 @@ class Core:
         holder, order = gpu_holding(Y), frames.column_order(Y, self.parts.variable_names)
         if holder is None:
             given["Y"] = real_array("Y", Y) if order is None else real_array("Y", Y)[:, order]
-        matrix = self.parts.matrix
-        work = math.prod(given["Y"].shape) * (1 + (len(matrix.values) + matrix.m) / matrix.n)
-        gpu = choose_gpu(self.device, holder, work)
-        if "A" in given or "entries" in given:
-            gpu = None
-
-        with gpu[0].cuda.Device(gpu[1]) if gpu else contextlib.nullcontext():
-            xp = gpu[0] if gpu and holder is not None and not self.metric else np
+        gpu = None if holder is None else self.choice.for_device_batch(holder)
+        with library_on(gpu) as xp:
             given = {name: as_array_of(xp, name, value) for name, value in given.items()}
             engine, batch = self.batch_of(given, xp)
+            if holder is None and self.device != "cpu":
+                work = engine.expected_cpu_work(batch, call)
+                gpu = self.choice.for_host_batch(batch, work, self.threads())
             with progress_bar(progress, batch.count) as advance:
                 result = engine.project(batch, call, gpu, self.threads(), advance)
+            self.choice.learn(result)
             if brought := {name: given[name] for name in OWN_NAMES if name in given}:
                 result = replace(result, _bounds=brought)
             if type(Y) is not np.ndarray:

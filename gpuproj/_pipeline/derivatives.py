@@ -4,34 +4,43 @@ Every derivative, of any order, is a solve of the symmetric system in `solve_fac
 with the matrix.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from gpuproj._base.arrays import converter_to, real_array
+from gpuproj._base.arrays import converter_to
 from gpuproj._base.types import AnyArray
 from gpuproj._call import frames
 from gpuproj._call.answers import narrow_within
 from gpuproj._call.batch import Batch
 from gpuproj._call.result import Result, given_with
+from gpuproj._cuda.gpu import Gpu
+from gpuproj._cuda.model import DeviceModel
+from gpuproj._cuda.runtime import as_array_of, gpu_holding, library_on
 from gpuproj._derivatives.faces import LOST, Moves, find_sides
 from gpuproj._derivatives.vjp import Gradients, by_side
 from gpuproj._model.bounds import Bounds
 from gpuproj._pipeline.core import Core
 from gpuproj._prepare.reduction import Model
 
+_MOVES, _MATRICES = ("y_move", "force", "row_move", "bound_move"), ("A", "entries")
+
 
 def sides_of(core: Core, result: Result) -> AnyArray:
     """The face of each answer: the sides of its rows, then those of its variables."""
-    return converter_to(result.x)(_host_sides(core, result))
+    with library_on(gpu := _gpu_for(core, result.x)) as xp:
+        return converter_to(result.x)(_sides(core, result, gpu, xp))
 
 
 def narrowed(core: Core, result: Result, name: str) -> AnyArray:
     """A float32 x, rounded within its bounds to the values of "float16" or "bfloat16"."""
-    x = real_array("x", result.x)
-    bounds = _model_for(core, x.shape).bounds._replace(**_own_bounds(result))
-    return converter_to(result.x)(narrow_within(x, bounds, name, np))
+    with library_on(gpu := _gpu_for(core, result.x)) as xp:
+        x = as_array_of(xp, "x", result.x)
+        model = _model_for(core, x.shape)
+        usual = gpu.kept(model, DeviceModel, model).bounds if gpu else model.bounds
+        bounds = usual._replace(**_own_bounds(result, xp))
+        return converter_to(result.x)(narrow_within(x, bounds, name, xp))
 
 
 def solve_faces(
@@ -48,45 +57,17 @@ def solve_faces(
     bounds of the rows and of the variables. None stands for zeros. The results are W times the move
     of x, that move, and the forces on those two kinds of bound. All arrays broadcast.
     """
-    convert, sides = converter_to(sides), real_array("sides", sides)
-    m = core.polyhedron.shape[0]
-    n, parts = (
-        sides.shape[-1] - m,
-        [None if each is None else real_array("move", each) for each in moves],
-    )
-    matrix = {
-        name: real_array(name, each)
-        for name, each in (("A", A), ("entries", entries))
-        if each is not None
-    }
-    leading = np.broadcast_shapes(
-        *(each.shape[:-1] for each in (sides, *parts) if each is not None)
-    )
-    engine, batch = core.batch_of({"Y": np.broadcast_to(0.0, (*leading, n))} | matrix, np)
-
-    def flat(array: AnyArray, width: int) -> AnyArray:
-        if array is None:
-            return None
-        return np.broadcast_to(array, (*batch.shape, width)).reshape(batch.count, width)
-
-    system, (y_move, force, *others) = engine.face_system, map(flat, parts, (n, n, m, n))
-    if y_move is not None:
-        force = system.weigh(y_move) if force is None else force + system.weigh(y_move)
-    own = batch.rows("entries", slice(0, batch.count)) if "entries" in batch.given else None
-    asked = wanted[0] or wanted[1], wanted[2], wanted[3]
-    move, *forces = system.solve(
-        flat(sides, m + n), Moves(force, *others), own, asked, core.threads()
-    )
-    weighed: AnyArray = system.weigh(move) if wanted[0] else None
-    found: tuple[AnyArray, ...] = (
-        weighed.copy() if weighed is move is not None and wanted[1] else weighed,
-        move,
-        *forces,
-    )
-    return [
-        convert(each.reshape(*batch.shape, each.shape[1])) if is_wanted else None
-        for each, is_wanted in zip(found, wanted, strict=True)
-    ]
+    convert = converter_to(sides)
+    with library_on(gpu := _gpu_for(core, sides)) as xp:
+        arrays = {"sides": sides, "A": A, "entries": entries} | dict(
+            zip(_MOVES, moves, strict=True)
+        )
+        given = {
+            name: as_array_of(xp, name, each) for name, each in arrays.items() if each is not None
+        }
+        return [
+            each if each is None else convert(each) for each in _solve(core, given, wanted, gpu)
+        ]
 
 
 def vector_jacobian(core: Core, result: Result, cotangent: AnyArray) -> Gradients:
@@ -94,64 +75,109 @@ def vector_jacobian(core: Core, result: Result, cotangent: AnyArray) -> Gradient
         raise TypeError(f"result must be a gpuproj.Result, not {type(result).__name__}")
     if frames.column_order(result.x, core.parts.variable_names):
         raise TypeError("vjp needs a result of arrays; project Y[variables].to_numpy() instead")
-    sides, x, m = _host_sides(core, result), real_array("x", result.x), core.polyhedron.shape[0]
-    force = real_array("cotangent", cotangent)
+    with library_on(gpu := _gpu_for(core, result.x)) as xp:
+        parts = _gradients(core, result, as_array_of(xp, "cotangent", cotangent), gpu, xp)
+        if gpu:
+            gpu.stream().synchronize()  # a call's results are complete when it returns
+        convert = converter_to(result.x)
+        gradients = Gradients(*(convert(parts.pop(name)) for name in ("y", *Bounds._fields)))
+        vars(gradients).update((name, convert(part)) for name, part in parts.items())
+        return gradients
+
+
+def _solve(
+    core: Core, given: Mapping[str, AnyArray], wanted: Sequence[bool], gpu: Gpu | None
+) -> list[AnyArray]:
+    xp, m = gpu.cupy if gpu else np, core.polyhedron.shape[0]
+    n, matrix = (
+        given["sides"].shape[-1] - m,
+        {name: given[name] for name in _MATRICES if name in given},
+    )
+    leading = np.broadcast_shapes(*(given[name].shape[:-1] for name in given if name not in matrix))
+    engine, batch = core.batch_of({"Y": xp.broadcast_to(xp.empty(1), (*leading, n))} | matrix, xp)
+
+    def flat(name: str, width: int) -> AnyArray:
+        if name not in given:
+            return None
+        return xp.broadcast_to(given[name], (*batch.shape, width)).reshape(batch.count, width)
+
+    system, (y_move, force, *others) = engine.face_system, map(flat, _MOVES, (n, n, m, n))
+    if y_move is not None:
+        force = system.weigh(y_move, gpu) if force is None else force + system.weigh(y_move, gpu)
+    own = batch.rows("entries", slice(0, batch.count)) if "entries" in batch.given else None
+    asked = wanted[0] or wanted[1], wanted[2], wanted[3]
+    move, *forces = system.solve(
+        flat("sides", m + n), Moves(force, *others), own, asked, core.threads(), gpu
+    )
+    weighed: AnyArray = system.weigh(move, gpu) if wanted[0] else None
+    if wanted[0] and wanted[1] and weighed is move:
+        weighed = weighed.copy()
+    return [
+        each.reshape(*batch.shape, each.shape[1]) if is_wanted else None
+        for each, is_wanted in zip((weighed, move, *forces), wanted, strict=True)
+    ]
+
+
+def _gradients(
+    core: Core, result: Result, force: AnyArray, gpu: Gpu | None, xp: Any
+) -> dict[str, AnyArray]:
+    sides, x, m = (
+        _sides(core, result, gpu, xp),
+        as_array_of(xp, "x", result.x),
+        core.polyhedron.shape[0],
+    )
     if force.shape != x.shape:
         raise ValueError(f"cotangent must have x's shape, {x.shape}, but it has {force.shape}")
-    force = (
-        force if force.dtype.kind == "f" and force.itemsize >= x.itemsize else force.astype(x.dtype)
-    )
-    A, entries = map(given_with(result).get, ("A", "entries"))
-    has_matrix = A is not None or entries is not None
-    by_y, move, by_row, by_bound = solve_faces(
-        core, sides, (None, force, None, None), A, entries, (True, has_matrix, True, True)
-    )
-    of_matrix = {}
-    if has_matrix:
-        multipliers, matrix = real_array("multipliers", result.multipliers), core.parts.matrix
+    if force.dtype.kind != "f" or force.dtype.itemsize < x.dtype.itemsize:
+        force = force.astype(x.dtype)
+    matrix = {
+        name: as_array_of(xp, name, each)
+        for name, each in given_with(result).items()
+        if name in _MATRICES
+    }
+    given, wanted = {"sides": sides, "force": force} | matrix, (True, bool(matrix), True, True)
+    by_y, move, by_row, by_bound = _solve(core, given, wanted, gpu)
+    parts = {"y": by_y}
+    for name in matrix:
+        multipliers, pattern = as_array_of(xp, "multipliers", result.multipliers), core.parts.matrix
         rows, columns = (
             (np.s_[..., :, None], np.s_[..., None, :])
-            if entries is None
-            else (np.s_[..., matrix.rows], np.s_[..., matrix.columns])
+            if name == "A"
+            else (np.s_[..., xp.asarray(pattern.rows)], np.s_[..., xp.asarray(pattern.columns)])
         )
-        of_matrix["A" if entries is None else "entries"] = (
-            multipliers[rows] * move[columns] - by_row[rows] * x[columns]
-        )
-    parts = [
-        by_y,
-        *by_side(by_row, sides[..., :m]),
-        *by_side(by_bound, sides[..., m:]),
-        *of_matrix.values(),
-    ]
-    if (is_lost := sides[..., -1] == LOST).any():
-        for part in parts:
-            part[is_lost] = np.nan
-    convert = converter_to(result.x)
-    parts = [convert(part.astype(x.dtype, copy=False)) for part in parts]
-    gradients = Gradients(*parts[:5])
-    vars(gradients).update(zip(of_matrix, parts[5:], strict=True))
-    return gradients
+        parts[name] = multipliers[rows] * move[columns] - by_row[rows] * x[columns]
+    of_bounds = *by_side(by_row, sides[..., :m]), *by_side(by_bound, sides[..., m:])
+    parts |= zip(Bounds._fields, of_bounds, strict=True)
+    if result.status.any():
+        is_lost = sides[..., -1] == LOST
+        for name, part in parts.items():
+            axes = (1,) * (part.ndim - x.ndim + 1)
+            parts[name] = xp.where(is_lost.reshape(*x.shape[:-1], *axes), np.nan, part)
+    return {name: part.astype(x.dtype, copy=False) for name, part in parts.items()}
+
+
+def _gpu_for(core: Core, array: AnyArray) -> Gpu | None:
+    return core.choice.gpu_for(gpu_holding(array))
 
 
 def _model_for(core: Core, shape: tuple[int, ...]) -> Model:
     return core.engines.usual(shape).model
 
 
-def _own_bounds(result: Result) -> dict[str, Any]:
+def _own_bounds(result: Result, xp: Any) -> dict[str, Any]:
     return {
-        name: real_array(name, side)
+        name: as_array_of(xp, name, side)
         for name, side in given_with(result).items()
         if name in Bounds._fields
     }
 
 
-def _host_sides(core: Core, result: Result) -> AnyArray:
-    x, multipliers = real_array("x", result.x), real_array("multipliers", result.multipliers)
+def _sides(core: Core, result: Result, gpu: Gpu | None, xp: Any) -> AnyArray:
+    x, multipliers = (as_array_of(xp, name, getattr(result, name)) for name in ("x", "multipliers"))
     model = _model_for(core, x.shape)
     if (multipliers.shape[-1], x.shape[-1]) != (model.matrix.m, model.matrix.n):
         raise ValueError("result comes from a polyhedron of another shape")
-    answers = Batch(
-        model.matrix, model.bounds, {"Y": x, "warm_start": multipliers} | _own_bounds(result)
-    )
-    sides = find_sides(model, answers)
+    given = {"Y": x, "warm_start": multipliers} | _own_bounds(result, xp)
+    answers = Batch(model.matrix, model.bounds, given, xp)
+    sides = find_sides(model, answers, gpu)
     return sides.reshape(*answers.shape, sides.shape[1])

@@ -4,7 +4,6 @@ import contextlib
 import functools
 import threading
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -17,9 +16,10 @@ from gpuproj._call.stats import Stats
 from gpuproj._cpu.host import Host
 from gpuproj._cpu.plans import Plan
 from gpuproj._cpu.routes.route import Memory
-from gpuproj._cuda.device_answers import DeviceAnswers
-from gpuproj._cuda.pipeline import DeviceSource
-from gpuproj._cuda.problem import DeviceProblem
+from gpuproj._cuda.gpu import Gpu
+from gpuproj._cuda.in_place import DeviceAnswers
+from gpuproj._cuda.leftovers import Job
+from gpuproj._cuda.stage import device_stage
 from gpuproj._derivatives.faces import FaceSystem
 from gpuproj._pipeline.scheduler import HostSource, Source, schedule
 from gpuproj._prepare.reduction import Model
@@ -30,30 +30,35 @@ class Engine:
 
     def __init__(self, model: Model, precision: str) -> None:
         self.model, self.host, self._precision = model, Host(model), precision
-        self._device_problems: dict[int, DeviceProblem] = {}
         self._lock = threading.Lock()
 
     @functools.cached_property
     def face_system(self) -> FaceSystem:
         return FaceSystem(self.model)
 
+    def expected_cpu_work(self, batch: Batch, call: Call) -> float:
+        return self.host.expected_work(batch, call)
+
     def project(
         self,
         batch: Batch,
         call: Call,
-        gpu: tuple[Any, int] | None,
+        gpu: Gpu | None,
         workers: int,
         advance: Callable[[int], None],
     ) -> Result:
         """The result's arrays are CuPy's for a batch on the device, and otherwise NumPy's."""
         answers = (
-            DeviceAnswers(*gpu, batch)
+            DeviceAnswers(gpu, batch)
             if gpu and batch.is_on_device
             else Answers.allocate(batch.count, batch.m, batch.n, batch.dtype)
         )
         stage: contextlib.AbstractContextManager[Source] = contextlib.nullcontext(HostSource(batch))
         if gpu and batch.count:
-            stage = DeviceSource(self._device_problem(*gpu), batch, answers, call, advance)
+            job = Job(batch, answers, call, advance)
+            stage = device_stage(
+                gpu, self.model, lambda: self.host.plan_for(batch).reduction, self._precision, job
+            )
         with stage as source:
             # A batch that the device finishes never pays for the CPU's analysis.
             is_needed = gpu is None or source.has_more()
@@ -68,7 +73,7 @@ class Engine:
             return array.reshape(batch.shape + array.shape[1:])
 
         call.timeline.add("total", 0)
-        device = f"cuda:{gpu[1]}" if gpu else "cpu"
+        device = f"cuda:{gpu.number}" if gpu else "cpu"
         stats = Stats(
             device, route, shaped(answers.counters), shaped(answers.stages), call.timeline.spans
         )
@@ -121,10 +126,3 @@ class Engine:
         if plan:
             plan.memory = memory
         return plan.route.name if plan else direct.name if direct else ""
-
-    def _device_problem(self, cupy: Any, device: int) -> DeviceProblem:
-        with self._lock:
-            if device not in self._device_problems:
-                problem = DeviceProblem(cupy, device, self.host.model, self._precision)
-                self._device_problems[device] = problem
-            return self._device_problems[device]

@@ -15,6 +15,8 @@ from gpuproj._call.batch import Batch, Chunk
 from gpuproj._call.call import Call
 from gpuproj._call.result import Result
 from gpuproj._call.status import Status
+from gpuproj._cuda.gpu import Gpu
+from gpuproj._cuda.metric import DeviceMetric, device_Q
 from gpuproj._derivatives.faces import LOST, FaceSystem, Forces, Moves, Wanted
 from gpuproj._model.bounds import Bounds
 from gpuproj._model.matrix import Products, to_matrix
@@ -55,36 +57,51 @@ class LiftedEngine:
     def face_system(self) -> "LiftedFaces":
         return LiftedFaces(self)
 
+    def expected_cpu_work(self, batch: Batch, call: Call) -> float:
+        return self.inner.expected_cpu_work(batch, call)
+
     def project(
         self,
         batch: Batch,
         call: Call,
-        gpu: tuple[Any, int] | None,
+        gpu: Gpu | None,
         workers: int,
         advance: Callable[[int], None],
     ) -> Result:
-        """The batch is on the host."""
-        chunk = batch.chunk(slice(0, batch.count)).select(slice(None))
+        xp, resident = batch.xp, None
+        if gpu and batch.is_on_device:
+            resident = gpu.kept(self, DeviceMetric, self.model, self.metric, self._blocks)
         call.aim = min(call.aim, max(call.aim * LIFTED_AIM, LEAST_TOLERANCE / call.tol))
         with np.errstate(all="ignore"):
-            lifted = Batch(
-                self.inner.model.matrix, self.inner.model.bounds, self._lift(batch, chunk)
-            )
+            if resident:
+                given = self._lift_on_device(resident, batch)
+            else:
+                chunk = batch.chunk(slice(0, batch.count)).select(slice(None))
+                given = self._lift(batch, chunk)
+            given = {
+                name: array.reshape(*batch.shape, array.shape[1]) if array.ndim == 2 else array
+                for name, array in given.items()
+            }
+            lifted = Batch(self.inner.model.matrix, self.inner.model.bounds, given, xp)
             found = self.inner.project(lifted, call, gpu, workers, advance)
             x, multipliers, rays = (
-                np.ascontiguousarray(array.reshape(batch.count, array.shape[-1])[:, :width])
+                xp.ascontiguousarray(array.reshape(batch.count, array.shape[-1])[:, :width])
                 for array, width in (
                     (found.x, batch.n),
                     (found.multipliers, batch.m),
                     (found.certificate, batch.m),
                 )
             )
-            error = self._errors(chunk, x, multipliers).reshape(batch.shape)
+            if resident:
+                x, error, is_within = resident.certify(batch, x, multipliers, call.tol)
+            else:
+                error = self._errors(chunk, x, multipliers)
+                is_within = error <= call.tol
+                x = x if batch.dtype == np.float64 else round_within(x, chunk.bounds, np)
         failure = np.where(found.solved, Status.INACCURATE, found.status)
-        status = np.where(error <= call.tol, Status.SOLVED, failure).astype(np.int8)
-        x = x if batch.dtype == np.float64 else round_within(x, chunk.bounds, np)
-        x, multipliers, rays = (
-            each.reshape(*batch.shape, each.shape[1]) for each in (x, multipliers, rays)
+        status = np.where(is_within.reshape(batch.shape), Status.SOLVED, failure).astype(np.int8)
+        x, multipliers, rays, error = (
+            each.reshape(batch.shape + each.shape[1:]) for each in (x, multipliers, rays, error)
         )
         return replace(
             found, x=x, multipliers=multipliers, status=status, error=error, certificate=rays
@@ -93,17 +110,23 @@ class LiftedEngine:
     def _lift(self, batch: Batch, chunk: Chunk) -> dict[str, Floats]:
         own = chunk.bounds._asdict() | {"warm_start": chunk.start, "entries": chunk.entries}
         given = {
-            name: extended(own[name], self._endings[name]) for name in batch.given if name != "Y"
+            name: extended(own[name], self._endings[name], np)
+            for name in batch.given
+            if name != "Y"
         }
         given["Y"] = np.hstack([chunk.y, chunk.y @ self.metric.B.T])
         if chunk.start is not None:
             # The new rows' multipliers are B (y - x), where x is what the start alone would give.
             pull = Products(self.model.matrix, chunk.entries).pull(chunk.start)
             given["warm_start"][:, batch.m :] = -self.metric.solve(pull) @ self.metric.B.T
-        return {
-            name: array.reshape(*batch.shape, array.shape[1]) if array.ndim == 2 else array
-            for name, array in given.items()
-        }
+        return given
+
+    def _lift_on_device(self, metric: DeviceMetric, batch: Batch) -> dict[str, AnyArray]:
+        """A start is dropped: to lift it takes a solve with Q."""
+        own, xp = batch.parts(slice(0, batch.count)), batch.xp
+        y, _ = own.pop("Y"), own.pop("warm_start", None)
+        given = {name: extended(array, self._endings[name], xp) for name, array in own.items()}
+        return given | {"Y": xp.concatenate([y, metric.B.activity(y)], axis=1)}
 
     def _errors(self, chunk: Chunk, x: Floats, multipliers: Floats) -> Floats:
         """The KKT error on the caller's own Q. See docs/accuracy.md."""
@@ -117,7 +140,9 @@ class LiftedEngine:
         terms = (
             (np.abs(x) + np.abs(chunk.y)) @ abs(Q) + abs(A).pull(np.abs(multipliers))
         ) / diagonal
-        free_terms = extended(terms * ((lower < x) & (x < upper)), np.zeros(self.metric.B.shape[0]))
+        free_terms = extended(
+            terms * ((lower < x) & (x < upper)), np.zeros(self.metric.B.shape[0]), np
+        )
         loudest = self._blocks.largest(free_terms)[:, self._blocks.of_column[: x.shape[1]]]
         nearest = np.clip(unclipped, lower, upper)
         drift = np.abs(x - nearest) / np.maximum(terms + BLOCK_ROUNDING * loudest, 1e-300)
@@ -137,29 +162,38 @@ class LiftedFaces:
         self._system, self._metric = FaceSystem(engine.inner.model), engine.metric
         self._fixed_entries, self._m = engine.fixed_entries, engine.model.matrix.m
 
-    def weigh(self, moves: AnyArray) -> AnyArray:
-        return (moves @ self._metric.Q).astype(moves.dtype)
+    def weigh(self, moves: AnyArray, gpu: Gpu | None) -> AnyArray:
+        found = (
+            gpu.kept(self._metric, device_Q, self._metric).activity(moves)
+            if gpu
+            else moves @ self._metric.Q
+        )
+        return found.astype(moves.dtype)
 
     def solve(
-        self, sides: AnyArray, given: Moves, entries: AnyArray, wanted: Wanted, workers: int
+        self,
+        sides: AnyArray,
+        given: Moves,
+        entries: AnyArray,
+        wanted: Wanted,
+        workers: int,
+        gpu: Gpu | None,
     ) -> Forces:
-        m, n, zeros = (
-            self._m,
-            len(self._metric.diagonal),
-            np.zeros(self._metric.B.shape[0], np.int8),
-        )
-        lifted = np.hstack([extended(sides[:, :m], zeros + 1), extended(sides[:, m:], zeros)])
-        lifted[sides[:, -1] == LOST] = LOST
-        given = Moves(*(None if part is None else extended(part, zeros) for part in given))
-        entries = None if entries is None else extended(entries, self._fixed_entries)
-        found = self._system.solve(lifted, given, entries, wanted, workers)
+        xp, m, n = gpu.cupy if gpu else np, self._m, len(self._metric.diagonal)
+        zeros = np.zeros(self._metric.B.shape[0], np.int8)
+        parts = extended(sides[:, :m], zeros + 1, xp), extended(sides[:, m:], zeros, xp)
+        lifted = xp.where(sides[:, -1:] == LOST, np.int8(LOST), xp.concatenate(parts, axis=1))
+        given = Moves(*(None if part is None else extended(part, zeros, xp) for part in given))
+        entries = None if entries is None else extended(entries, self._fixed_entries, xp)
+        found = self._system.solve(lifted, given, entries, wanted, workers, gpu)
         return Forces(
             *(
-                None if part is None else np.ascontiguousarray(part[:, :k])
+                None if part is None else xp.ascontiguousarray(part[:, :k])
                 for part, k in zip(found, (n, m, n), strict=True)
             )
         )
 
 
-def extended(array: AnyArray, ending: AnyArray) -> AnyArray:
-    return np.concatenate([array, np.broadcast_to(ending, (*array.shape[:-1], len(ending)))], -1)
+def extended(array: AnyArray, ending: AnyArray, xp: Any) -> AnyArray:
+    ending = xp.broadcast_to(xp.asarray(ending), (*array.shape[:-1], len(ending)))
+    return xp.concatenate([array, ending], axis=-1)

@@ -1,7 +1,7 @@
-"""A small problem, solved on a GPU by each kind of kernel and compared with the CPU."""
+"""Small problems, solved on a GPU by each kind of kernel and compared with the CPU."""
 
 import functools
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,20 +12,19 @@ from gpuproj._call.batch import Batch
 from gpuproj._call.call import Call
 from gpuproj._call.result import Result
 from gpuproj._call.stats import Timeline
+from gpuproj._cuda.gpu import Gpu
 from gpuproj._model.polyhedron import Polyhedron, parts_of
 from gpuproj._pipeline.engine import Engine
 from gpuproj._prepare.reduction import Model
 
 
 @functools.cache
-def fault_of(cupy: Any, device: int) -> str | None:
+def fault_of(gpu: Gpu) -> str | None:
     """What is wrong with that GPU's answers, or None."""
-    for n in (40, 3200):  # in shared memory, and too large for it
-        A = sp.vstack([np.ones((1, n)), sp.eye_array(4, n) - sp.eye_array(4, n, k=1)])
-        P = Polyhedron(A, [n / 4, 0, 0, 0, 0], [n / 4, 1, 1, 1, 1], 0, 1)
-        Y = np.random.default_rng(0).normal(size=(3, n))
+    for P in _polyhedra(gpu):
+        Y = np.random.default_rng(0).normal(size=(2, P.shape[1]))
         try:
-            found = _project(P, Y, (cupy, device))
+            found = _project(P, Y, gpu)
         except Exception as error:
             return f"{type(error).__name__}: {error}"
         if (found.stats.stage != "device").any():
@@ -35,9 +34,17 @@ def fault_of(cupy: Any, device: int) -> str | None:
     return None
 
 
-def _project(P: Polyhedron, Y: Floats, gpu: tuple[Any, int] | None) -> Result:
+def _polyhedra(gpu: Gpu) -> Iterator[Polyhedron]:
+    yield Polyhedron(np.ones((1, 50)), 1, 1, 0)  # disjoint rows
+    yield Polyhedron(np.diff(np.eye(30), 2, axis=0), 0)  # too ill-conditioned for SpaRSA
+    for n in (8, gpu.shared_bytes // 16 + 1):  # small, and too large for shared memory in float64
+        A = sp.vstack([np.ones((1, n)), sp.eye_array(4, n) - sp.eye_array(4, n, k=1)])
+        yield Polyhedron(A, [n / 4, 0, 0, 0, 0], [n / 4, 1, 1, 1, 1], 0, 1)
+
+
+def _project(P: Polyhedron, Y: Floats, gpu: Gpu | None) -> Result:
     call = Call(1e-9, _native.Stop(np.inf), Timeline())
     matrix, bounds = parts_of(P)[:2]
-    return Engine(Model(matrix, bounds, None), "mixed").project(
+    return Engine(Model(matrix, bounds, None), "auto").project(
         Batch(matrix, bounds, {"Y": Y}), call, gpu, 1, lambda _: None
     )

@@ -3,6 +3,7 @@
 import contextlib
 import importlib
 import importlib.util
+import types
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -45,6 +46,7 @@ def run_on_buffers(
         if stream is not None:
             xp = load_cupy(device := given[0].__dlpack_device__()[1])
             stack.enter_context(xp.cuda.Device(device))
-            stack.enter_context(xp.cuda.ExternalStream(stream, device))
+            handle = types.SimpleNamespace(__cuda_stream__=lambda: (0, stream))
+            stack.enter_context(xp.cuda.Stream.from_external(handle))
         for output, found in zip(outputs, function(*map(xp.asarray, given)), strict=True):
             xp.asarray(output)[...] = xp.asarray(found)

@@ -4,21 +4,16 @@
 #include <cmath>
 
 #include "cpu/vectorized.h"
+#include "shared/face_rules.h"
 
 namespace gpuproj {
 namespace {
 
-// A variable on a bound is held: in float32, also one that was rounded inward from it.
 GPUPROJ_VECTORIZED void find_column_sides(const GivenPoint& answer, int n, double rounding,
                                           Side* sides) {
   const double *x = answer.y, *lower = answer.lower, *upper = answer.upper;
 #pragma omp simd
-  for (int j = 0; j < n; ++j) {
-    const double doubt = rounding * (std::abs(x[j]) + 1.2e-38);
-    sides[j] = static_cast<Side>(x[j] - lower[j] <= doubt   ? 1LL
-                                 : upper[j] - x[j] <= doubt ? -1LL
-                                                            : 0LL);
-  }
+  for (int j = 0; j < n; ++j) sides[j] = column_side(x[j], lower[j], upper[j], rounding);
 }
 
 GPUPROJ_VECTORIZED void narrow(const double* values, int count, float* out) {
@@ -81,13 +76,10 @@ void find_sides(const Problem& problem, const Given& given, PerPoint<Side> sides
       std::fill_n(own, m + n, kLost);
       continue;
     }
-    // An inequality is held only if its multiplier is not zero.
     const double* const multipliers = given.start.read(point, m, room);
-    for (int i = 0; i < m; ++i) {
-      const bool is_held = (multipliers[i] > 0) | (answer.row_lower[i] == answer.row_upper[i]);
-      own[i] = multipliers[i] < 0 ? -1 : is_held;
-    }
-    find_column_sides(answer, n, given.y.is_single ? 1.2e-7 : 0, own + m);
+    for (int i = 0; i < m; ++i)
+      own[i] = row_side(multipliers[i], answer.row_lower[i], answer.row_upper[i]);
+    find_column_sides(answer, n, side_rounding(given.y.is_single), own + m);
   }
 }
 

@@ -6,13 +6,9 @@
 #pragma once
 
 #include "cpu/given.h"
+#include "shared/side.h"
 
 namespace gpuproj {
-
-// +1 where a row or a variable is held at its lower bound, -1 at its upper, and 0 where it is free.
-// A point with no answer has kLost throughout, and all its derivatives are zero.
-using Side = std::int8_t;
-constexpr Side kLost = 2;
 
 // The matrix over the roots of the weights, with unit rows.
 struct FaceProblem {

@@ -1,178 +1,168 @@
-// What comes before and after SpaRSA, in float64 and with a block for each point: the check of the
-// input, and the answer with its certificate, on the caller's own data.
-#include "cuda/chunk.cuh"
-#include "cuda/reduce.cuh"
-#include "shared/kkt_error.h"
+// What comes before and after the methods, with a block for each point: the way to the reduced
+// problem and back, and the certificate on the caller's own data.
+#include "cuda/given.cuh"
+#include "cuda/kkt_check.cuh"
 
 using namespace gpuproj;
 
 namespace {
 
-// Mirrors gpuproj.Status.
-constexpr signed char kSolved = 0, kInvalidInput = 2, kUnfinished = 5;
-
-__device__ bool is_finite(double value) { return magnitude(value) < infinity(); }
-
-__device__ bool admits_a_value(double lower, double upper) {
-  return lower <= upper && lower < infinity() && upper > -infinity();
+// The first point also writes the bounds that all of them share.
+__device__ void put_bound(const Points& points, const Vectors& side, int offset, int k,
+                          double bound) {
+  if (side.stride || blockIdx.x == 0) of(side, blockIdx.x)[k] = bound;
+  if (!side.stride && blockIdx.x == 0) points.single_bounds[offset + k] = static_cast<float>(bound);
 }
 
-constexpr double kMaskReach = 1e3;  // as on the CPU: see kernels/cpu/routes/taming.h
-
-// The size of y without its masks, from that of x.
-__device__ double grow_to_a_gap(const Chunk& chunk, int point, double size) {
-  for (;;) {
-    Tally<double, 1, 0> tally{{size}};
-    for (int j = threadIdx.x; j < chunk.n; j += blockDim.x) {
-      const double y = chunk.y_of(point)[j];
-      const double excess =
-          magnitude(clip(y, chunk.lower.at(point, j), chunk.upper.at(point, j)) - y);
-      if (size == 0 || excess <= kMaskReach * size) tally.merge(0, excess);
+// Returns the size that the rows' bounds demand of x.
+__device__ double reduce_rows(const GivenPoint& given, const Mapping& map, const Points& points) {
+  const Pattern& pattern = given.model.pattern;
+  double extent = 0;
+  for (int k = threadIdx.x; k < points.m; k += blockDim.x) {
+    const int i = map.lower_sources[k], other = map.upper_sources[k];
+    double norm = map.row_norms[k], start = given.start.or_zero(i) / map.row_factors[i];
+    if (other != i) start += given.start.or_zero(other) / map.row_factors[other];
+    if (given.model.has_own_entries) {  // then rows and entries keep their places
+      norm = given.norm_of(i, map.column_scales);
+      start = given.start.or_zero(i) * norm / *map.least_weight;
+      for (int p = pattern.row_starts[i]; p < pattern.row_starts[i + 1]; ++p) {
+        of(points.entries, given.point)[p] =
+            given.entries[p] * map.column_scales[pattern.entry_columns[p]] / norm;
+      }
     }
-    tally.share_over_block();
-    if (!(tally.values[0] > size)) return size;
-    size = tally.values[0];
+    const bool varies = map.row_varies[k];
+    const double least =
+        varies ? (given.row_lower[i] - map.fixed_parts[i]) / norm : map.row_lower[k];
+    const double most =
+        varies ? (given.row_upper[i] - map.fixed_parts[i]) / norm : map.row_upper[k];
+    put_bound(points, points.row_lower, 0, k, least);
+    put_bound(points, points.row_upper, points.m, k, most);
+    of(points.multipliers, given.point)[k] = start;
+    extent = larger(extent, larger(least, -most));
+  }
+  return extent;
+}
+
+__device__ void restore_x(const GivenPoint& given, const Mapping& map, const Points& points) {
+  for (int j = threadIdx.x; j < given.n; j += blockDim.x) {
+    const int k = map.reduced_columns[j];
+    const bool varies = k >= 0 && map.column_varies[k];
+    const double lower = varies ? given.lower[j] : map.tightened_lower[j];
+    const double upper = varies ? given.upper[j] : map.tightened_upper[j];
+    double x = given.y[j];
+    if (k >= 0) {
+      // Rounding must not lift a variable off its bound.
+      const double found = of(points.x, given.point)[k];
+      x = found == of(points.lower, given.point)[k]   ? lower
+          : found == of(points.upper, given.point)[k] ? upper
+                                                      : found * map.column_scales[k];
+    }
+    of(points.candidates, given.point)[j] = clip(x, lower, upper);
   }
 }
 
-// One thread's share of the blocks' sizes. Sizes are not negative, so their bits keep their order.
-struct BlockTally {
-  __device__ void add(int block, double largest, double loudest, double width) {
-    if (block != current) flush();
-    current = block;
-    own = {larger(own.largest, largest), larger(own.loudest, loudest), smaller(own.width, width)};
+// Raises the multiplier of each row that became bounds, until y + A'multipliers reaches those.
+__device__ void restore_pushes(const GivenPoint& given, const Mapping& map,
+                               const BlockMatrix<Vector>& matrix, const double* x,
+                               double* multipliers) {
+  for (int level = 0; level < map.levels; ++level) {
+    __syncthreads();
+    for (int push = map.level_starts[level] + threadIdx.x; push < map.level_starts[level + 1];
+         push += blockDim.x) {
+      double needed = 0;
+      for (int p = map.push_starts[push]; p < map.push_starts[push + 1]; ++p) {
+        const int j = map.push_columns[p];
+        if (x[j] != map.push_bounds[p]) continue;
+        const double missing =
+            (x[j] - given.y[j]) / given.inverse_weight(j) - matrix.column_times(j, multipliers);
+        needed = larger(needed, map.push_signs[push] * missing / map.push_values[p]);
+      }
+      multipliers[map.push_rows[push]] += map.push_signs[push] * needed;
+    }
   }
-
-  __device__ void flush() {
-    const auto bits = [](double& place) { return reinterpret_cast<long long*>(&place); };
-    atomicMax(bits(blocks[current].largest), __double_as_longlong(own.largest));
-    atomicMax(bits(blocks[current].loudest), __double_as_longlong(own.loudest));
-    atomicMin(bits(blocks[current].width), __double_as_longlong(own.width));
-    own = {0, 0, infinity()};
-  }
-
-  BlockSize<double>* blocks;
-  int current = 0;
-  BlockSize<double> own{0, 0, infinity()};
-};
+}
 
 }  // namespace
 
-// `row_factors` takes scaled multipliers to the caller's.
-extern "C" __global__ void __launch_bounds__(kMostThreads, kFewestBlocks)
-    admit(GPUPROJ_CHUNK_PARAMETERS, const double* start, int has_start, const double* row_factors) {
-  const Chunk chunk = GPUPROJ_CHUNK;
-  const int point = blockIdx.x;
-  double* const multipliers = chunk.scaled_multipliers_of(point);
-  enum { kFaults, kSize, kExtent, kStart };
-  Tally<double, 4, 1> tally{};
-  for (int j = threadIdx.x; j < n; j += blockDim.x) {
-    const double value = chunk.y_of(point)[j], least = chunk.lower.at(point, j),
-                 most = chunk.upper.at(point, j);
-    tally.merge(kFaults, !is_finite(value) || !admits_a_value(least, most));
-    tally.merge(kSize, magnitude(value));
-    tally.merge(kExtent, magnitude(clip(value, least, most)));
+GPUPROJ_KERNEL admit(Model model, Given all, Mapping map, Points points) {
+  const GivenPoint given(model, all, blockIdx.x);
+  const bool is_valid = given.is_valid<WholeBlock>();
+  const double extent = reduce_rows(given, map, points);
+  const double size = is_valid ? given.size_without_masks<WholeBlock>(extent) : 0;
+  for (int k = threadIdx.x; k < points.n; k += blockDim.x) {
+    const int j = map.columns[k];
+    const double scale = map.column_scales[k];
+    const bool varies = map.column_varies[k];
+    of(points.y, given.point)[k] = given.tamed_y(j, size) / scale;
+    put_bound(points, points.lower, 2 * points.m, k,
+              varies ? given.lower[j] / scale : map.lower[k]);
+    put_bound(points, points.upper, 2 * points.m + points.n, k,
+              varies ? given.upper[j] / scale : map.upper[k]);
   }
-  for (int i = threadIdx.x; i < m; i += blockDim.x) {
-    const double least = chunk.row_lower.at(point, i), most = chunk.row_upper.at(point, i);
-    multipliers[i] = has_start ? start[static_cast<long long>(point) * m + i] / row_factors[i] : 0;
-    tally.merge(kFaults, !admits_a_value(least, most));
-    tally.merge(kExtent, larger(least, -most) * row_scales[i]);
-    tally.merge(kStart, is_finite(multipliers[i]) ? magnitude(multipliers[i]) : infinity());
-  }
-  tally.share_over_block();
-  const bool is_valid = tally.values[kFaults] == 0;
-  const double size = is_valid ? grow_to_a_gap(chunk, point, tally.values[kExtent]) : 0;
-  if (threadIdx.x == 0) {
-    chunk.size_of(point) = larger(smaller(size, tally.values[kSize]), 2.2250738585072014e-308);
-    chunk.mask_depth_of(point) = kMaskReach * size;
-    progress[point] = is_valid ? kNew : kInvalid;
-    steps[point] = 0;
-  }
-  const bool keeps_start = tally.values[kStart] <= kMostStartOverExtent * size;
-  for (int i = threadIdx.x; i < m && !keeps_start; i += blockDim.x) multipliers[i] = 0;
+  double* const multipliers = of(points.multipliers, given.point);
+  Tally<double, 1, 1> absurd{};
+  for (int k = threadIdx.x; k < points.m; k += blockDim.x)
+    absurd.merge(0, !(magnitude(multipliers[k]) <= kMostStartOverExtent * size));
+  absurd.share_over_block();
+  for (int k = threadIdx.x; k < points.m && absurd.values[0] > 0; k += blockDim.x)
+    multipliers[k] = 0;
+  const double largest = given.largest_y<WholeBlock>();
+  if (threadIdx.x != 0) return;
+  of(points.sizes, given.point)[kOfY] = larger(smaller(size, largest), kTiny);
+  of(points.sizes, given.point)[kOfBoth] = larger(size, kTiny);
+  points.progress[given.point] = is_valid ? kNew : kInvalid;
+  given.write_steps(points.reports, 0);
 }
 
-// x is formed here as clip(y + A'multipliers), so only the rows can be in error.
-extern "C" __global__ void __launch_bounds__(kMostThreads, kFewestBlocks)
-    certify(GPUPROJ_CHUNK_PARAMETERS, const int* row_structure, const double* row_values,
-            const int* column_structure, const double* column_values, const double* row_factors,
-            const double* to_unit, const double* inverse_weights, const int* row_blocks,
-            const int* column_blocks, int block_count, double* all_scratch,
-            long long scratch_per_point, double tol, double* all_x, double* all_multipliers,
-            double* errors, signed char* status) {
-  const Chunk chunk = GPUPROJ_CHUNK;
-  const int point = blockIdx.x, first = threadIdx.x, stride = blockDim.x;
-  double* const x = all_x + static_cast<long long>(point) * n;
-  double* const multipliers = all_multipliers + static_cast<long long>(point) * m;
-  double *const column_sizes = all_scratch + point * scratch_per_point, *const gaps =
-                                                                            column_sizes + n;
-  BlockSize<double>* const blocks = reinterpret_cast<BlockSize<double>*>(gaps + m);
-  double* const partials = gaps + m + 3LL * block_count;
-  if (progress[point] == kInvalid) {
-    const double nan = __longlong_as_double(0x7ff8000000000000LL);
-    for (int j = first; j < n; j += stride) x[j] = nan;
-    for (int i = first; i < m; i += stride) multipliers[i] = nan;
-    if (first == 0) errors[point] = infinity();
-    if (first == 0) status[point] = kInvalidInput;
-    return;
+GPUPROJ_KERNEL restore(Model model, Given all, Mapping map, Pattern reduced, Points points,
+                       Results results) {
+  const GivenPoint given(model, all, blockIdx.x);
+  const int point = given.point;
+  if (points.progress[point] == kInvalid) return;
+  Arena arena{of(points.scratch, point)};
+  double *const found = of(points.multipliers, point), *const multipliers =
+                                                           given.multipliers_in(results);
+  if (points.progress[point] != kDone) {
+    for (int k = threadIdx.x; k < points.m; k += blockDim.x)
+      found[k] = is_finite(found[k]) ? found[k] : 0;
+    const BlockMatrix<const double*> matrix(reduced, of(points.entries, point), arena);
+    matrix.each_column(found, [&](int k, Product<double> pull) {
+      of(points.x, point)[k] = clip(of(points.y, point)[k] + pull.sum, of(points.lower, point)[k],
+                                    of(points.upper, point)[k]);
+    });
   }
+  restore_x(given, map, points);
+  for (int i = threadIdx.x; i < given.m; i += blockDim.x) {
+    const int k = map.reduced_rows[i];
+    multipliers[i] = 0;
+    if (k < 0 || found[k] == 0 || i != (found[k] > 0 ? map.lower_sources : map.upper_sources)[k])
+      continue;
+    multipliers[i] =
+        found[k] * (model.has_own_entries ? *map.least_weight / given.norm_of(i, map.column_scales)
+                                          : map.row_factors[i]);
+  }
+  restore_pushes(given, map, {model.pattern, given.entries, arena}, of(points.candidates, point),
+                 multipliers);
+}
 
-  const Lines<double> rows(row_structure, row_values), columns(column_structure, column_values);
-  for (int k = first; k < block_count; k += stride) blocks[k] = {0, 0, infinity()};
-  for (int i = first; i < m; i += stride) {
-    const double multiplier = chunk.scaled_multipliers_of(point)[i] * row_factors[i];
-    multipliers[i] = is_finite(multiplier) ? multiplier : 0;
-  }
-  __syncthreads();
-  columns.sum_segments(first, stride, multipliers, partials);
-  __syncthreads();
-  double faults = 0, size = 2.2250738585072014e-308;
-  BlockTally block_tally{blocks};
-  for (int j = first; j < n; j += stride) {
-    const Product<double> pull = columns.product(j, multipliers, partials);
-    const double value = chunk.y_of(point)[j], unclipped = value + inverse_weights[j] * pull.sum;
-    const double least = chunk.lower.at(point, j), most = chunk.upper.at(point, j);
-    x[j] = clip(unclipped, least, most);
-    column_sizes[j] =
-        free_terms(unclipped, column_terms(value, inverse_weights[j] * pull.terms), least, most);
-    block_tally.add(column_blocks[j], magnitude(x[j]), magnitude(x[j]) + column_sizes[j],
-                    narrowed(infinity(), least, most));
-    size = larger(size, magnitude(value));
-    faults += !is_finite(pull.terms) || !is_finite(x[j]);
-  }
-  __syncthreads();
-  rows.sum_segments(first, stride, x, partials);
-  __syncthreads();
-  RowError<double> error = no_row_error(size);
-  for (int i = first; i < m; i += stride) {
-    const Product<double> activity = rows.product(i, x, partials);
-    const double least = chunk.row_lower.at(point, i), most = chunk.row_upper.at(point, i);
-    gaps[i] = add_row(error, multipliers[i], activity.sum, activity.terms, least, most, 1.0,
-                      to_unit[i], 0.0);
-    block_tally.add(row_blocks[i], 0, 0,
-                    narrowed(infinity(), to_unit[i] * least, to_unit[i] * most));
-    faults += !is_finite(activity.terms);
-  }
-  block_tally.flush();
-  __syncthreads();
-  for (int j = first; j < n; j += stride) {
-    column_sizes[j] =
-        column_size(x[j], chunk.y_of(point)[j], column_sizes[j], blocks[column_blocks[j]]);
-  }
-  __syncthreads();
-  rows.sum_segments(first, stride, column_sizes, partials);
-  __syncthreads();
-  double local = 0;
-  for (int i = first; i < m; i += stride) {
-    local = larger(local, share_of(gaps[i], rows.product(i, column_sizes, partials).terms));
-  }
-  Tally<double, 6, 1> tally{
-      {faults, error.given_gap, error.given_terms, error.unit_gap, error.unit_terms, local}};
+// Judges the candidates and the results' multipliers, and writes x.
+GPUPROJ_KERNEL certify(Model model, Given all, Points points, Results results) {
+  const GivenPoint given(model, all, blockIdx.x);
+  if (points.progress[given.point] == kInvalid) return given.write_invalid<WholeBlock>(results);
+  Arena arena{of(points.scratch, given.point)};
+  const BlockMatrix<Vector> matrix(model.pattern, given.entries, arena);
+  const double* const x = of(points.candidates, given.point);
+  const double error = kkt_error(matrix, given, x, given.multipliers_in(results),
+                                 given.largest_y<WholeBlock>(), arena);
+  for (int j = threadIdx.x; j < given.n; j += blockDim.x) given.write_x(results, j, x[j]);
+  if (threadIdx.x == 0) given.write_error(results, error);
+}
+
+// One block. The number of points that have not yet come as far as `progress`.
+GPUPROJ_KERNEL count_behind(Points points, int progress, int* count) {
+  Tally<int, 1, 1> tally{};
+  for (int point = threadIdx.x; point < points.count; point += blockDim.x)
+    tally.merge(0, points.progress[point] < progress);
   tally.reduce_over_block();
-  if (first != 0) return;
-  const double* const v = tally.values;
-  const double overall = relative_error(RowError<double>{v[1], v[2], v[3], v[4], 0});
-  errors[point] = v[0] > 0 ? infinity() : larger(overall, v[5]);
-  status[point] = errors[point] <= tol ? kSolved : kUnfinished;
+  if (threadIdx.x == 0) *count = tally.values[0];
 }

@@ -16,7 +16,7 @@ template <class Value, int kStride>
 struct Strided {
   Value* data;
   __device__ Value& operator[](int k) const { return data[static_cast<long long>(k) * kStride]; }
-  __device__ Strided from(long long k) const { return {data + k * kStride}; }
+  __device__ Strided operator+(long long k) const { return {data + k * kStride}; }
 };
 
 template <class Value>
@@ -24,9 +24,9 @@ struct Product {
   Value sum, terms;  // `terms` adds the magnitudes
 };
 
-template <class Value>
+template <class Value, class Values = const Value*>
 struct Lines {
-  __device__ Lines(const int* structure, const Value* entries)
+  __device__ Lines(const int* structure, Values entries)
       : count(structure[0]), segments(structure[1]), start(structure + 2), values(entries) {}
 
   template <class Dense>
@@ -63,11 +63,19 @@ struct Lines {
     return total;
   }
 
+  // With no partial sums to draw on.
+  __device__ Value whole_sum(int line, const Value* dense) const {
+    Value sum = short_product(line, dense).sum;
+    for (int segment = first_segment()[line]; segment < first_segment()[line + 1]; ++segment)
+      sum += short_product(count + segment, dense).sum;
+    return sum;
+  }
+
   __device__ const int* first_segment() const { return start + 2 * (count + segments); }
 
   int count, segments;
   const int* start;
-  const Value* values;
+  Values values;
 };
 
 }  // namespace gpuproj

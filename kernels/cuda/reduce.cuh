@@ -3,11 +3,14 @@
 
 #include "cuda/lines.cuh"
 
+// Left to itself, the compiler spills a few registers to fit one more block on a multiprocessor.
+#define GPUPROJ_KERNEL extern "C" __global__ void __launch_bounds__(kMostThreads, 2)
+#define GPUPROJ_LARGE_KERNEL extern "C" __global__ void __launch_bounds__(kMostThreads, 1)
+
 namespace gpuproj {
 
 constexpr int kMostThreads = 256;
-// Left to itself, the compiler spills a few registers to fit one more block on a multiprocessor.
-[[maybe_unused]] constexpr int kFewestBlocks = 2;
+constexpr unsigned kWholeWarp = 0xffffffffu;
 constexpr int kMostWarps = kMostThreads / kWarp;
 
 // The first `kSums` of the values are added up, and of the others the largest is taken.
@@ -23,7 +26,7 @@ struct Tally {
 #pragma unroll
     for (int k = 0; k < kCount; ++k) {
       for (int reach = kWarp / 2; reach > 0; reach /= 2) {
-        merge(k, __shfl_down_sync(0xffffffffu, values[k], reach));
+        merge(k, __shfl_down_sync(kWholeWarp, values[k], reach));
       }
       if (threadIdx.x % kWarp == 0) by_warp[k][threadIdx.x / kWarp] = values[k];
     }
@@ -62,6 +65,23 @@ struct Tally {
   }
 
   Value values[kCount];
+};
+
+// The threads that share a piece of work: each takes every `stride`-th item from its `first`.
+struct OneThread {
+  __device__ static int first() { return 0; }
+  __device__ static int stride() { return 1; }
+  template <class Sums>
+  __device__ static void share(Sums&) {}
+};
+
+struct WholeBlock {
+  __device__ static int first() { return threadIdx.x; }
+  __device__ static int stride() { return blockDim.x; }
+  template <class Sums>
+  __device__ static void share(Sums& tally) {
+    tally.share_over_block();
+  }
 };
 
 }  // namespace gpuproj

@@ -7,36 +7,38 @@
 
 using namespace gpuproj;
 
-extern "C" __global__ void __launch_bounds__(kMostThreads, kFewestBlocks)
-    iterate_resident(GPUPROJ_CHUNK_PARAMETERS, const int* row_structure, const Real* row_values,
-                     const int* column_structure, const Real* column_values,
-                     const Real* row_weights, double tolerance, double budget) {
+// After `most_steps`, a point waits for the next launch.
+GPUPROJ_KERNEL iterate_resident(Sparsa sparsa, Points points, int is_new_phase, int most_steps) {
   GPUPROJ_DYNAMIC_SHARED(Real, memory);
   __shared__ SparsaState state;
   __shared__ Verdict verdict;
-  const Chunk chunk = GPUPROJ_CHUNK;
-  const int point = blockIdx.x, first = threadIdx.x, stride = blockDim.x;
-  if (progress[point] == kInvalid) return;
+  const int point = blockIdx.x, first = threadIdx.x, stride = blockDim.x, m = points.m;
+  if (points.progress[point] == kInvalid || !(is_new_phase || points.progress[point] == kLive))
+    return;
 
-  const Lines<Real> rows(row_structure, row_values), columns(column_structure, column_values);
-  const Workspace<1> space(chunk, memory, memory);
-  const SparsaRules rules = rules_for(tolerance, budget);
-  for (int j = first; j < n; j += stride) {
-    space.y[j] = static_cast<Real>(chunk.tamed_y(point, j) * column_scales[j]);
-    space.lower[j] = static_cast<Real>(chunk.lower.at(point, j) * column_scales[j]);
-    space.upper[j] = static_cast<Real>(chunk.upper.at(point, j) * column_scales[j]);
-  }
+  const Workspace<1> space(points, memory);
+  const SparsaRules rules = rules_for(sparsa);
+  const auto load = [&](const Vectors& from, int count, Real* to) {
+    for (int k = first; k < count && from.stride; k += stride)
+      to[k] = static_cast<Real>(of(from, point)[k]);
+  };
+  load(points.y, points.n, space.y.data);
+  load(points.lower, points.n, space.lower.data);
+  load(points.upper, points.n, space.upper.data);
+  load(points.row_lower, m, space.row_lower.data);
+  load(points.row_upper, m, space.row_upper.data);
   for (int i = first; i < m; i += stride) {
-    space.row_lower[i] = static_cast<Real>(chunk.row_lower.at(point, i) * row_scales[i]);
-    space.row_upper[i] = static_cast<Real>(chunk.row_upper.at(point, i) * row_scales[i]);
-    space.trial[i] = start_of(chunk, point, i);
+    space.trial[i] = start_of(points, point, i);
     space.multipliers[i] = space.activity[i] = 0;
   }
-  if (first == 0) start_point(state, rules);
+  if (first == 0 && is_new_phase) start_point(state, rules);
+  if (first == 0 && !is_new_phase) resume(state = state_of(points, point));
 
-  for (;;) {
+  const Lines<Real> rows = rows_of(sparsa), columns = columns_of(sparsa);
+  int steps = 0;
+  do {
     TrialSums<Real> sums = no_trial_sums<Real>();
-    RowError<Real> error = no_row_error(static_cast<Real>(chunk.size_of(point)));
+    RowError<Real> error = no_row_error(static_cast<Real>(of(points.sizes, point)[kOfY]));
     __syncthreads();
     if (columns.segments > 0) {
       columns.sum_segments(first, stride, space.trial, space.partials);
@@ -48,15 +50,19 @@ extern "C" __global__ void __launch_bounds__(kMostThreads, kFewestBlocks)
       rows.sum_segments(first, stride, space.x, space.partials);
       __syncthreads();
     }
-    row_pass(rows, row_weights, space, first, stride, tolerance, sums, error);
+    row_pass(sparsa, space, first, stride, sums, error);
     Totals totals = to_totals(sums, error);
     totals.reduce_over_block();
     if (first == 0) verdict = judge_totals(state, totals, rules);
     __syncthreads();
-    if (verdict == kConverged || verdict == kHandOff) break;
-    prox_pass(m, space, first, stride, verdict == kAccepted, static_cast<Real>(state.step));
-  }
+    if (goes_on(verdict))
+      prox_pass(m, space, first, stride, verdict == kAccepted, static_cast<Real>(state.step));
+  } while (++steps < most_steps && goes_on(verdict));
 
-  for (int i = first; i < m; i += stride) chunk.scaled_multipliers_of(point)[i] = space.trial[i];
-  if (first == 0) steps[point] += state.steps;
+  for (int i = first; i < m; i += stride)
+    of(points.multipliers, point)[i] = goes_on(verdict) ? space.multipliers[i] : space.trial[i];
+  if (first != 0) return;
+  state_of(points, point) = state;
+  points.progress[point] = goes_on(verdict) ? kLive : kLeft;
+  report_of(points.reports, point)[kSparsaSteps] += steps;
 }

@@ -2,8 +2,7 @@
 // The compiler's option -DGPUPROJ_REAL chooses the precision.
 #pragma once
 
-#include "cuda/chunk.cuh"
-#include "cuda/reduce.cuh"
+#include "cuda/points.cuh"
 #include "shared/sparsa_step.h"
 
 namespace gpuproj {
@@ -12,6 +11,8 @@ using Real = GPUPROJ_REAL;
 
 constexpr int kTotals = 10;
 constexpr double kLeastRowSize = 1e-3;  // as a share of the largest
+constexpr double kMostBudgets = 3;      // that a point may spend while its rate looks good
+static_assert(sizeof(SparsaState) <= kStateDoubles * sizeof(double), "the state must fit");
 using Totals = Tally<Real, kTotals, 5>;
 
 GPUPROJ_INLINE Totals to_totals(const TrialSums<Real>& sums, const RowError<Real>& error) {
@@ -25,44 +26,73 @@ GPUPROJ_INLINE Verdict judge_totals(SparsaState& state, const Totals& totals,
   const RowError<double> rows{v[5], v[6], v[7], v[8], v[9]};
   // An estimate of the local error, which float32 leaves to the next phase.
   const double local = sizeof(Real) == 8 ? rows.excess / (kLeastRowSize * rows.unit_terms) : 0;
-  return judge_trial(state, TrialSums<double>{v[0], v[1], v[2], v[3], v[4]},
-                     larger(relative_error(rows), local), rules);
+  const Verdict verdict = judge_trial(state, TrialSums<double>{v[0], v[1], v[2], v[3], v[4]},
+                                      larger(relative_error(rows), local), rules);
+  return verdict == kAccepted && state.steps >= kMostBudgets * rules.budget ? kHandOff : verdict;
 }
 
-GPUPROJ_INLINE SparsaRules rules_for(double tolerance, double budget) {
-  return {tolerance, sizeof(Real) == 4 ? 1.2e-7 : 2.3e-16, budget};
+GPUPROJ_INLINE bool goes_on(int verdict) { return verdict == kRejected || verdict == kAccepted; }
+
+GPUPROJ_INLINE SparsaRules rules_for(const Sparsa& sparsa) {
+  return {sparsa.tolerance, sizeof(Real) == 4 ? 1.2e-7 : 2.3e-16, sparsa.budget};
 }
 
-// One point's vectors, end to end: 4 n + 6 m entries, and then the segments' partial sums.
+GPUPROJ_INLINE Lines<Real> rows_of(const Sparsa& sparsa) {
+  return {sparsa.rows, static_cast<const Real*>(sparsa.row_values)};
+}
+
+GPUPROJ_INLINE Lines<Real> columns_of(const Sparsa& sparsa) {
+  return {sparsa.columns, static_cast<const Real*>(sparsa.column_values)};
+}
+
+GPUPROJ_INLINE SparsaState& state_of(const Points& points, int point) {
+  return *reinterpret_cast<SparsaState*>(of(points.states, point));
+}
+
+// A point that has waited keeps its step and its record, and evaluates its iterate anew.
+GPUPROJ_INLINE void resume(SparsaState& state) { state.accepted = 0; }
+
+// One point's vectors, end to end: 2 n + 4 m entries, its own bounds, and the segments' partial
+// sums.
 template <int kStride>
 struct Workspace {
   using Vector = Strided<Real, kStride>;
 
-  // A bound that all points share is read from the point at `common`.
-  __device__ Workspace(const Chunk& chunk, Real* own, Real* common) {
-    const long long m = chunk.m, n = chunk.n;
-    const auto side = [&](const GivenBound& bound) { return Vector{bound.stride ? own : common}; };
-    y = Vector{own};
-    x = y.from(n);
-    lower = side(chunk.lower).from(2 * n);
-    upper = side(chunk.upper).from(3 * n);
-    row_lower = side(chunk.row_lower).from(4 * n);
-    row_upper = side(chunk.row_upper).from(4 * n + m);
-    multipliers = y.from(4 * n + 2 * m);
-    activity = multipliers.from(m);
-    trial = activity.from(m);
-    trial_activity = trial.from(m);
-    partials = trial_activity.from(m);
+  struct Side {
+    __device__ Real operator[](int k) const { return data[static_cast<long long>(k) * stride]; }
+
+    Real* data;
+    int stride;
+  };
+
+  __device__ Workspace(const Points& points, Real* memory) : partials{memory} {
+    const int m = points.m, n = points.n;
+    const auto take = [&](int count) {
+      const Vector taken = partials;
+      partials = partials + count;
+      return taken;
+    };
+    // A bound that all points share is read from one place, which stays in cache.
+    const auto side = [&](const Vectors& bound, int offset, int count) {
+      void* const shared =
+          sizeof(Real) == 4 ? static_cast<void*>(points.single_bounds + offset) : bound.data;
+      return bound.stride ? Side{take(count).data, kStride} : Side{static_cast<Real*>(shared), 1};
+    };
+    y = take(n), x = take(n);
+    multipliers = take(m), activity = take(m), trial = take(m), trial_activity = take(m);
+    row_lower = side(points.row_lower, 0, m), row_upper = side(points.row_upper, m, m);
+    lower = side(points.lower, 2 * m, n), upper = side(points.upper, 2 * m + n, n);
   }
 
-  Vector y, x, lower, upper, row_lower, row_upper, multipliers, activity, trial, trial_activity,
-      partials;
+  Vector y, x, multipliers, activity, trial, trial_activity, partials;
+  Side row_lower, row_upper, lower, upper;
 };
 
 // The start of SpaRSA for row i.
-GPUPROJ_INLINE Real start_of(const Chunk& chunk, int point, int i) {
-  return static_cast<Real>(admissible(chunk.scaled_multipliers_of(point)[i],
-                                      chunk.row_lower.at(point, i), chunk.row_upper.at(point, i)));
+GPUPROJ_INLINE Real start_of(const Points& points, int point, int i) {
+  return static_cast<Real>(admissible(of(points.multipliers, point)[i],
+                                      of(points.row_lower, point)[i],
+                                      of(points.row_upper, point)[i]));
 }
 
 // In each pass the caller takes every `stride`-th line from `first`.
@@ -79,16 +109,17 @@ GPUPROJ_INLINE void column_pass(const Lines<Real>& columns, const Space& space, 
 
 // A x, with the sums for the step size, the line search test and the error.
 template <class Space>
-GPUPROJ_INLINE void row_pass(const Lines<Real>& rows, const Real* row_weights, const Space& space,
-                             int first, int stride, double tolerance, TrialSums<Real>& sums,
-                             RowError<Real>& error) {
+GPUPROJ_INLINE void row_pass(const Sparsa& sparsa, const Space& space, int first, int stride,
+                             TrialSums<Real>& sums, RowError<Real>& error) {
+  const Lines<Real> rows = rows_of(sparsa);
+  const Real* const row_weights = static_cast<const Real*>(sparsa.row_weights);
   for (int i = first; i < rows.count; i += stride) {
     const Product<Real> activity = rows.product(i, space.x, space.partials);
     const Real trial = space.trial[i], lower = space.row_lower[i], upper = space.row_upper[i];
     space.trial_activity[i] = activity.sum;
     add_trial_row(sums, trial, activity.sum, space.multipliers[i], space.activity[i], lower, upper);
     add_row(error, trial, activity.sum, activity.terms, lower, upper, row_weights[i],
-            row_weights[rows.count + i], static_cast<Real>(tolerance));
+            row_weights[rows.count + i], static_cast<Real>(sparsa.tolerance));
   }
 }
 

@@ -205,6 +205,8 @@ void bind_finisher(nb::module_& module) {
            })
       .def_ro("order", &Analysis::order)
       .def("parents", &Analysis::parents)
+      .def("device_tables",
+           [](const Analysis& self) { return to_dict(DeviceTables::of_factor(self)); })
       .def_ro("factor_entries", &Analysis::factor_entries)
       .def_ro("factor_flops", &Analysis::factor_flops);
 

@@ -2,6 +2,7 @@
 #pragma once
 
 #include "cpu/deliver.h"
+#include "cpu/device_tables.h"
 #include "python/arrays.h"
 
 namespace gpuproj {
@@ -26,6 +27,13 @@ inline nb::tuple entries_of(const Sparse& rows) {
     std::fill_n(owners.begin() + rows.start[i], rows.count(i), i);
   return nb::make_tuple(to_numpy<std::int64_t>(owners), to_numpy<std::int64_t>(rows.index),
                         to_numpy<double>(rows.value));
+}
+
+inline nb::dict to_dict(const DeviceTables& tables) {
+  nb::dict found;
+  for (const auto& [name, values] : tables.indices) found[name.c_str()] = to_numpy<int>(values);
+  for (const auto& [name, values] : tables.reals) found[name.c_str()] = to_numpy<double>(values);
+  return found;
 }
 
 inline Answers to_answers(const HeldGiven& given, const AnyOutput& x,
@@ -114,9 +122,9 @@ inline void bind_reduction(nb::module_& module) {
            [](const Reduction& self) {
              return to_floats(self.problem.to_given, self.problem.to_unit);
            })
-      .def("scales",
-           [](const Reduction& self) {
-             return to_floats(self.row_norms, self.column_scales, self.row_factors);
+      .def("device_tables",
+           [](const Reduction& self, const Problem& given) {
+             return to_dict(DeviceTables::of_mapping(given, self));
            })
       .def("varying_columns",
            [](const Reduction& self) { return to_numpy<std::int64_t>(self.varying_columns()); })

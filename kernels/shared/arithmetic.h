@@ -3,14 +3,19 @@
 #pragma once
 
 #ifdef __CUDACC__
+#pragma nv_diag_suppress 177  // each kernel uses only a part of the headers
 #define GPUPROJ_INLINE static __device__ __forceinline__
 #define GPUPROJ_MEMBER __device__ __forceinline__
 #define GPUPROJ_LAMBDA
+#define GPUPROJ_SQRT sqrt
+#define GPUPROJ_INFINITY __longlong_as_double(0x7ff0000000000000LL)
 #else
 // Internal linkage keeps a copy built for one instruction set away from the others.
 #define GPUPROJ_INLINE static inline __attribute__((always_inline))
 #define GPUPROJ_MEMBER inline __attribute__((always_inline))
 #define GPUPROJ_LAMBDA __attribute__((always_inline))
+#define GPUPROJ_SQRT __builtin_sqrt
+#define GPUPROJ_INFINITY __builtin_inf()
 #endif
 
 namespace gpuproj {
@@ -36,6 +41,10 @@ template <class Real>
 GPUPROJ_INLINE Real magnitude(Real a) {
   return larger(a, -a);
 }
+
+[[maybe_unused]] GPUPROJ_INLINE double square_root(double a) { return GPUPROJ_SQRT(a); }
+
+[[maybe_unused]] GPUPROJ_INLINE double infinity() { return GPUPROJ_INFINITY; }
 
 // A NaN value stays NaN.
 template <class Real>

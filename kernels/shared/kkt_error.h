@@ -132,9 +132,7 @@ struct ErrorBound {
     watch = watch + Real(0) * (part + whole);
   }
 
-  GPUPROJ_MEMBER Real value() const {
-    return choose(watch == Real(0), error, Real(1e300) * Real(1e300));
-  }
+  GPUPROJ_MEMBER Real value() const { return choose(watch == Real(0), error, Real(infinity())); }
 
   Real error{0}, watch{0};
 };

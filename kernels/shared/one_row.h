@@ -1,9 +1,9 @@
 // The multiplier of one row whose variables are in no other: a simplex, or a knapsack.
 //
 // `Row` makes the passes over the variables, by a loop or by a warp:
-//   sums_at(multiplier)          of x = clip(y + multiplier along), where along is a over the
-//   weights next_kink(multiplier, side)  by `add_kink` move_origin(multiplier)      makes y +
-//   multiplier along the new y
+//   sums_at(multiplier)          of x = clip(y + multiplier along), with along = a / weights
+//   next_kink(multiplier, side)  by `add_kink`
+//   move_origin(multiplier)      makes y + multiplier along the new y
 #pragma once
 
 #include "shared/sparsa_step.h"
@@ -32,8 +32,8 @@ template <class Row>
 GPUPROJ_INLINE bool find_multiplier(const Row& row, double least, double most, double& multiplier,
                                     RowSums& sums, int& steps) {
   constexpr double kEpsilon = 2.220446049250313e-16, kLargest = 1.7976931348623157e308;
-  double below = least == most || most <= kLargest ? -kLargest * 2 : 0;
-  double above = least == most || least >= -kLargest ? kLargest * 2 : 0;
+  double below = least == most || most <= kLargest ? -infinity() : 0;
+  double above = least == most || least >= -kLargest ? infinity() : 0;
   bool has_tried_zero = least == most;
   for (int step = 0; step < 200; ++step) {
     ++steps;
@@ -59,8 +59,7 @@ GPUPROJ_INLINE bool find_multiplier(const Row& row, double least, double most, d
   return false;
 }
 
-// `multiplier` comes in as a guess. x is then clip(y + last along), for the y that the row has by
-// then.
+// `multiplier` comes in as a guess. x is clip(y + last along), for the row's final y.
 //
 // A multiplier far above x has too few digits to place it. So further rounds move the origin there,
 // and each adds about 15 digits.

@@ -1,3 +1,5 @@
+import sys
+
 import numpy as np
 import pytest
 import scipy.optimize
@@ -75,7 +77,7 @@ def test_the_rate_is_linear(method):
 
 
 @pytest.mark.parametrize("method", KINDS)
-def test_iterates_stay_on_the_device(emulated, method):
+def test_iterates_stay_on_the_device(model, method):
     import cupy
 
     rng = np.random.default_rng(0)
@@ -83,9 +85,24 @@ def test_iterates_stay_on_the_device(emulated, method):
     result = minimize(
         fun, cupy.asarray(rng.normal(size=(3, N))), SIMPLEX, method, 1e-7, device="cuda"
     )
-    assert max(map(np.prod, emulated.downloads)) == 3  # one number a row
+    assert not model or max(map(np.prod, model.downloads)) <= 3 * 5  # a report for each row
     assert result.success
     assert_allclose(result.x.get(), [solve_qp(SIMPLEX, H, cost) for cost in costs], atol=1e-5)
+
+
+def test_the_cpu_needs_no_cupy_for_a_cuda_tensor(monkeypatch):
+    import torch
+
+    class OnGpu(torch.Tensor):
+        def __dlpack_device__(self):
+            return 2, 0
+
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    x0 = torch.zeros(N, dtype=torch.float64).as_subclass(OnGpu)
+    for device in ("cpu", "auto"):
+        assert_allclose(
+            minimize(distance_to(0), x0, SIMPLEX, device=device).x, SIMPLEX.row_lower[0] / N
+        )
 
 
 def distance_to(Y):

@@ -15,9 +15,9 @@ from gpuproj import Polyhedron, Status, UnsolvedWarning, project
 from gpuproj._call.stats import Stage
 from gpuproj._cpu import routes
 from gpuproj._cpu.routes import general, multilevel, structure
-from gpuproj._cpu.routes.dense_columns import dense_columns
 from gpuproj._cpu.routes.general import GeneralRoute
 from gpuproj._cpu.routes.methods import Choice, Methods
+from gpuproj._prepare.ordering import dense_columns
 
 pytestmark = pytest.mark.usefixtures("routes_only")
 

@@ -1,6 +1,7 @@
 // Runs CUDA kernels on the CPU. Each thread of a block is a fibre, which runs until it meets a
 // barrier or a shuffle. A barrier that not all threads reach is reported, and so, by comparing the
-// two thread orders, is one that is missing.
+// two thread orders, is one that is missing. There is no fence, and no atomic that returns a value:
+// a kernel whose blocks talk to each other could not be checked here, so it does not compile.
 #pragma once
 
 #include <ucontext.h>
@@ -53,6 +54,7 @@ static void* shared;
 static Context scheduler;
 static Fibre fibres[1024];
 static std::function<void()> body;
+static bool has_wrong_mask;
 
 #ifdef __SANITIZE_ADDRESS__
 static void arrive(void* fake_stack, Context& self) {
@@ -139,7 +141,8 @@ static bool run_block(bool reversed) {
 }
 
 template <class Value>
-Value shuffle_down(Value value, unsigned reach, int line) {
+Value shuffle_down(unsigned mask, Value value, unsigned reach, int line) {
+  has_wrong_mask |= mask != 0xffffffffu;  // `run_block` requires that all lanes come here
   // Two places, since a lane may offer its next value before the others have read this one.
   const int turn = fibres[threadIdx.x].shuffles++ % 2;
   fibres[threadIdx.x].offered[turn] = value;
@@ -152,8 +155,9 @@ Value shuffle_down(Value value, unsigned reach, int line) {
 template <class Parameter>
 std::string describe() {
   using Value = std::remove_cv_t<std::remove_pointer_t<Parameter>>;
-  return (std::is_pointer_v<Parameter> ? "*" : "") +
-         std::string(std::is_integral_v<Value> ? "i" : "f") + std::to_string(sizeof(Value)) + " ";
+  const char* const kind = std::is_class_v<Value> ? "V" : std::is_integral_v<Value> ? "i" : "f";
+  return (std::is_pointer_v<Parameter> ? "*" : "") + std::string(kind) +
+         std::to_string(sizeof(Value)) + " ";
 }
 
 template <class... Parameters>
@@ -163,10 +167,9 @@ const char* signature(void (*)(Parameters...)) {
 }
 
 template <class... Parameters, std::size_t... kPlaces>
-void call(void (*kernel)(Parameters...), const long long* arguments,
-          std::index_sequence<kPlaces...>) {
+void call(void (*kernel)(Parameters...), void* const* arguments, std::index_sequence<kPlaces...>) {
   const auto read = [&](auto value, std::size_t place) {
-    std::memcpy(&value, arguments + place, sizeof(value));
+    std::memcpy(&value, arguments[place], sizeof(value));
     return value;
   };
   kernel(read(Parameters{}, kPlaces)...);
@@ -174,12 +177,13 @@ void call(void (*kernel)(Parameters...), const long long* arguments,
 
 // `shape` is the grid's x and y, the threads, the bytes of shared memory, and the order.
 template <class... Parameters>
-bool launch(void (*kernel)(Parameters...), const int* shape, const long long* arguments) {
+bool launch(void (*kernel)(Parameters...), const int* shape, void* const* arguments) {
   gridDim = {static_cast<unsigned>(shape[0]), static_cast<unsigned>(shape[1])};
   blockDim = {static_cast<unsigned>(shape[2]), 1};
   body = [&] { call(kernel, arguments, std::index_sequence_for<Parameters...>{}); };
   std::vector<unsigned char> memory(shape[3]);
   shared = memory.data();
+  has_wrong_mask = false;
   const unsigned blocks = gridDim.x * gridDim.y;
   for (unsigned done = 0; done < blocks; ++done) {
     const unsigned block = shape[4] ? blocks - 1 - done : done;
@@ -189,16 +193,13 @@ bool launch(void (*kernel)(Parameters...), const int* shape, const long long* ar
     for (Fibre& fibre : fibres) fibre = Fibre{};  // their stacks are stuck in this kernel
     return false;
   }
-  return true;
+  return !has_wrong_mask;
 }
 
 }  // namespace emulator
 
 #define __syncthreads() emulator::wait(emulator::kAtBarrier, __LINE__)
-#define __shfl_down_sync(mask, value, reach) emulator::shuffle_down(value, reach, __LINE__)
-
-inline void __threadfence() {}
-inline int atomicAdd(int* place, int amount) { return std::exchange(*place, *place + amount); }
+#define __shfl_down_sync(mask, value, reach) emulator::shuffle_down(mask, value, reach, __LINE__)
 
 inline void atomicMax(long long* place, long long value) { *place = std::max(*place, value); }
 inline void atomicMin(long long* place, long long value) { *place = std::min(*place, value); }
@@ -212,6 +213,6 @@ inline double __longlong_as_double(long long bits) {
 
 #define EXPORT_KERNEL(kernel)                                                            \
   extern "C" const char* signature_of_##kernel() { return emulator::signature(kernel); } \
-  extern "C" bool launch_##kernel(const int* shape, const long long* arguments) {        \
+  extern "C" bool launch_##kernel(const int* shape, void* const* arguments) {            \
     return emulator::launch(kernel, shape, arguments);                                   \
   }

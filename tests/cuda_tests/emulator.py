@@ -17,7 +17,7 @@ IS_SANITIZED = "libasan" in os.environ.get("LD_PRELOAD", "")
 
 @functools.cache
 def build(code, options):
-    kernels = re.findall(r"__global__ void\s+(?:__launch_bounds__\([\w, ]+\)\s+)?(\w+)\(", code)
+    kernels = re.findall(r'^(?:GPUPROJ_\w*KERNEL|extern "C" __global__ void) (\w+)\(', code, re.M)
     text = HEADER.read_text().replace("#pragma once", "") + code
     text += "".join(f"EXPORT_KERNEL({kernel})\n" for kernel in kernels)
     flags = [
@@ -59,28 +59,41 @@ class Kernel:
 
     def prepare(self, grid, block, arguments, shared_mem=0):
         """Checks a launch, and returns the function that runs it in a given thread order."""
-        assert 0 < grid[0] < 2**31
-        assert 0 < (*grid, 1)[1] < 2**16
-        assert block[0] in range(32, 1025, 32)
-        assert shared_mem <= 48 * 1024
-        found = [
-            "*" * isinstance(argument, np.ndarray) + argument.dtype.str[1:]
-            if isinstance(argument, np.ndarray | np.generic)
-            else f"Python's {type(argument).__name__}"
-            for argument in arguments
-        ]
+        found = list(map(describe, arguments))
         if found != self.parameters:
             raise TypeError(f"{self.name} takes {self.parameters}, not {found}")
-        words = []
-        for argument in arguments:
-            if isinstance(argument, np.ndarray):
-                assert argument.flags.c_contiguous, "a pointer ignores strides"
-                argument = np.int64(argument.ctypes.data)
-            words.append(argument.tobytes().ljust(8, b"\0"))
+        values = [
+            np.array(argument.ctypes.data if kind[0] == "*" else argument)
+            for argument, kind in zip(arguments, found, strict=True)
+        ]
+        places = np.array([value.ctypes.data for value in values])
 
-        def run(is_reversed, keep_alive=arguments):
-            shape = np.array([*(*grid, 1)[:2], block[0], shared_mem, is_reversed], np.int32)
-            if not self._launch(shape.tobytes(), b"".join(words)):
-                raise RuntimeError(f"the threads of {self.name} diverged at a barrier")
+        def run(is_reversed, keep_alive=(arguments, values)):
+            self.run(grid, block[0], shared_mem, places.ctypes.data, is_reversed)
 
         return run
+
+    def run(self, grid, threads, shared_mem, parameters, is_reversed=False):
+        """`parameters` is the address of a pointer to each, as CUDA takes them."""
+        shape = np.array([*(*grid, 1)[:2], threads, shared_mem, is_reversed], np.int32)
+        assert shape[0] > 0
+        assert 0 < shape[1] < 2**16
+        assert threads in range(32, 257, 32)
+        if not self._launch(shape.tobytes(), parameters):
+            raise RuntimeError(f"the threads of {self.name} diverged, or a shuffle's mask is wrong")
+
+
+def describe(argument):
+    if not isinstance(argument, np.ndarray | np.generic):
+        return f"Python's {type(argument).__name__}"
+    is_pointer = isinstance(argument, np.ndarray) and not argument.dtype.names
+    assert not is_pointer or argument.flags.c_contiguous, "a pointer ignores strides"
+    return "*" * is_pointer + argument.dtype.str[1:]
+
+
+def pointers_in(struct):
+    for name in struct.dtype.names:
+        if struct[name].dtype.names:
+            yield from pointers_in(struct[name])
+        elif struct[name].dtype == np.uint64 and struct[name].item():
+            yield struct[name].item()

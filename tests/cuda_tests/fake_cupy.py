@@ -7,17 +7,8 @@ import numpy as np
 from cuda_tests import emulator, fake_device
 from cuda_tests.fake_device import Allocation, poisoned, root_of
 
-FUNCTIONS = (
-    "abs",
-    "clip",
-    "concatenate",
-    "isnan",
-    "maximum",
-    "minimum",
-    "nextafter",
-    "sqrt",
-    "where",
-)
+FUNCTIONS = ("abs", "clip", "concatenate", "isnan", "maximum", "minimum", "sqrt")
+ROUNDINGS = ("nextafter", "ldexp", "rint", "ceil", "floor")
 METHODS = ("all", "any", "argmax", "argmin", "astype", "copy", "max", "min", "sum")
 OPERATORS = ("add", "sub", "mul", "truediv", "and", "or", "matmul", "pow")
 COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
@@ -63,13 +54,14 @@ def build(gpu):
         return call
 
     class Device:
-        attributes = types.MappingProxyType(
-            {
+        @property
+        def attributes(self):
+            return {
                 "SingleToDoublePrecisionPerfRatio": 32,
                 "MemoryClockRate": 1,
                 "GlobalMemoryBusWidth": 1,
+                "MaxSharedMemoryPerBlockOptin": gpu.shared_bytes,
             }
-        )
 
         def __init__(self, device=None):
             assert device in (None, 0)
@@ -87,7 +79,11 @@ def build(gpu):
         def __init__(self, data, allocation):
             self._data, self._allocation = data, allocation
             self.shape, self.dtype, self.ndim = data.shape, data.dtype, data.ndim
-            self.size, self.flags = data.size, data.flags
+            self.size, self.flags, self.strides = data.size, data.flags, data.strides
+
+        @property
+        def data(self):
+            return types.SimpleNamespace(ptr=self._data.ctypes.data if self.size else 0)
 
         def __array__(self, *_, **__):
             raise TypeError("Implicit conversion to a NumPy array is not allowed")
@@ -163,11 +159,14 @@ def build(gpu):
     def zeros(shape, dtype=float):
         return deferred(np.zeros)(shape, dtype)
 
-    def asarray(a, dtype=None):
+    def asarray(a, dtype=None, *, blocking=False):
         if isinstance(a, ndarray):
             return a if dtype in (None, a.dtype) else a.astype(dtype)
         host = np.array(a, dtype)
-        return deferred(lambda: host)()
+        array = deferred(lambda: host)()
+        if blocking:
+            current().synchronize()
+        return array
 
     def ascontiguousarray(a, dtype=None):
         is_ready = a.flags.c_contiguous and a.dtype == (dtype or a.dtype)
@@ -179,19 +178,53 @@ def build(gpu):
     def from_dlpack(array):
         return array.__dlpack__(stream=current())
 
+    def where(condition, x, y):
+        condition.astype  # noqa: B018 (CuPy fails so on a Python bool)
+        return deferred(np.where)(condition, x, y)
+
+    def frexp(x):
+        return tuple(deferred(lambda a, k=k: np.frexp(a)[k])(x) for k in range(2))
+
+    class RawKernel:
+        max_dynamic_shared_size_bytes = 47 * 1024
+
+        def __init__(self, source, name):
+            self._kernel = emulator.Kernel(*source, name)
+
+        def __call__(self, grid, block, args, *, shared_mem=0):
+            assert (
+                shared_mem <= self.max_dynamic_shared_size_bytes < gpu.shared_bytes
+                or not shared_mem
+            )
+            structs = [each for each in args if isinstance(each, np.ndarray)]
+            assert all(each.size == 1 and each.dtype.names for each in structs)
+            operands = [each._data if isinstance(each, ndarray) else each for each in args]
+            run, arrays = (
+                self._kernel.prepare(grid, block, operands, shared_mem),
+                list(buffers(operands)),
+            )
+            pointers = [pointer for each in structs for pointer in emulator.pointers_in(each)]
+
+            def queue_on(stream):
+                held = [*arrays, *map(gpu.memory_at, pointers)]
+                stream.enqueue(self._kernel.name, lambda held=held: run(gpu.is_reversed), held)
+
+            if current().captured is None:
+                gpu.counts["launch"] += 1
+                queue_on(current())
+            else:
+                current().captured.append(queue_on)
+
     class RawModule:
         def __init__(self, *, code=None, options=()):
             self._source = code, options
 
         def get_function(self, name):
-            kernel = emulator.Kernel(*self._source, name)
+            return RawKernel(self._source, name)
 
-            def launch(grid, block, args, *, shared_mem=0):
-                operands = unwrap(args)
-                run = kernel.prepare(grid, block, operands, shared_mem)
-                current().enqueue(name, lambda: run(gpu.is_reversed), buffers(operands))
-
-            return launch
+    def new_stream(non_blocking=False):
+        gpu.counts["stream"] += 1
+        return fake_device.Stream(gpu, non_blocking)
 
     class csr_matrix:
         def __init__(self, arg1):
@@ -214,26 +247,44 @@ def build(gpu):
         getDevice=lambda: 0,
         getDeviceCount=lambda: 1,
         getDeviceProperties=properties,
-        memGetInfo=lambda: (gpu.claimed_free or gpu.memory - gpu.used, gpu.memory),
+        memGetInfo=lambda: (gpu.memory - gpu.used, gpu.memory),
     )
     cuda = namespace(
         "cuda",
         Device=Device,
         Event=fake_device.Event,
-        Stream=lambda non_blocking=False: fake_device.Stream(gpu, non_blocking),
+        Stream=new_stream,
         get_current_stream=current,
         get_elapsed_time=fake_device.get_elapsed_time,
         runtime=runtime,
     )
-    pool = namespace("pool", free_bytes=lambda: 0, free_all_blocks=lambda: None)
-    own = (ndarray, empty, zeros, asarray, ascontiguousarray, broadcast_to, from_dlpack, RawModule)
+    pool = namespace(
+        "pool",
+        free_bytes=lambda: 0,
+        free_all_blocks=lambda: None,
+        used_bytes=lambda: gpu.used,
+        set_limit=lambda size=None: setattr(gpu, "memory", size or 2**32),
+    )
+    own = (
+        ndarray,
+        empty,
+        zeros,
+        asarray,
+        ascontiguousarray,
+        broadcast_to,
+        from_dlpack,
+        where,
+        frexp,
+        RawKernel,
+        RawModule,
+    )
     cupy = namespace(
         "cupy",
         __version__="emulated",
         cuda=cuda,
         get_default_memory_pool=lambda: pool,
         **{member.__name__: member for member in own},
-        **{name: deferred(getattr(np, name)) for name in FUNCTIONS},
+        **{name: deferred(getattr(np, name)) for name in (*FUNCTIONS, *ROUNDINGS)},
     )
     sparse = namespace("cupyx.scipy.sparse", csr_matrix=csr_matrix)
     return cupy, namespace("cupyx", empty_pinned=empty_pinned), sparse

@@ -30,13 +30,24 @@ class Gpu:
         self._local = threading.local()
         self.is_reversed = False  # the order of threads and of blocks
         self.memory, self.used = 2**32, 0
-        self.claimed_free = None  # to report, where that should be a lie
         self.pinned = weakref.WeakValueDictionary()
         self.log = []  # ("queue" or "run", what, stream)
         self.downloads = []  # the shapes that crossed to the host
         self.violations = []
-        self.before_run = lambda what: None
         self.clock = itertools.count()
+        self.shared_bytes = 99 * 1024  # that a block may opt in to
+        self.allocations = weakref.WeakValueDictionary()  # by their first address
+        self.counts = collections.Counter()  # of waits, streams, captures and launches
+
+    def memory_at(self, address):
+        """The array that a kernel's pointer leads into."""
+        with self.lock:
+            if not (found := self.allocations.get(address)):
+                starts = [start for start in list(self.allocations) if start <= address]
+                found = self.allocations.get(max(starts, default=0))
+            assert found, "a pointer leads to freed memory"
+            assert address <= found.data.ctypes.data + found.size, "a pointer leads to freed memory"
+            return found.data
 
     @property
     def stream_stack(self):
@@ -56,6 +67,7 @@ class Allocation:
                 raise OutOfMemoryError(f"out of memory allocating {data.nbytes} bytes")
             self.size = data.nbytes
             gpu.used += self.size
+            self.data, gpu.allocations[data.ctypes.data] = data, self
 
     def __del__(self):
         with self.gpu.lock:
@@ -73,6 +85,7 @@ class Stream:
     def __init__(self, gpu, non_blocking=True):
         assert non_blocking, "a blocking stream would wait for the null stream"
         self.gpu, self.queue, self.queued, self.finished = gpu, collections.deque(), 0, 0
+        self.captured = None
 
     def __enter__(self):
         self.gpu.stream_stack.append(self)
@@ -82,6 +95,7 @@ class Stream:
         self.gpu.stream_stack.pop()
 
     def enqueue(self, what, run, arrays=()):
+        assert self.captured is None, "only kernels are captured"
         with self.gpu.lock:
             if self not in self.gpu.streams:
                 self.gpu.streams = [s for s in self.gpu.streams if s.queue] + [self]
@@ -94,12 +108,21 @@ class Stream:
             while self.finished < count:
                 work = self.queue.popleft()
                 self.finished += 1
-                self.gpu.before_run(work.what)
                 work.run()
                 self.gpu.log.append(("run", work.what, self))
 
     def synchronize(self):
+        self.gpu.counts["wait"] += 1
         self.run_until(self.queued)
+
+    def begin_capture(self):
+        assert self is not self.gpu.null_stream
+        self.gpu.counts["capture"] += 1
+        self.captured = []
+
+    def end_capture(self):
+        graph, self.captured = Graph(self.captured), None
+        return graph
 
     def record(self, event=None):
         with self.gpu.lock:
@@ -108,7 +131,20 @@ class Stream:
         return event
 
     def wait_event(self, event):
-        self.enqueue("wait", event.synchronize)
+        other, place = event.stream, event.place
+        self.enqueue("wait", lambda: other.run_until(place))
+
+
+class Graph:
+    """It holds addresses, and not the memory at them."""
+
+    def __init__(self, launches):
+        self._launches = launches
+
+    def launch(self, stream=None):
+        stream.gpu.counts["launch"] += 1
+        for queue_on in self._launches:
+            queue_on(stream)
 
 
 class Event:
@@ -117,6 +153,7 @@ class Event:
         self.is_timed, self.time = not disable_timing, None
 
     def synchronize(self):
+        self.stream.gpu.counts["wait"] += 1
         self.stream.run_until(self.place)
 
 

@@ -5,6 +5,7 @@ import re
 import pytest
 
 from gpuproj._cuda import sources
+from gpuproj._cuda.gpu import STATIC_SHARED_BYTES
 
 
 @pytest.mark.parametrize("architecture", ["sm_75", "sm_80", "sm_90", "sm_120"])
@@ -23,10 +24,10 @@ def test_compiles_without_spills(name, real, architecture):
     assert nvrtc.getCUBIN(program)
     assert "warning" not in log.lower()
     spills = re.findall(r"(\d+) bytes spill stores, (\d+) bytes spill loads", log)
-    assert len(spills) >= code.count("__global__")
+    assert len(spills) >= len(re.findall(r"^GPUPROJ_\w*KERNEL", code, re.MULTILINE)) > 0
     assert set(spills) == {("0", "0")}
     if name == "resident":
-        assert int(re.search(r"(\d+) bytes smem", log)[1]) <= 1024  # what solver.py leaves it
+        assert int(re.search(r"(\d+) bytes smem", log)[1]) <= STATIC_SHARED_BYTES
 
 
 def test_no_source_is_left_out():

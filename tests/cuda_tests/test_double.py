@@ -1,5 +1,6 @@
 """The double has CuPy's names and signatures, and is as strict as it claims."""
 
+import functools
 import inspect
 import re
 import types
@@ -8,7 +9,8 @@ import numpy as np
 import pytest
 from cuda_tests import fake_cupy, fake_device
 
-from gpuproj._cuda import sources
+from gpuproj._cuda.gpu import gpu_numbered
+from gpuproj._cuda.structs import Struct
 
 
 def parameters_of(function):
@@ -29,7 +31,10 @@ def test_names_and_signatures_are_cupys():
     gpu = fake_device.Gpu()
     fake, fakex, fake_sparse = fake_cupy.build(gpu)
     stream = types.SimpleNamespace(
-        **{name: getattr(gpu.null_stream, name) for name in ("record", "wait_event", "synchronize")}
+        **{
+            name: getattr(gpu.null_stream, name)
+            for name in ("record", "wait_event", "synchronize", "begin_capture", "end_capture")
+        }
     )
     pairs = [
         (fake, cupy),
@@ -43,6 +48,8 @@ def test_names_and_signatures_are_cupys():
         (fake.cuda.Device, cupy.cuda.Device),
         (fake.cuda.Event, cupy.cuda.Event),
         (stream, cupy.cuda.Stream),
+        (fake.RawKernel, cupy.RawKernel),
+        (fake_device.Graph, cupy.cuda.Graph),
     ]
     checked = 0
     for double, real in pairs:
@@ -84,13 +91,35 @@ def test_it_refuses_implicit_access_and_pageable_overlap(emulated):
 def test_it_checks_launch_arguments(emulated):
     import cupy
 
-    launch = sources.kernel(cupy, 0, "streaming", "double", "list_live")
-    good = [np.int32(1), cupy.zeros(1, np.int32), np.int32(1), np.int32(1)]
-    good += [cupy.zeros(1, np.int32), cupy.zeros(1, np.int32)]
-    launch((1,), (256,), tuple(good))
-    for bad in ([1, *good[1:]], good[:-1], [*good[:-1], cupy.zeros(1)]):
-        with pytest.raises(TypeError, match="list_live takes"):
-            launch((1,), (256,), tuple(bad))
+    launch = functools.partial(gpu_numbered(cupy, 0).launch, "answers", "count_behind", 1, 32)
+    points, count = (
+        Struct("Points", count=1, progress=cupy.zeros(1, np.int32)),
+        cupy.zeros(1, np.int32),
+    )
+    launch(points, 1, count)
+    assert count.get() == 1
+    for bad in (
+        (points, 1.0, count),
+        (points, 1),
+        (Struct("Given"), 1, count),
+        (points, 1, cupy.zeros(1)),
+    ):
+        with pytest.raises(TypeError, match="count_behind takes"):
+            launch(*bad)
+    with pytest.raises(TypeError, match="points to int, not float64"):
+        Struct("Points", progress=cupy.zeros(1))
+    with pytest.raises(TypeError, match="no field"):
+        Struct("Points", progres=None)
+    points.fields.clear()
+    with pytest.raises(AssertionError, match="freed memory"):
+        launch(points, 1, count)
+
+
+def test_where_refuses_a_python_bool_as_cupy_does(emulated):
+    import cupy
+
+    with pytest.raises(AttributeError):
+        cupy.where(False, 0, cupy.zeros(2))
 
 
 def test_it_notices_memory_freed_under_another_stream(emulated):

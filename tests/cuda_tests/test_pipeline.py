@@ -6,6 +6,7 @@ import os
 import signal
 import sys
 import threading
+import time
 
 import numpy as np
 import pytest
@@ -15,21 +16,29 @@ from truth import assert_certified, proves_empty
 from bench.problems import application, points
 from gpuproj import Polyhedron, Projector, Status, UnsolvedWarning, project
 from gpuproj._cpu.host import Host
-from gpuproj._cuda import pipeline, solver
+from gpuproj._cuda import pipeline, problem, solver, staging
+from gpuproj._cuda.gpu import Gpu
+from gpuproj._cuda.iterative import Iterative
+from gpuproj._cuda.model import DeviceModel
 
 P = application("birkhoff", 0.02)
 Y = points(P, 150)
 
 
 @pytest.fixture(autouse=True)
-def chunks_of_32(monkeypatch):
-    monkeypatch.setattr(pipeline, "CHUNK_VALUES", 1)
+def chunks_of_32(monkeypatch, routes_only):
+    monkeypatch.setattr(solver, "CHUNK_VALUES", 1)
 
 
 @pytest.fixture
-def impatient(monkeypatch):
+def impatient(monkeypatch, without_factors):
     """About half of the points go to the CPU."""
-    monkeypatch.setattr(solver, "BUDGET", 22.0)
+    monkeypatch.setattr(problem, "MOST_BUDGET", 22.0)
+
+
+def before_each(monkeypatch, owner, name, act):
+    method = getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda self, *given: act(*given) or method(self, *given))
 
 
 def runs(gpu, what):
@@ -62,17 +71,68 @@ def test_device_arrays_in_and_out(gpu, impatient, dtype):
     assert proves_empty(P, result.certificate.get()[1, 7], upper=np.full(P.shape[1], 0.01))
 
 
-def test_only_unfinished_points_cross_to_the_host(emulated, impatient):
+def test_only_unfinished_points_cross_to_the_host(model, impatient):
     import cupy
 
-    projector = Projector(P, "cuda")
+    projector, downloads = Projector(P, "cuda"), model.downloads if model else []
     result = projector.project(cupy.asarray(Y))
-    crossed = sum(shape[0] for shape in emulated.downloads if shape[1:] == P.shape[1:])
-    assert crossed == np.count_nonzero(result.stats.stage != "device") > 0
-    emulated.downloads.clear()
+    crossed = sum(shape[0] for shape in downloads if shape[1:] == P.shape[1:])
+    assert np.count_nonzero(result.stats.stage != "device") == crossed > 0 or not model
+    downloads.clear()
     again = projector.project(cupy.asarray(Y), warm_start=result)
     assert (again.stats.stage == "device").all()
-    assert all(len(shape) == 1 for shape in emulated.downloads)
+    assert all(shape[1:] == (5,) for shape in downloads)  # the reports
+
+
+@pytest.mark.parametrize("kernel", ["resident", "short launches", "streaming"])
+def test_a_steady_call_is_lean(model, monkeypatch, kernel):
+    import cupy
+
+    if kernel == "streaming":
+        monkeypatch.setattr(Iterative, "_shared_bytes", lambda self, real: 0)
+    if kernel == "short launches":
+        monkeypatch.setattr("gpuproj._cuda.iterative.steps_a_launch", lambda work, count: 12)
+    projector, batch = Projector(P, "cuda"), cupy.asarray(Y[:20].astype(np.float32))
+    easy = projector.project(batch).x
+    monkeypatch.setattr(threading.Thread, "start", None)
+    counts, log = (model.counts, model.log) if model else ({"wait": 1}, [])
+    if model:
+        counts.clear(), log.clear()
+    assert_allclose(projector.project(batch).x.get(), easy.get(), atol=1e-6)
+    assert (counts["wait"] - 2 * bool(model), counts.get("stream", 0)) == (1, 0)  # `get` waits too
+    assert [what for kind, what, _ in log if kind == "run"].count("array") <= 1  # the rays' zeros
+
+    # After an easy call, a hard one still ends on the device.
+    projector.project(cupy.asarray(np.full((20, P.shape[1]), P.shape[1] ** -0.5)))
+    assert projector.project(100 * batch).stats.route == "device"
+
+
+@pytest.mark.parametrize("waits", [True, False])
+def test_the_set_up_is_complete_for_any_stream(emulated, monkeypatch, waits):
+    import cupy
+
+    if not waits:
+        monkeypatch.setattr(
+            Gpu, "upload", lambda self, array, dtype=None: cupy.asarray(np.array(array, dtype))
+        )
+    projector = Projector(application("simplex", 0.01), "cuda")
+    model = projector._core.engines.usual((10,)).model
+    with cupy.cuda.Stream(non_blocking=True) as first:
+        lower = projector._core.choice.gpu_for(0).kept(model, DeviceModel, model).bounds.lower
+    assert (lower.get() == 0).all() == waits
+    first.synchronize()
+
+
+def test_bfloat16(gpu):
+    import cupy
+    from ml_dtypes import bfloat16
+
+    batch = Y[:4].astype(bfloat16)
+    expected = project(batch.astype(np.float32), P, device="cpu").x
+    for device in ("cuda", "cpu"):
+        x = project(cupy.asarray(batch), P, device=device).x.get()
+        assert x.dtype == np.float32
+        assert_allclose(x, expected, atol=1e-6)
 
 
 def test_it_waits_for_the_callers_stream(gpu):
@@ -108,15 +168,15 @@ def test_the_cpu_gives_device_arrays_back(gpu):
     assert_array_equal(project(cupy.asarray(Y), P, device="cpu").x.get(), project(Y, P).x)
 
 
-@pytest.mark.parametrize("waiter", ["_compute", "_download"])
+@pytest.mark.parametrize("waiter", ["compute", "download"])
 def test_without_an_event_wait_the_answers_are_wrong(emulated, monkeypatch, waiter):
-    enter = pipeline.DeviceSource._run_chunks
+    enter = pipeline.Pipeline._run_chunks
 
     def forget_waits(self):
-        getattr(self, waiter).wait_event = lambda event: None
-        enter(self)
+        getattr(self._streams, waiter).wait_event = lambda event: None
+        return enter(self)
 
-    monkeypatch.setattr(pipeline.DeviceSource, "_run_chunks", forget_waits)
+    monkeypatch.setattr(pipeline.Pipeline, "_run_chunks", forget_waits)
     monkeypatch.setattr(sys.modules["cupy"].cuda, "get_elapsed_time", lambda *_: 0)
     with pytest.raises((AssertionError, UnsolvedWarning)):
         assert_certified(P, Y, project(Y, P, device="cuda"))
@@ -128,7 +188,7 @@ def test_transfers_overlap_with_iteration(emulated):
         k for k, entry in enumerate(emulated.log) if entry[:2] == ("queue", "iterate_resident")
     ]
     uploads = [k for k, entry in enumerate(emulated.log) if entry[:2] == ("queue", "upload")]
-    iterations, downloads = runs(emulated, "iterate_resident"), runs(emulated, "download")[::5]
+    iterations, downloads = runs(emulated, "iterate_resident"), runs(emulated, "download")[::4]
     assert len(iterations) == 5
     for k in range(1, 4):
         # Chunk k is in flight from `queued` to `iterations`, and both transfers fall inside that.
@@ -137,7 +197,7 @@ def test_transfers_overlap_with_iteration(emulated):
     assert len({emulated.log[k][2] for k in (queued[1], uploads[1], downloads[1])}) == 3
 
 
-def test_the_cpu_finishes_while_the_device_iterates(emulated, impatient, monkeypatch):
+def test_the_cpu_finishes_while_the_device_iterates(gpu, impatient, launches, monkeypatch):
     finishing, last_chunk, solve = threading.Event(), threading.Event(), Host.solve
 
     def wait_for_device(*arguments):
@@ -145,13 +205,13 @@ def test_the_cpu_finishes_while_the_device_iterates(emulated, impatient, monkeyp
         assert last_chunk.wait(30)
         return solve(*arguments)
 
-    def wait_for_cpu(what):
-        if what == "certify" and len(runs(emulated, "certify")) == 2:
+    def wait_for_cpu(launch):
+        if launch.function == "certify" and launches.count("certify") == 3:
             assert finishing.wait(30)
             last_chunk.set()
 
     monkeypatch.setattr(Host, "solve", wait_for_device)
-    emulated.before_run = wait_for_cpu
+    before_each(monkeypatch, Gpu, "run", wait_for_cpu)
     assert_certified(P, Y, project(Y, P, device="cuda"))
     assert last_chunk.is_set()
 
@@ -165,24 +225,41 @@ def test_the_trace_has_every_stage(gpu, impatient, tmp_path):
     assert "certify" in names
 
 
-@pytest.mark.parametrize("is_honest", [True, False])
-def test_chunks_shrink_to_fit_the_memory(emulated, is_honest):
-    emulated.memory, emulated.claimed_free = 30_000, None if is_honest else 2**30
-    assert_certified(P, Y, project(Y, P, device="cuda"))
-    assert len(runs(emulated, "certify")) > 5
+@pytest.fixture
+def limit_memory(gpu):
+    import cupy
+
+    pool = cupy.get_default_memory_pool()
+
+    def limit(spare_bytes):
+        gc.collect()
+        pool.free_all_blocks()
+        pool.set_limit(size=pool.used_bytes() + spare_bytes)
+
+    yield limit
+    pool.set_limit(size=0)
 
 
-def test_no_room_for_one_point(emulated):
+@pytest.mark.parametrize("asks_first", [True, False])
+def test_chunks_shrink_to_fit_the_memory(limit_memory, launches, monkeypatch, asks_first):
+    monkeypatch.setattr(solver, "SURELY_FREE_BYTES", 0 if asks_first else 2**30)
+    projector = Projector(P, "cuda")
+    projector.project(Y[0])
+    limit_memory(50_000)
+    assert_certified(P, Y, projector.project(Y))
+    assert launches.count("certify") > 6
+
+
+def test_no_room_for_one_point(limit_memory):
     projector = Projector(P, "cuda")
     projector.project(Y)
-    gc.collect()
-    emulated.memory = emulated.used + 100
+    limit_memory(100)
     with pytest.raises(MemoryError, match="device='cpu'"):
         projector.project(Y)
 
 
-@pytest.mark.parametrize("stage", ["upload", "certify", "download", "finisher", "ctrl-c"])
-def test_a_failure_in_any_stage_drains_the_rest(emulated, impatient, monkeypatch, stage):
+@pytest.mark.parametrize("stage", ["send", "certify", "fetch", "finisher", "ctrl-c"])
+def test_a_failure_in_any_stage_drains_the_rest(model, impatient, monkeypatch, stage):
     projector, threads = Projector(P, "cuda", workers=2), threading.active_count()
     calls = []
 
@@ -194,15 +271,28 @@ def test_a_failure_in_any_stage_drains_the_rest(emulated, impatient, monkeypatch
             raise RuntimeError("broken")
 
     with monkeypatch.context() as patch:
-        solve = Host.solve
-        patch.setattr(Host, "solve", lambda *given: fail("finisher") or solve(*given))
-        patch.setattr(emulated, "before_run", fail)
+        before_each(patch, Host, "solve", lambda *_: fail("finisher"))
+        before_each(patch, staging.Staging, "send", lambda *_: fail("send"))
+        before_each(patch, staging.Staging, "fetch", lambda *_: fail("fetch"))
+        before_each(patch, Gpu, "run", lambda launch: fail(launch.function))
         with pytest.raises(KeyboardInterrupt if stage == "ctrl-c" else RuntimeError):
             projector.project(np.tile(Y, (20, 1)))
     assert threading.active_count() == threads
-    assert emulated.is_idle()
+    assert not model or model.is_idle()
     assert calls.count("certify") < 20
     assert_certified(P, Y, projector.project(Y))
+
+
+def test_a_time_limit_acts_between_launches(gpu, launches, monkeypatch):
+    monkeypatch.setattr("gpuproj._cuda.iterative.steps_a_launch", lambda work, count: 1)
+    projector = Projector(P, "cuda")
+    projector.project(Y[:4])
+    launches.clear()
+    before_each(monkeypatch, Gpu, "run", lambda launch: time.sleep(0.1))
+    with pytest.warns(UnsolvedWarning):
+        result = projector.project(100 * Y[:4], time_limit=0.3)
+    assert (result.status == Status.TIME_LIMIT).all()
+    assert len(launches) <= 8
 
 
 def test_a_time_limit_keeps_the_devices_iterate(gpu):

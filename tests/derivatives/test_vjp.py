@@ -1,4 +1,5 @@
 import sys
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -6,10 +7,11 @@ from hypothesis import given
 from numpy.testing import assert_allclose
 from truth import SIDES, seeds
 
-from bench.problems import application, points
+from bench.problems import APPLICATIONS, application, points
 from gpuproj import Polyhedron, Projector, UnsolvedWarning
 from gpuproj._cpu.routes import costs, structure
 from gpuproj._derivatives import faces, factor
+from gpuproj._pipeline import core_of, narrowed, sides_of, solve_faces
 
 
 @pytest.fixture(params=["lanes", "conjugate gradients", "scikit-sparse", "scipy", "dense"])
@@ -93,10 +95,44 @@ def test_kinks_and_failed_points():
         projector.vjp(result, np.ones(3))
 
 
-def test_device_arrays(gpu):
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("name", APPLICATIONS)
+def test_device_arrays_never_leave_the_device(model, name, dtype):
     import cupy
 
-    P = application("simplex", 0.01)
-    projector, Y = Projector(P, "cuda"), points(P, 3)
-    on_device = projector.vjp(projector.project(cupy.asarray(Y)), cupy.asarray(Y))
-    assert_allclose(on_device.y.get(), projector.vjp(projector.project(Y), Y).y, atol=1e-9)
+    P = application(name, 0.03)
+    projector, Y = Projector(P, "cuda"), points(P, 4).astype(dtype)
+    Y[1, 0], upper = np.nan, np.minimum(P.upper, [[0.97], [0.98], [0.99], [1e20]])
+    with pytest.warns(UnsolvedWarning):
+        result = projector.project(cupy.asarray(Y), upper=cupy.asarray(upper))
+    found = projector.vjp(result, cupy.asarray(Y))
+    assert not model or all(shape[1:] in ((), (5,)) for shape in model.downloads)
+    on_host = replace(result, x=result.x.get(), multipliers=result.multipliers.get())
+    expected = projector.vjp(on_host, Y)
+    for part, truth in zip(vars(found).values(), vars(expected).values(), strict=True):
+        assert part.dtype == dtype
+        assert_allclose(part.get(), truth, atol=1e-5)
+
+
+def test_the_layers_operators_on_device_arrays(gpu):
+    import cupy
+
+    P, rng = application("flow", 0.02), np.random.default_rng(0)
+    (m, n), core = P.shape, core_of(Projector(P, "cuda", weights=rng.uniform(1, 2, P.shape[1])))
+    Y, moves = points(P, 3).astype(np.float32), [rng.normal(size=(2, 1, k)) for k in (n, n, m, n)]
+    moves[2:] = np.zeros(m), None  # these rows are dependent, so they cannot move freely
+
+    def run(there):
+        result = core.project(there(Y))
+        sides, given = (
+            sides_of(core, result),
+            [each if each is None else there(each) for each in moves],
+        )
+        return (
+            narrowed(core, result, "bfloat16"),
+            sides,
+            *solve_faces(core, sides, given, None, None, [True] * 4),
+        )
+
+    for part, truth in zip(run(cupy.asarray), run(np.asarray), strict=True):
+        assert_allclose(part.get(), truth, atol=1e-5)

@@ -1,14 +1,19 @@
+import functools
 import json
 import subprocess
 import sys
 
+import numpy as np
 import pytest
+from numpy.testing import assert_allclose
 from truth import assert_certified
 
 from bench.problems import application, points
-from gpuproj import project
+from gpuproj import Polyhedron, Projector, project
 from gpuproj._cli import main
+from gpuproj._cpu.host import Host
 from gpuproj._cuda import sources
+from gpuproj._cuda.gpu import Gpu
 from gpuproj._pipeline import choice
 
 P = application("birkhoff", 0.02)
@@ -23,30 +28,65 @@ def test_import_and_small_work_leave_cuda_alone():
     assert not {"cupy", "torch", "jax", "dask", "sklearn", "sksparse", "highspy"} & set(modules)
 
 
-def test_auto_takes_the_gpu_for_large_work(gpu, monkeypatch):
-    assert project(Y, P).stats.device == "cpu"
-    monkeypatch.setattr(choice, "LEAST_GPU_WORK", 100)
-    assert project(Y, P).stats.device == "cuda:0"
+@pytest.fixture
+def free_gpu(monkeypatch):
+    """As if a call on it cost nothing, and CUDA had not started."""
+    for name, value in ("STARTUP_SECONDS", 0), ("CALL_SECONDS", 0), ("BYTES_A_SECOND", np.inf):
+        monkeypatch.setattr(choice, name, value)
+    monkeypatch.setattr(choice._Startup, "gpu", None)
+    monkeypatch.setattr(choice._Startup, "lost_seconds", 0.0)
 
 
-def test_auto_warns_once_and_uses_the_cpu_if_the_self_check_fails(emulated, monkeypatch):
+@pytest.fixture
+def trusting(monkeypatch):
+    monkeypatch.setattr(choice, "_is_trusted", lambda gpu: True)
+
+
+def test_auto_starts_cuda_once_it_has_lost_that_much(gpu, free_gpu, trusting, monkeypatch):
+    monkeypatch.setattr(choice, "STARTUP_SECONDS", 5.0)
+    monkeypatch.setattr(Host, "expected_work", lambda *_: 2 * choice.CPU_WORK_A_SECOND / len(Y))
+    devices = [project(Y, P, workers=1).stats.device for _ in range(4)]
+    assert devices == ["cpu", "cpu", "cuda:0", "cuda:0"]
+
+
+def test_auto_weighs_the_cpus_route(gpu, trusting, monkeypatch):
+    monkeypatch.setattr(choice, "STARTUP_SECONDS", 0)
+    box, flow = Polyhedron(None, lower=0), application("flow", 0.2)
+    assert (
+        project(np.zeros((2000, 1000)), box, workers=1).stats.device == "cpu"
+    )  # the bus is slower
+    assert project(points(flow, 1), flow, workers=1).stats.device == "cpu"
+    assert project(np.zeros((40, flow.shape[1])), flow, workers=1).stats.device == "cuda:0"
+
+
+def test_auto_avoids_a_gpu_that_hands_points_back(gpu, trusting, without_factors, monkeypatch):
+    import cupy
+
+    monkeypatch.setattr(choice, "FORGETTING", 0.85)
+    stiff = Polyhedron(np.diff(np.eye(40), 3, axis=0), 0)
+    projector, batch = Projector(stiff), cupy.asarray(points(stiff, 2))
+    results = [projector.project(batch) for _ in range(4)]
+    assert [result.stats.device for result in results] == ["cuda:0", "cpu", "cpu", "cuda:0"]
+    assert_allclose(*(projector.vjp(result, batch).y.get() for result in results[:2]), atol=1e-6)
+
+
+def test_auto_warns_once_and_uses_the_cpu_if_the_self_check_fails(gpu, free_gpu, monkeypatch):
     source_of = sources.source_of
-    broken = "inverse_weights[j] * pull.sum", "0.5 * inverse_weights[j] * pull.sum"
+    broken = "given.write_x(results, v.j, x)", "given.write_x(results, v.j, 0.5 * x)"
     monkeypatch.setattr(sources, "source_of", lambda name: source_of(name).replace(*broken))
-    monkeypatch.setattr(choice, "LEAST_GPU_WORK", 100)
+    monkeypatch.setattr(choice, "gpu_numbered", functools.cache(Gpu))
     with pytest.warns(RuntimeWarning, match="failed its self-check") as caught:
-        results = [project(Y, P), project(Y, P)]
+        results = [project(Y, P, workers=1), project(Y, P, workers=1)]
     assert len(caught) == 1
     for result in results:
         assert result.stats.device == "cpu"
         assert_certified(P, Y, result)
 
 
-def test_cuda_without_cupy_gives_the_remedy(monkeypatch):
+def test_cuda_without_cupy_gives_the_remedy(free_gpu, monkeypatch):
     monkeypatch.setitem(sys.modules, "cupy", None)
     with pytest.raises(RuntimeError, match=r"\[cuda12\]"):
         project(Y, P, device="cuda")
-    monkeypatch.setattr(choice, "LEAST_GPU_WORK", 100)
     assert project(Y, P).stats.device == "cpu"
 
 

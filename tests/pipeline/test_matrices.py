@@ -70,7 +70,12 @@ def test_own_entries_agree_with_another_solver(device, name):
         assert_allclose(result.x[k], solve_qp(Q, np.eye(P.shape[1]), -Y[k]), atol=1e-6)
     again = projector.project(Y, result, entries=entries)
     assert_allclose(again.x, result.x, atol=1e-7)
-    assert result.stats.route in ("dense", "small") or again.stats.iterations.sum() <= 30
+    # The active set methods take no start.
+    assert (
+        P.shape[1] <= 10
+        or result.stats.route in ("dense", "small")
+        or again.stats.iterations.sum() <= 30
+    )
 
 
 @pytest.mark.parametrize("count", [3, 40])

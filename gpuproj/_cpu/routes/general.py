@@ -27,7 +27,6 @@ class GeneralRoute:
     name = "general"
 
     def __init__(self, rows: Rows, careful: bool = False) -> None:
-        """With `careful`, dense columns fill the factor rather than cost it digits."""
         self._structure = Structure(rows, careful)
         self.pilot_points = self._structure.costs.pilot_points()
 

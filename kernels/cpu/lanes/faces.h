@@ -8,6 +8,7 @@
 #include "cpu/faces.h"
 #include "cpu/lanes/matrix.h"
 #include "cpu/lanes/panel_factor.h"
+#include "shared/face_rules.h"
 
 namespace gpuproj::GPUPROJ_TARGET {
 
@@ -51,10 +52,6 @@ class Faces {
   }
 
  private:
-  static constexpr double kShift = 1e-10;  // on rows of unit norm; refinement removes its bias
-  static constexpr double kOut = 1e40;     // a diagonal that takes its row out of the system
-  static constexpr int kMostRefinements = 30;
-
   void gather(Packs& packs, const Input& input) const { load_points(packs, input, points_); }
 
   void scatter(const Packs& packs, int width, const Output& output) const {
@@ -153,7 +150,7 @@ class Faces {
   void refine() {
     if (is_new_face_) {
       for (int i = 0; i < m_; ++i)
-        residual_[i] = choose(active_[i] > Pack(0), Pack(kShift), Pack(kOut));
+        residual_[i] = choose(active_[i] > Pack(0), Pack(kFaceShift), Pack(kOut));
       factor_->factorize(free_.data(), residual_.data(), matrix_.own_entries());
     }
     Pack last_change(1);
@@ -168,9 +165,7 @@ class Faces {
         change = larger(change, magnitude(step));
         size = larger(size, magnitude(move_[j]));
       }
-      // What is left is about the last change times the rate at which the changes fall.
-      const Pack allowed = Pack(1e-12) * larger(size, Pack(1e-8));
-      if (round > 0 && !any(change * smaller(change, last_change) > allowed * last_change)) return;
+      if (round > 0 && !any(needs_refinement(change, last_change, size))) return;
       last_change = change;
     }
   }
@@ -184,7 +179,7 @@ class Faces {
       direction_[i] = zero;
     }
     for (int step = 0;; ++step) {
-      const Mask is_live = error > Pack(1e-13);
+      const Mask is_live = error > Pack(kFaceResidual);
       if (!any(is_live)) return all(energy == energy);
       if (step == most_steps) return false;
       const Pack share = choose(is_live, energy / last_energy, zero);

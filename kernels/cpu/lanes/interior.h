@@ -7,9 +7,9 @@
 // the slacks and forces are recomputed rather than stored.
 #pragma once
 
-#include "cpu/lanes/interior_step.h"
 #include "cpu/lanes/panel_factor.h"
 #include "cpu/lanes/tile.h"
+#include "shared/interior_step.h"
 
 namespace gpuproj::GPUPROJ_TARGET {
 
@@ -57,6 +57,10 @@ class Interior {
   }
 
  private:
+  using Pair = SidePair<Pack>;
+  // Times the point's size, for a bound that only other points have.
+  static constexpr double kFarAway = 1e3;
+
   struct Side {
     double sign, bound;
     int own;  // the place of the lanes' own bounds, or -1 where they share this one
@@ -145,16 +149,11 @@ class Interior {
       predicted_[v] = v < n_ ? tile_.lower[v] : tile_.row_lower[v - n_];
       return;
     }
-    // A row with no bounds moves all but freely.
-    Pack stiffness(v < n_ ? 1 : first == end ? 1e-30 : 0), moment = pull(v, multipliers_);
-    if (v < n_) moment += tile_.y[v];
-    for (int k = first; k < end; ++k) {
-      const Pack ratio = pairs_[k].force / pairs_[k].slack;
-      stiffness += ratio;
-      moment += ratio * bound(k) + Pack(sides_[k].sign) * pairs_[k].force;
-    }
-    freedom_[v] = Pack(1) / stiffness;
-    predicted_[v] = moment * freedom_[v];
+    Linearized<Pack> equation{Pack(own_stiffness(v >= n_, first < end)), pull(v, multipliers_)};
+    if (v < n_) equation.moment += tile_.y[v];
+    for (int k = first; k < end; ++k) equation.add(pairs_[k], sides_[k].sign, bound(k));
+    freedom_[v] = Pack(1) / equation.stiffness;
+    predicted_[v] = equation.moment * freedom_[v];
   }
 
   // The change in the multipliers that makes `variables` meet the rows.
@@ -173,42 +172,28 @@ class Interior {
     // A lane that has left stands still, so that it cannot sink into slow subnormal numbers.
     for (int lane = 0; lane < kLanes; ++lane) step[lane] *= tile_.point[lane] >= 0;
     const Pack doubt = move(centre, step);
-    return choose((step < Pack(kShortStep)) & (doubt < Pack(kSmallDoubt) * tile_.size), Pack(0),
-                  doubt);
+    return open_doubt(doubt, step, tile_.size);
   }
 
   // Returns the product of slack and force for the corrector to aim at.
   Pack predict() {
     balance(predicted_, predictor_);
-    const Pack one(1);
-    Pack steepest(1), products(0), crossings(0);
+    Prediction<Pack> sums;
     for (int v = 0; v < n_ + m_; ++v) {
       const Pack freedom = freedom_[v], goal = predicted_[v] + pull(v, predictor_) * freedom;
       Pack centring(0), correction(0);
-      for (int k = first_side_[v], end = first_side_[v + 1]; k < end; ++k) {
-        const Pair& pair = pairs_[k];
-        // The slack changes by the share kept - 1, and the force by -kept.
-        const Pack inverse = one / pair.slack, kept = slack_at(k, goal) * inverse;
-        const Pack crossing = pair.force * kept * (one - kept);
-        steepest = larger(steepest, larger(kept, one - kept));
-        products += pair.slack * pair.force;
-        crossings += pair.slack * crossing;
-        centring += Pack(sides_[k].sign) * inverse;
-        correction -= Pack(sides_[k].sign) * crossing;
-      }
+      for (int k = first_side_[v], end = first_side_[v + 1]; k < end; ++k)
+        sums.add(pairs_[k], sides_[k].sign, slack_at(k, goal), centring, correction);
       predicted_[v] = goal;
       centring_[v] = centring * freedom;
       corrected_[v] = correction * freedom;
     }
-    return next_centre(steepest, products, crossings, static_cast<double>(pairs_.size()));
+    return next_centre(sums.steepest, sums.products, sums.crossings,
+                       static_cast<double>(pairs_.size()));
   }
 
-  inline __attribute__((always_inline)) Pair rates(int v, int k, const Pack& centre) const {
-    const Pair& pair = pairs_[k];
-    const Pack one(1), inverse = one / (pair.slack * pair.force), per_slack = inverse * pair.force;
-    const Pack predicted = slack_at(k, predicted_[v]) * per_slack;
-    const Pack kept = slack_at(k, corrected_[v]) * per_slack;
-    return step_rates(predicted, kept, centre * inverse);
+  GPUPROJ_MEMBER Pair rates(int v, int k, const Pack& centre) const {
+    return rates_of(pairs_[k], slack_at(k, predicted_[v]), slack_at(k, corrected_[v]), centre);
   }
 
   // Returns the step to the boundary.

@@ -17,7 +17,7 @@ extern const LaneKernels kKernels;
 
 std::vector<const LaneKernels*> available_lane_kernels() {
   std::vector<const LaneKernels*> kernels;
-#ifdef __x86_64__
+#ifdef GPUPROJ_X86_TARGETS
   if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq")) {
     kernels.push_back(&avx512::kKernels);
   }

@@ -2,9 +2,9 @@
 // variables instead, so each has both sides, and a side with no bound has no force.
 #pragma once
 
-#include "cpu/lanes/interior_step.h"
 #include "cpu/lanes/panel_factor.h"
 #include "cpu/lanes/supernodal_factor.h"
+#include "shared/interior_step.h"
 #include "shared/sparsa_step.h"
 
 namespace gpuproj::GPUPROJ_TARGET {
@@ -118,7 +118,7 @@ class LoneInterior {
     for (int k = 0; k < packs_; ++k) {
       for (auto& sides : sides_) {
         Side& side = sides[k];
-        const Pair pair =
+        const SidePair<Pack> pair =
             centred_pair(side.sign * (predicted_[k] - side.bound), Pack(extent * extent));
         side.slack = choose(side.sign == Pack(0), Pack(1), pair.slack);
         side.force = magnitude(side.sign) * pair.force;
@@ -188,13 +188,14 @@ class LoneInterior {
     return next_centre(largest_of(steepest), sum_of(products), sum_of(crossings), bounds_);
   }
 
-  inline __attribute__((always_inline)) Pair rates(const Side& side, int k,
-                                                   const Pack& centre) const {
+  inline __attribute__((always_inline)) SidePair<Pack> rates(const Side& side, int k,
+                                                             const Pack& centre) const {
     const Mask is_absent = side.sign == Pack(0);
     const Pack force = choose(is_absent, Pack(1), side.force);
     const Pack inverse = Pack(1) / (side.slack * force), per_slack = inverse * force;
-    const Pair rate = step_rates(side.kept_at(predicted_[k], per_slack),
-                                 side.kept_at(corrected_[k], per_slack), centre * inverse);
+    const SidePair<Pack> rate =
+        step_rates(side.kept_at(predicted_[k], per_slack), side.kept_at(corrected_[k], per_slack),
+                   centre * inverse);
     return {rate.slack, choose(is_absent, Pack(0), rate.force)};
   }
 
@@ -205,7 +206,7 @@ class LoneInterior {
     for (int k = 0; k < packs_; ++k) {
       corrected_[k] += predicted_[k] + pull_[k] * freedom_[k];
       for (const auto& sides : sides_) {
-        const Pair rate = rates(sides[k], k, centre);
+        const SidePair<Pack> rate = rates(sides[k], k, centre);
         steepest = larger(steepest, Pack(0) - smaller(rate.slack, rate.force));
       }
     }

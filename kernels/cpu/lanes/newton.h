@@ -6,6 +6,7 @@
 
 #include "cpu/lanes/panel_factor.h"
 #include "cpu/lanes/tile.h"
+#include "shared/newton_step.h"
 #include "shared/sparsa_step.h"
 
 namespace gpuproj::GPUPROJ_TARGET {
@@ -58,8 +59,8 @@ class Newton {
     if (!tile_.refill(lane)) return false;
     tile_.load_start(multipliers_, lane);
     steps_[lane] = 0;
-    damping_[lane] = rules_.damping;
-    least_shift_[lane] = rules_.least_shift;
+    damping_.factor[lane] = rules_.damping;
+    damping_.least_shift[lane] = rules_.least_shift;
     has_new_points_ = true;
     return true;
   }
@@ -97,82 +98,50 @@ class Newton {
     return error;
   }
 
-  // Positive where row i is held at its lower bound, negative at its upper, and else zero.
-  Pack lean(int i) const {
-    return choose(multipliers_[i] == Pack(0), gradient_[i], multipliers_[i]);
-  }
+  Pack lean(int i) const { return lean_of(multipliers_[i], gradient_[i]); }
 
   void find_direction(const Pack& error) {
-    const Pack zero(0);
     Packs& weights = pull_;
-    for (int j = 0, n = problem_.n(); j < n; ++j) {
-      weights[j] = choose((x_[j] > tile_.lower[j]) & (x_[j] < tile_.upper[j]), Pack(1), zero);
-    }
-    // The shift bounds the step where a face is singular, and fades as the error does.
-    const Pack shift = larger(damping_ * smaller(error, Pack(1)), least_shift_);
+    for (int j = 0, n = problem_.n(); j < n; ++j)
+      weights[j] = column_weight(x_[j], tile_.lower[j], tile_.upper[j]);
+    const Pack shift = damping_.shift(error);
     for (int i = 0, m = problem_.m(); i < m; ++i) {
-      const Mask slack = (lean(i) == zero) & (tile_.row_lower[i] < tile_.row_upper[i]);
-      diagonal_[i] = choose(slack, Pack(kOut), shift);
+      diagonal_[i] = row_diagonal(lean(i), tile_.row_lower[i], tile_.row_upper[i], shift);
       direction_[i] = gradient_[i];
     }
     factor_.factorize(weights.data(), diagonal_.data(), tile_.matrix.own_entries());
     factor_.solve(direction_);
   }
 
-  // Backtracks along the path on which a multiplier stops at zero.
   void search(const Pack& error) {
-    const Pack zero(0);
     Pack step;
     for (int lane = 0; lane < kLanes; ++lane) step[lane] = tile_.point[lane] >= 0;
-    for (int trial = 0;; ++trial) {
-      const Pack slope = propose(step);
-      const Pack loss = curvature_loss();
-      const Mask good = loss <= Pack(0.9) * slope;
-      if (trial == 0) damping_ = damping_ * choose(good, Pack(0.25), Pack(4));
-      // Near the end, a step that fails by far is rounding in the gaps over too small a shift.
-      if (trial == 0) {
-        const Mask is_phantom = (loss > Pack(100) * slope) & (error < Pack(1e-4));
-        least_shift_ =
-            choose(is_phantom, smaller(Pack(1e3) * least_shift_, Pack(1e-8)), least_shift_);
-      }
-      if (all(good)) break;
-      const Pack shorter = clip(Pack(0.5) * slope / loss, Pack(0.1), Pack(0.5));
-      step = choose(good, step,
-                    trial < kMostTrials ? step * choose(slope > zero, shorter, Pack(0.1)) : zero);
-      if (trial > kMostTrials) return;  // only NaN fails at a step of zero
+    for (int turn = 0;; ++turn) {
+      const Trial<Pack> trial = propose(step);
+      if (turn == 0) damping_.review(trial, error);
+      if (all(trial.is_good())) break;
+      step =
+          choose(trial.is_good(), step, turn < kMostTrials ? step * trial.shortening() : Pack(0));
+      if (turn > kMostTrials) return;  // only NaN fails at a step of zero
     }
     for (int i = 0, m = problem_.m(); i < m; ++i) multipliers_[i] += move_[i];
     for (int j = 0, n = problem_.n(); j < n; ++j) unclipped_[j] += pull_[j];
   }
 
-  // Sets the move, and returns the dual's first-order gain along it.
-  Pack propose(const Pack& step) {
-    const Pack zero(0);
-    Pack slope(0);
+  // Sets the move and its pull.
+  Trial<Pack> propose(const Pack& step) {
+    Pack slope(0), loss(0);
     for (int i = 0, m = problem_.m(); i < m; ++i) {
-      const Pack full = step * direction_[i], to_zero = zero - multipliers_[i], side = lean(i);
-      const Pack stopped = choose(side > zero, larger(full, to_zero),
-                                  choose(side < zero, smaller(full, to_zero), zero));
-      move_[i] = choose(tile_.row_lower[i] < tile_.row_upper[i], stopped, full);
+      move_[i] = row_move(step * direction_[i], multipliers_[i], lean(i), tile_.row_lower[i],
+                          tile_.row_upper[i]);
       slope += move_[i] * gradient_[i];
     }
-    return slope;
-  }
-
-  // What the dual falls short of that gain by. Unlike a difference of values, it does not cancel.
-  Pack curvature_loss() {
-    Pack loss(0);
     for (int j = 0, n = problem_.n(); j < n; ++j) {
       pull_[j] = tile_.matrix.columns.dot(j, move_.data());
-      const Pack end = unclipped_[j] + pull_[j];
-      const Pack x = clip(end, tile_.lower[j], tile_.upper[j]), change = x - x_[j];
-      loss += change * (Pack(0.5) * change + (end - x));
+      loss += column_loss(x_[j], unclipped_[j] + pull_[j], tile_.lower[j], tile_.upper[j]);
     }
-    return loss;
+    return {slope, loss};
   }
-
-  static constexpr double kOut = 1e40;  // a diagonal that takes its row out of the system
-  static constexpr int kMostTrials = 12;
 
   const Problem& problem_;
   const Points& points_;
@@ -180,7 +149,7 @@ class Newton {
   Tile tile_;
   PanelFactor<Pack> factor_;
   Packs unclipped_, x_, pull_, multipliers_, gradient_, diagonal_, move_, direction_;
-  Pack damping_{0}, least_shift_{1};
+  Damping<Pack> damping_{Pack(0), Pack(1)};
   int steps_[kLanes] = {};
   bool has_new_points_ = false;
 };

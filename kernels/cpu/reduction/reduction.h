@@ -31,6 +31,8 @@ class Reduction {
   std::vector<double> row_factors;  // by the caller's row: its multiplier over the reduced row's
 
  private:
+  friend struct DeviceTables;
+
   std::vector<int> choose_columns(const Presolved& presolved, const Varying& varying);
   Sparse scale_rows(const Presolved& presolved, const Merges& merges,
                     const std::vector<int>& reduced_columns);

@@ -1,0 +1,67 @@
+"""The caller's own polyhedron on a GPU, and a chunk's way in and out of the kernels."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpuproj._cuda.gpu import Gpu
+from gpuproj._cuda.matrix import DeviceMatrix
+from gpuproj._cuda.structs import Struct, output, table
+from gpuproj._model.bounds import Bounds
+from gpuproj._prepare.reduction import Model
+
+# The columns of a report, as in kernels/cuda/points.cuh.
+STATUS, SPARSA_STEPS, STEPS, FACTORIZATIONS, IS_NEAR = range(REPORT_WIDTH := 5)
+_FIELDS = {"Y": "y", "warm_start": "start"}
+
+
+class Outputs(NamedTuple):
+    x: Any
+    multipliers: Any
+    errors: Any
+    reports: Any
+
+    @classmethod
+    def allocate(cls, empty: Any, count: int, m: int, n: int, dtype: Any) -> "Outputs":
+        reports = empty((count, REPORT_WIDTH), np.int32)
+        return cls(
+            empty((count, n), dtype), empty((count, m), float), empty((count,), float), reports
+        )
+
+    def first(self, count: int) -> "Outputs":
+        return Outputs(*(array[:count] for array in self))
+
+    def struct(self, tol: float) -> Struct:
+        return Struct("Results", **self._asdict() | {"x": output(self.x)}, tol=tol)
+
+
+class DeviceModel:
+    def __init__(self, gpu: Gpu, model: Model) -> None:
+        self.gpu, self.is_pattern = gpu, model.is_pattern
+        self.matrix = DeviceMatrix(gpu, model.matrix, model.problem)
+        self.bounds = Bounds(*map(gpu.upload, model.bounds))
+        self.longest_row = int(model.matrix.row_counts.max(initial=0))
+        self.is_disjoint = not model.is_pattern and model.matrix.column_counts.max() <= 1
+        loose = np.flatnonzero(model.matrix.column_counts == 0)
+        self.struct = Struct(
+            "Model",
+            pattern=self.matrix.pattern,
+            has_own_entries=model.is_pattern,
+            loose_count=len(loose),
+            loose_columns=gpu.upload(loose, np.int32),
+            to_unit=gpu.upload(1 / model.row_maxima),
+            inverse_weights=None if model.weights is None else gpu.upload(model.inverse_weights),
+        )
+        usual = self.bounds._asdict() | {"entries": self.matrix.values}
+        self._usual = {name: table(gpu.cupy, array) for name, array in usual.items()}
+
+    def given(self, parts: Mapping[str, Any]) -> Struct:
+        """`parts` are on the device, and as `Batch.parts` gives them."""
+        own = {_FIELDS.get(name, name): table(self.gpu.cupy, each) for name, each in parts.items()}
+        return Struct("Given", count=len(parts["Y"]), **self._usual | own)
+
+    def by_point(self, source: str, function: str, given: Struct, *arguments: Any) -> None:
+        """Launch a kernel that takes the model and the points, with a block for each."""
+        blocks, threads = given.fields["count"], self.matrix.threads
+        self.gpu.launch(source, function, blocks, threads, self.struct, given, *arguments)

@@ -1,0 +1,131 @@
+// The kernels' arguments. gpuproj/_cuda/structs.py reads its layouts from this file, which
+// therefore holds nothing but plain structs.
+#pragma once
+
+namespace gpuproj {
+
+// The caller's array, one point a row. A stride of 0 shares one row, and null stands for zeros.
+struct Table {
+  const void* data;
+  long long stride;
+  int is_single;
+};
+
+struct Output {
+  void* data;  // null where it is not wanted
+  int is_single;
+};
+
+// Working memory, one point a row.
+struct Vectors {
+  double* data;
+  long long stride;
+};
+
+// Where a sparse matrix has entries. Its values stand apart, in the order of the rows.
+struct Pattern {
+  int m, n, entries, blocks, partials;
+  const int *rows, *columns;                // in the layout of lines.cuh
+  const int *row_sources, *column_sources;  // the entry behind each place of that layout
+  const int *row_starts, *entry_columns;
+  const int *row_blocks, *column_blocks;
+};
+
+// The caller's polyhedron.
+struct Model {
+  Pattern pattern;
+  int has_own_entries, loose_count;
+  const int* loose_columns;       // those in no row
+  const double* to_unit;          // for a shared matrix
+  const double* inverse_weights;  // null without weights
+};
+
+struct Given {
+  int count;
+  Table y, row_lower, row_upper, lower, upper, entries, start;
+};
+
+struct Results {
+  Output x;
+  double *multipliers, *errors;
+  int* reports;
+  double tol;
+};
+
+// Presolve and scaling: see kernels/cpu/reduction/reduction.h.
+struct Mapping {
+  int levels;  // of the pushes, which within one level do not depend on each other
+  const int *columns, *reduced_columns, *reduced_rows, *lower_sources, *upper_sources;
+  const int *row_varies, *column_varies, *level_starts, *push_rows, *push_starts, *push_columns;
+  const double *row_lower, *row_upper, *lower, *upper, *row_norms, *column_scales, *row_factors;
+  const double *fixed_parts, *tightened_lower, *tightened_upper, *least_weight;
+  const double *push_signs, *push_values, *push_bounds;
+};
+
+// A chunk on the reduced problem.
+struct Points {
+  int count, m, n;
+  Vectors y, x, multipliers, row_lower, row_upper, lower, upper, entries;
+  Vectors sizes, states, scratch;
+  Vectors candidates;    // for the caller's x, in float64
+  float* single_bounds;  // the four bounds end to end, for those that the points share
+  int *progress, *reports;
+};
+
+// The values are in the precision of the phase.
+struct Sparsa {
+  const int *rows, *columns;
+  const void *row_values, *column_values, *row_weights;
+  double tolerance, budget;
+};
+
+// The streaming kernels' memory.
+struct Tiles {
+  int slots, blocks;  // the blocks share a tile's lines
+  long long point_entries;
+  void *memory, *totals;
+  int *slot_points, *verdicts;
+};
+
+// An LDL' factor with room for every face. Its columns stand in the order of their levels in the
+// elimination tree, each with its diagonal first. A node is a row, or m + k for a dense column.
+struct Schedule {
+  int nodes, entries, levels;
+  const int *level_starts, *column_starts, *entry_nodes, *entry_pivots, *dense_columns;
+  const int *product_starts, *product_pairs;  // for each entry, the entries of A that form it
+  const int *update_starts, *update_pairs;    // for each entry, the earlier ones that update it
+  const int *row_starts, *row_pairs;          // for each column, its row's entries and their nodes
+};
+
+// The reduced problem, for the methods that factor.
+struct Factored {
+  Pattern pattern;
+  Schedule schedule;
+  const double *to_given, *to_unit;
+  double shift;
+};
+
+// See kernels/cpu/faces.h. Without levels in its schedule, it takes conjugate gradients.
+struct FaceProblem {
+  Pattern pattern;
+  Schedule schedule;
+  const double *values, *roots, *norms;
+  int most_steps;
+};
+
+struct FaceSystems {
+  const signed char* sides;
+  Table force, row_move, bound_move, entries;
+  Output move, row_force, bound_force;
+  Vectors scratch;
+  int* is_open;
+};
+
+struct Metric {
+  Pattern pattern;
+  const double* values;
+  int blocks;
+  const int* column_blocks;  // of the variables that rows or the metric connect
+};
+
+}  // namespace gpuproj

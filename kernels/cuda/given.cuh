@@ -1,0 +1,147 @@
+// A point as the caller gave it: its check, its size, and the way of its answer to the results.
+#pragma once
+
+#include "cuda/points.cuh"
+
+namespace gpuproj {
+
+constexpr double kMaskReach = 1e3;  // as on the CPU: see kernels/cpu/routes/taming.h
+
+struct GivenPoint {
+  __device__ GivenPoint(const Model& polyhedron, const Given& given, int index)
+      : model(polyhedron),
+        point(index),
+        m(model.pattern.m),
+        n(model.pattern.n),
+        y(given.y, point),
+        entries(given.entries, point),
+        start(given.start, point),
+        row_lower(given.row_lower, point),
+        row_upper(given.row_upper, point),
+        lower(given.lower, point),
+        upper(given.upper, point) {}
+
+  __device__ double inverse_weight(int j) const {
+    return model.inverse_weights ? model.inverse_weights[j] : 1;
+  }
+  __device__ double to_given(int) const { return 1; }
+  __device__ double to_unit(int i) const {
+    return model.has_own_entries ? 1 / largest_in(i, nullptr) : model.to_unit[i];
+  }
+
+  // Of row i, with its columns times `scales` if there are any. An empty row counts as 1.
+  __device__ double largest_in(int i, const double* scales) const {
+    double largest = 0;
+    each_entry(i, scales, [&](double a) { largest = larger(largest, magnitude(a)); });
+    return largest < 1e-300 ? 1 : largest;
+  }
+
+  __device__ double norm_of(int i, const double* scales) const {
+    const double largest = largest_in(i, scales), inverse = 1 / largest;
+    double squares = 0;
+    each_entry(i, scales, [&](double a) { squares += (inverse * a) * (inverse * a); });
+    return squares < 0.5 ? 1 : largest * square_root(squares);
+  }
+
+  template <class Team>
+  __device__ bool is_valid() const {
+    const auto admits_a_value = [](double least, double most) {
+      return least <= most && least < infinity() && most > -infinity();
+    };
+    Tally<double, 1, 1> faults{};
+    for (int j = Team::first(); j < n; j += Team::stride())
+      faults.merge(0, !is_finite(y[j]) || !admits_a_value(lower[j], upper[j]));
+    for (int i = Team::first(); i < m; i += Team::stride())
+      faults.merge(0, !admits_a_value(row_lower[i], row_upper[i]));
+    for (int p = Team::first(); model.has_own_entries && p < model.pattern.entries;
+         p += Team::stride())
+      faults.merge(0, !is_finite(entries[p]));
+    Team::share(faults);
+    return faults.values[0] == 0;
+  }
+
+  template <class Team>
+  __device__ double largest_y() const {
+    Tally<double, 1, 0> tally{{kTiny}};
+    for (int j = Team::first(); j < n; j += Team::stride()) tally.merge(0, magnitude(y[j]));
+    Team::share(tally);
+    return tally.values[0];
+  }
+
+  // The size of x, grown by the entries of y up to the first wide gap, beyond which masks lie.
+  // `extent` is what this thread has seen of it in the rows.
+  template <class Team>
+  __device__ double size_without_masks(double extent) const {
+    Tally<double, 1, 0> tally{{extent}};
+    for (int j = Team::first(); j < n; j += Team::stride())
+      tally.merge(0, magnitude(clip(y[j], lower[j], upper[j])));
+    Team::share(tally);
+    for (double size = -1; tally.values[0] > size; Team::share(tally)) {
+      size = tally.values[0];
+      for (int j = Team::first(); j < n; j += Team::stride()) {
+        const double excess = magnitude(clip(y[j], lower[j], upper[j]) - y[j]);
+        if (size == 0 || excess <= kMaskReach * size) tally.merge(0, excess);
+      }
+    }
+    return tally.values[0];
+  }
+
+  // With a mask cut down to a depth at which it costs the other entries few digits.
+  __device__ double tamed_y(int j, double size) const {
+    return clip(y[j], lower[j] - kMaskReach * size, upper[j] + kMaskReach * size);
+  }
+
+  // In float32, where the nearest value breaks a bound, the next one inward, if that fits.
+  __device__ void write_x(const Results& results, int j, double x) const {
+    if (results.x.is_single) {
+      const float nearest = static_cast<float>(x), far = static_cast<float>(infinity());
+      const float inward = nextafterf(nearest, nearest < lower[j] ? far : -far);
+      const auto fits = [&](double value) { return lower[j] <= value && value <= upper[j]; };
+      x = !fits(nearest) && fits(inward) ? inward : nearest;
+    }
+    write(results.x, static_cast<long long>(point) * n + j, x);
+  }
+
+  __device__ double* multipliers_in(const Results& results) const {
+    return results.multipliers + static_cast<long long>(point) * m;
+  }
+
+  // For one thread of the team.
+  __device__ void write_error(const Results& results, double error) const {
+    results.errors[point] = error;
+    int* const report = report_of(results.reports, point);
+    report[kStatus] = error <= results.tol ? kSolved : kUnfinished;
+    report[kIsNear] = error < 1e-5;  // where its multipliers beat a neighbour's, as a start
+  }
+
+  template <class Team>
+  __device__ void write_invalid(const Results& results) const {
+    for (int j = Team::first(); j < n; j += Team::stride()) write_x(results, j, not_a_number());
+    for (int i = Team::first(); i < m; i += Team::stride())
+      multipliers_in(results)[i] = not_a_number();
+    if (Team::first() != 0) return;
+    write_error(results, infinity());
+    report_of(results.reports, point)[kStatus] = kInvalidInput;
+  }
+
+  __device__ void write_steps(int* reports, int steps) const {
+    int* const report = report_of(reports, point);
+    report[kSparsaSteps] = report[kFactorizations] = 0;
+    report[kSteps] = steps;
+  }
+
+  const Model& model;
+  const int point, m, n;
+  Vector y, entries, start;
+  Bound row_lower, row_upper, lower, upper;
+
+ private:
+  template <class Visit>
+  __device__ void each_entry(int i, const double* scales, Visit visit) const {
+    const Pattern& pattern = model.pattern;
+    for (int p = pattern.row_starts[i]; p < pattern.row_starts[i + 1]; ++p)
+      visit(scales ? entries[p] * scales[pattern.entry_columns[p]] : entries[p]);
+  }
+};
+
+}  // namespace gpuproj

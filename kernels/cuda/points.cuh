@@ -1,0 +1,69 @@
+// One point's view of the kernels' arguments.
+#pragma once
+
+#include "cuda/arguments.cuh"
+#include "cuda/reduce.cuh"
+
+namespace gpuproj {
+
+// SpaRSA takes a point from new to left, and the methods that factor take it on from there.
+enum Progress : int { kNew, kLive, kLeft, kFactoring, kGivenUp, kDone, kInvalid };
+// These mirror gpuproj/_cuda/model.py, and gpuproj.Status.
+enum Report : int { kStatus, kSparsaSteps, kSteps, kFactorizations, kIsNear, kReportWidth };
+enum Status : int { kSolved = 0, kInvalidInput = 2, kUnfinished = 5 };
+// In `Points::sizes`: that of y without its masks, and the same or that of x if it is larger.
+enum Size : int { kOfY, kOfBoth };
+
+constexpr int kStateDoubles = 16;  // mirrored by gpuproj/_cuda/iterative.py
+constexpr double kTiny = 2.2250738585072014e-308;
+
+GPUPROJ_INLINE double not_a_number() { return __longlong_as_double(0x7ff8000000000000LL); }
+GPUPROJ_INLINE bool is_finite(double value) { return magnitude(value) < infinity(); }
+
+GPUPROJ_INLINE double* of(const Vectors& vectors, int point) {
+  return vectors.data + point * vectors.stride;
+}
+
+GPUPROJ_INLINE int* report_of(int* reports, int point) {
+  return reports + static_cast<long long>(point) * kReportWidth;
+}
+
+GPUPROJ_INLINE void write(const Output& output, long long place, double value) {
+  if (!output.data) return;
+  if (output.is_single) static_cast<float*>(output.data)[place] = static_cast<float>(value);
+  if (!output.is_single) static_cast<double*>(output.data)[place] = value;
+}
+
+// A row of the caller's array, read in its own precision.
+struct Vector {
+  __device__ Vector(const Table& table, int point)
+      : data(static_cast<const char*>(table.data) +
+             point * table.stride * (table.is_single ? 4 : 8)),
+        is_single(table.is_single) {}
+
+  __device__ double operator[](int k) const {
+    return is_single ? static_cast<const float*>(data)[k] : static_cast<const double*>(data)[k];
+  }
+  __device__ double or_zero(int k) const { return data ? (*this)[k] : 0; }
+
+  const void* data;
+  bool is_single;
+};
+
+struct Bound : Vector {
+  using Vector::Vector;
+
+  __device__ double operator[](int k) const {
+    const double bound = Vector::operator[](k);
+    return magnitude(bound) >= 1e20 ? bound * infinity() : bound;
+  }
+};
+
+// Hands out consecutive pieces of a point's scratch memory.
+struct Arena {
+  __device__ double* take(long long count) { return (next += count) - count; }
+
+  double* next;
+};
+
+}  // namespace gpuproj
