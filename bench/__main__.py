@@ -16,6 +16,7 @@ NAMES = (
     "layers",
     "matrices",
     "streaming",
+    "reading",
     "linprog",
     "svm",
     "sets",

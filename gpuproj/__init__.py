@@ -4,12 +4,15 @@ import importlib as _importlib
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
 from gpuproj import _moved
-from gpuproj._call.result import Result
-from gpuproj._call.stats import Stats
-from gpuproj._call.status import Status, UnsolvedError, UnsolvedWarning
-from gpuproj._derivatives.vjp import Gradients
-from gpuproj._model.polyhedron import Polyhedron
-from gpuproj._pipeline.projector import Projector, project
+from gpuproj._base.memory import loading_libraries as _loading_libraries
+
+with _loading_libraries():
+    from gpuproj._call.result import Result
+    from gpuproj._call.stats import Stats
+    from gpuproj._call.status import Status, UnsolvedError, UnsolvedWarning
+    from gpuproj._derivatives.vjp import Gradients
+    from gpuproj._model.polyhedron import Polyhedron
+    from gpuproj._pipeline.projector import Projector, project
 
 __version__ = "0.2.0"
 

@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from gpuproj._base.arrays import require_real
+from gpuproj._base.arrays import real_array, require_real
 from gpuproj._base.extras import requiring
 from gpuproj._base.types import AnyArray
 from gpuproj._call import result as eager
 from gpuproj._call.status import Status, UnsolvedWarning
+from gpuproj._model.labels import Names, in_order, order_by
 from gpuproj._model.polyhedron import Polyhedron, parts_of
 from gpuproj._pipeline import Projector, core_of, load_cupy
 
@@ -69,9 +70,16 @@ def project(
     The result has ``x``, ``status``, ``solved``, ``multipliers``, ``error`` and ``certificate``,
     all Dask arrays. `workers` is the threads of each task: Dask already runs a task on each of a
     worker's cores. The other keywords are those of `gpuproj.project`.
+
+    Y may be a frame of Dask or of pandas. Its columns are matched by name, and those of ``x`` stand
+    in the frame's order.
     """
     projector = Projector(P, device, tol, workers, weights, metric=metric)
-    Y = da.asarray(Y)
+    start = getattr(warm_start, "multipliers", warm_start)
+    vectors: tuple[Any, ...] = row_lower, row_upper, lower, upper, start, entries
+    varies = any(np.ndim(each) > 1 for each in vectors) or np.ndim(A) > 2
+    order = order_by("Y", list(Y.columns), P.variable_names) if _is_frame(Y) else None
+    Y = da.asarray(_as_array("Y", Y, P.variable_names, needs_lengths=varies))
     require_real("Y", Y.dtype)
     if Y.ndim == 0 or not (parts_of(P).fits_any_length or Y.shape[-1] == P.shape[1]):
         raise ValueError(f"Y must have shape (..., {P.shape[1]}), but its shape is {Y.shape}")
@@ -80,7 +88,7 @@ def project(
 
     arguments: list[Any] = [Y, (*axes, "n")]
     own = {
-        "warm_start": (getattr(warm_start, "multipliers", warm_start), (m,)),
+        "warm_start": (start, (m,)),
         "row_lower": (row_lower, (m,)),
         "row_upper": (row_upper, (m,)),
         "lower": (lower, (n,)),
@@ -89,6 +97,9 @@ def project(
         "entries": (entries, (len(parts_of(P).matrix.values),)),
     }
     for name, (array, ending) in own.items():
+        array = _as_array(
+            name, array, P.variable_names if name in ("lower", "upper", "A") else P.row_names
+        )
         if np.ndim(array) > len(ending):
             if name in ("A", "entries", "warm_start") and np.shape(array)[-len(ending) :] != ending:
                 raise ValueError(f"{name} has shape {np.shape(array)}, which must end in {ending}")
@@ -119,13 +130,30 @@ def project(
         pick = functools.partial(_pick, name)
         return da.blockwise(pick, (*axes, *new_axes), results, axes, new_axes=new_axes, meta=meta)
 
+    x = field("x", np.float32 if Y.dtype.char == "f" else float, n)
     return Result(
-        field("x", np.float32 if Y.dtype.char == "f" else float, n),
+        x if order is None else x[:, np.argsort(order)],
         field("status", np.int8),
         field("multipliers", float, m),
         field("error", float),
         field("certificate", float, m),
     )
+
+
+def _is_frame(value: object) -> bool:
+    return hasattr(value, "columns")
+
+
+def _as_array(name: str, value: AnyArray, names: Names, needs_lengths: bool = True) -> AnyArray:
+    """A frame of pandas or of Dask, in the order of `names`. Anything else stays as it is."""
+    if not (_is_frame(value) and hasattr(value, "to_dask_array")):
+        value = in_order(name, value, names)
+        return real_array(name, value) if _is_frame(value) else value
+    if order := order_by(name, list(value.columns), names):
+        value = value.iloc[:, order]
+    if not all(isinstance(dtype, np.dtype) for dtype in value.dtypes):
+        value = value.astype(float)  # pandas' nullable numbers
+    return value.to_dask_array(lengths=needs_lengths or None)
 
 
 def _pick(name: str, result: eager.Result) -> AnyArray:

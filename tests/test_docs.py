@@ -81,6 +81,10 @@ def test_the_costs_benchmark(capsys):
     assert "| sparsa |" in run_benchmark("costs", capsys)
 
 
+def test_the_reading_benchmark(capsys):
+    assert "| decimal commas |" in run_benchmark("reading", capsys)
+
+
 def test_the_matrices_benchmark(capsys):
     apart = re.findall(r"(\de-\d+) \|$", run_benchmark("matrices", capsys), re.MULTILINE)
     assert len(apart) == 8

@@ -5,11 +5,12 @@ from collections.abc import Iterator
 
 
 @contextlib.contextmanager
-def requiring(extra: str) -> Iterator[None]:
+def requiring(extra: str, user: str = "") -> Iterator[None]:
     try:
         yield
     except ModuleNotFoundError as error:
+        user = user or f"gpuproj.{extra}"
         raise ModuleNotFoundError(
-            f"gpuproj.{extra} needs {error.name}: install gpuproj with the extra [{extra}]",
+            f"{user} needs {error.name}: install gpuproj with the extra [{extra}]",
             name=error.name,
         ) from None

@@ -1,15 +1,9 @@
 """Limits of size, checked before anything is allocated. docs/files.md lists them."""
 
-import functools
-import os
+from gpuproj._base.memory import TooLargeError, memory_limit
 
 LARGEST_INDEX = 2**31 - 2
 BYTES_PER_ROW_OR_VARIABLE = 200  # what a prepared polyhedron holds, at the least
-
-
-@functools.cache
-def physical_memory() -> int:
-    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
 
 
 def require_matrix_size(m: int, n: int, entries: int) -> None:
@@ -18,17 +12,17 @@ def require_matrix_size(m: int, n: int, entries: int) -> None:
             f"A has shape ({m}, {n}) and {entries} entries, but indices have 32 bits, so none of "
             f"these may exceed {LARGEST_INDEX}"
         )
-    if (needed := BYTES_PER_ROW_OR_VARIABLE * (m + n)) > physical_memory():
-        raise ValueError(f"A has shape ({m}, {n}), which {_shortfall(needed)}")
+    if (needed := BYTES_PER_ROW_OR_VARIABLE * (m + n)) > memory_limit():
+        raise TooLargeError(f"A has shape ({m}, {n}), which {_shortfall(needed)}")
 
 
 def require_result_size(points: int, bytes_per_point: int) -> None:
-    if (needed := points * bytes_per_point) > physical_memory():
-        raise ValueError(
+    if (needed := points * bytes_per_point) > memory_limit():
+        raise TooLargeError(
             f"Y has {points} points, whose result {_shortfall(needed)}. Project it in parts, or "
             "stream it with the command line or gpuproj.dask"
         )
 
 
 def _shortfall(needed: int) -> str:
-    return f"needs {needed / 1e9:.3g} GB, and this machine has {physical_memory() / 1e9:.3g} GB"
+    return f"needs {needed / 1e9:.3g} GB, and this process may use {memory_limit() / 1e9:.3g} GB"

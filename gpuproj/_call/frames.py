@@ -1,34 +1,55 @@
-"""pandas frames of points: their columns are matched by name, and their labels are kept."""
+"""A call with pandas objects: they are matched by label, and the points' labels are kept."""
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from gpuproj._base.types import AnyArray
 from gpuproj._call.result import Result
-from gpuproj._files.names import match_columns
+from gpuproj._model.labels import in_order, is_pandas, labels_of, order_by, shared_labels
+from gpuproj._model.polyhedron import Parts
 
 
-def _is_frame(Y: object) -> bool:
-    return isinstance(Y, getattr(sys.modules.get("pandas"), "DataFrame", ()))
+def column_order(Y: AnyArray, parts: Parts) -> list[int] | None:
+    """The place in Y of each of the model's variables, where Y names them."""
+    return order_by("Y", labels_of(Y), parts.variable_names)
 
 
-def column_order(Y: AnyArray, names: Sequence[str] | None) -> list[int] | None:
-    """The frame's column for each of the model's variables, where it names them."""
-    if not (names and _is_frame(Y) and all(isinstance(label, str) for label in Y.columns)):
-        return None
-    if len(Y.columns) != len(names):
-        raise ValueError(f"Y has {len(Y.columns)} columns, but there are {len(names)} variables")
-    try:
-        return match_columns(list(Y.columns), names)
-    except ValueError as error:
-        raise ValueError(f"Y's columns do not fit: {error}") from None
+def in_model_order(given: Mapping[str, AnyArray], parts: Parts) -> dict[str, AnyArray]:
+    """Where the model has no names for them, a variable's bounds follow the labels of Y."""
+    variables, rows, found = parts.variable_names, parts.row_names, dict(given)
+    for name, value in given.items():
+        if labels_of(value) is None or name == "entries":
+            continue
+        by_row = name in ("row_lower", "row_upper", "warm_start")
+        found[name] = in_order(
+            name, value, rows if by_row else variables, rows if name == "A" else None
+        )
+        if found[name] is value and name in ("lower", "upper"):
+            found[name] = in_order(name, value, shared_labels(value, given["Y"]))
+    return found
 
 
 def labelled_like(Y: AnyArray, result: Result, order: list[int] | None) -> Result:
-    if not _is_frame(Y) or result.x.shape != Y.shape:
+    """x follows Y's own order. It is a Series only if that differs from the model's."""
+    is_turned = order is not None and order != sorted(order)
+    if not (is_pandas(Y, "DataFrame") or is_turned):
         return result
-    x = result.x if order is None else result.x[:, np.argsort(order)]
-    return replace(result, x=sys.modules["pandas"].DataFrame(x, Y.index, Y.columns))
+    x, pandas = (
+        result.x[..., np.argsort(order or ())] if is_turned else result.x,
+        sys.modules["pandas"],
+    )
+    if x.shape == Y.shape:
+        x = (
+            pandas.DataFrame(x, Y.index, Y.columns)
+            if Y.ndim == 2
+            else pandas.Series(x, Y.index, name=Y.name)
+        )
+        return replace(result, x=x)
+    return (
+        replace(result, x=pandas.DataFrame(x, columns=Y.index))
+        if (x.ndim, Y.ndim) == (2, 1)
+        else result
+    )

@@ -1,11 +1,13 @@
 """The `gpuproj` command."""
 
 import argparse
+import contextlib
 import errno
 import json
+import os
 import signal
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import gpuproj
 from gpuproj._cli import doctor, info, linprog, project
@@ -32,11 +34,24 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = _parser().parse_args(argv)
-    # A request to terminate unwinds like Ctrl-C, which removes unfinished output.
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        report: Report = arguments.run(arguments)
+        try:
+            return _run(_parser().parse_args(argv))
+        finally:
+            if sys.stdout:
+                sys.stdout.flush()
+    except OSError as error:
+        # Python would try the same text again as it exits.
+        with open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), sys.stdout.fileno())
+        _complain(f"cannot write to standard output: {error.strerror}")
+        return FAILED
+
+
+def _run(arguments: argparse.Namespace) -> int:
+    try:
+        with _unwinding_on_signals():
+            report: Report = arguments.run(arguments)
     except KeyboardInterrupt:
         return _fail(arguments, INTERRUPTED, "interrupted; nothing was written")
     except OSError as error:
@@ -44,20 +59,37 @@ def main(argv: Sequence[str] | None = None) -> int:
         if error.errno in _BAD_PATH:
             return _fail(arguments, BAD_INPUT, message)
         return _fail(arguments, FAILED, f"{message}; nothing was written")
+    except MemoryError as error:
+        return _fail(arguments, FAILED, f"out of memory: {error}".removesuffix(": "))
     except (ValueError, TypeError) as error:
         return _fail(arguments, BAD_INPUT, str(error))
-    except (MemoryError, RuntimeError) as error:
-        return _fail(
-            arguments, FAILED, "out of memory" if isinstance(error, MemoryError) else str(error)
-        )
-    finally:
-        signal.signal(signal.SIGTERM, previous)
+    except (RuntimeError, ImportError) as error:
+        return _fail(arguments, FAILED, str(error))
     print(json.dumps(report.fields, allow_nan=False) if arguments.json else report.text)
     return report.exit_code
 
 
+@contextlib.contextmanager
+def _unwinding_on_signals() -> Iterator[None]:
+    """They act like Ctrl-C, which removes unfinished output. Under nohup, SIGHUP stays ignored."""
+    wanted = [
+        each for each in (signal.SIGTERM, signal.SIGHUP) if signal.getsignal(each) != signal.SIG_IGN
+    ]
+    previous = {each: signal.signal(each, signal.default_int_handler) for each in wanted}
+    try:
+        yield
+    finally:
+        for each, handler in previous.items():
+            signal.signal(each, handler)
+
+
 def _fail(arguments: argparse.Namespace, exit_code: int, message: str) -> int:
-    print(f"gpuproj: error: {message}", file=sys.stderr)
+    _complain(message)
     if arguments.json:
         print(json.dumps({"error": message}))
     return exit_code
+
+
+def _complain(message: str) -> None:
+    with contextlib.suppress(OSError):  # the terminal may be gone
+        print(f"gpuproj: error: {message}", file=sys.stderr)

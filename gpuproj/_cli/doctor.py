@@ -10,12 +10,15 @@ import numpy as np
 import gpuproj
 from gpuproj import _native
 from gpuproj._base.arrays import real_array
+from gpuproj._base.memory import memory_limit
 from gpuproj._call.settings import available_cores
 from gpuproj._cli.report import FAILED, SUCCESS, Report
 from gpuproj._cpu.lanes import wide_kernels
 from gpuproj._cuda import runtime
 from gpuproj._cuda.gpu import Gpu, gpu_numbered
 from gpuproj._pipeline import Core, self_check
+
+PACKAGES = ("numpy", "scipy", "scikit-sparse", "pyarrow", "openpyxl", "highspy")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -24,12 +27,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> Report:
     fields: dict[str, Any] = {"gpuproj": gpuproj.__version__, "python": platform.python_version()}
-    fields |= {name: metadata.version(name) for name in ("numpy", "scipy", "highspy")}
+    fields |= {name: _version_of(name) for name in PACKAGES}
     fields |= {
         "cholmod": _native.cholmod_version(),
         "blas": _native.blas_description(),
         "vector width": f"{wide_kernels().name}, {wide_kernels().lanes} points a tile",
         "cores": available_cores(),
+        "memory": f"{memory_limit() / 1e9:.3g} GB",
     }
     faults = {"cpu": _cpu_fault()}
     try:
@@ -48,6 +52,13 @@ def run(arguments: argparse.Namespace) -> Report:
         fields[f"{name} self-check"] = f"FAILED: {fault}" if fault else "passed"
     text = "\n".join(f"{key:18} {value}" for key, value in fields.items())
     return Report(text, fields, FAILED if any(faults.values()) else SUCCESS)
+
+
+def _version_of(package: str) -> str:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return "not installed, and optional"
 
 
 def _doubly_stochastic(side: int) -> gpuproj.Polyhedron:

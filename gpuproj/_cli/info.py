@@ -11,6 +11,8 @@ from gpuproj._cpu.plans import Plans
 from gpuproj._model.polyhedron import parts_of
 from gpuproj._prepare.reduction import Model
 
+SHOWN_NAMES = 30
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model_argument(parser)
@@ -35,4 +37,10 @@ def run(arguments: argparse.Namespace) -> Report:
         "route": (direct if direct and direct.most_points == np.inf else route).name
     }
     text = "\n".join(f"{key.replace('_', ' '):20} {value}" for key, value in fields.items())
-    return Report(text, {**fields, "notices": model.notices})
+    if names := P.variable_names:
+        rest = f" and {len(names) - SHOWN_NAMES} more; --json lists all" * (
+            len(names) > SHOWN_NAMES
+        )
+        text += f"\n{'order of variables':20} {', '.join(names[:SHOWN_NAMES])}{rest}"
+    names_by_key = {"variable_names": names, "row_names": P.row_names}
+    return Report(text, {**fields, **names_by_key, "notices": model.notices})

@@ -8,12 +8,15 @@ import gpuproj
 from gpuproj._call.status import Status, UnsolvedWarning
 from gpuproj._cli.report import SOME_UNSOLVED, SUCCESS, Report, add_model_argument, load_model
 from gpuproj._files.atomic import atomic_files, require_distinct
-from gpuproj._files.points import TableWriter, require_table_format
+from gpuproj._files.table import Block
+from gpuproj._files.writers import require_table_format, table_writer
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model_argument(parser)
-    parser.add_argument("-o", "--output", type=Path, metavar="OUT", help="save x, as .npy or .csv")
+    parser.add_argument(
+        "-o", "--output", type=Path, metavar="OUT", help="save x, as .npy, .csv or .parquet"
+    )
     parser.add_argument(
         "--tol", type=float, default=1e-9, help="the relative error (default: 1e-9)"
     )
@@ -39,9 +42,8 @@ def run(arguments: argparse.Namespace) -> Report:
             sign * model.cost, P, tol=arguments.tol, time_limit=arguments.time_limit
         )
         for file, path in zip(files, outputs, strict=True):
-            TableWriter(file, path, result.x.shape, float, model.variable_names or ()).write(
-                result.x[None]
-            )
+            with table_writer(file, path, result.x.shape, float, P.variable_names or ()) as write:
+                write(Block(result.x[None]))
     status = Status(int(result.status)).name
     if not result.solved:
         return Report(status, {"status": status, "objective": None}, SOME_UNSOLVED)

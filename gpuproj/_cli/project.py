@@ -1,12 +1,13 @@
 """Project the points of a file onto a model's polyhedron."""
 
 import argparse
+import contextlib
 import math
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import IO
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,10 @@ from gpuproj._cli.report import (
     load_model,
 )
 from gpuproj._files.atomic import atomic_files, require_distinct
-from gpuproj._files.points import PointFile, TableWriter, open_points, require_table_format
+from gpuproj._files.csv_points import CsvOptions
+from gpuproj._files.points import open_points
+from gpuproj._files.table import Block, Table
+from gpuproj._files.writers import holds_text, require_table_format, table_writer
 from gpuproj._model.polyhedron import Polyhedron, parts_of
 from gpuproj._pipeline import Core
 
@@ -34,8 +38,16 @@ _STATUS_NAMES = np.array([status.name for status in Status])
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model_argument(parser)
     add = parser.add_argument
-    add("points", type=Path, metavar="POINTS", help=".npy or CSV, one point a row")
-    add("-o", "--output", dest="x", type=Path, required=True, metavar="OUT", help=".npy or .csv")
+    add("points", type=Path, metavar="POINTS", help=".npy, CSV, Parquet or xlsx, one point a row")
+    add(
+        "-o",
+        "--output",
+        dest="x",
+        type=Path,
+        required=True,
+        metavar="OUT",
+        help=".npy, .csv, .tsv or .parquet",
+    )
     add("--status", type=Path, metavar="FILE", help="also save each point's status")
     add("--errors", dest="error", type=Path, metavar="FILE", help="also save the KKT errors")
     add("--multipliers", type=Path, metavar="FILE", help="also save the multipliers")
@@ -44,6 +56,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--workers", type=int, help="CPU threads (default: every core)")
     add("--time-limit", type=float, metavar="SECONDS", help="for all the points together")
     add("--decimal", choices=[".", ","], metavar="MARK", help="of a CSV: . or , (default: detect)")
+    add(
+        "--keep",
+        action="append",
+        default=[],
+        metavar="COLUMN",
+        help="copy it to the outputs; repeatable",
+    )
+    add("--sheet", metavar="NAME", help="of a workbook that has several")
     either = argparse.BooleanOptionalAction
     add("--header", action=either, help="whether a CSV has one (default: detect)")
     add("--progress", action=either, help="show a progress bar (default: on a terminal)")
@@ -61,20 +81,25 @@ def run(arguments: argparse.Namespace) -> Report:
     core = Core(P, arguments.device, arguments.tol, arguments.workers)
 
     counts, worst, start = np.zeros(len(Status), int), 0.0, time.perf_counter()
-    options = {"decimal": arguments.decimal, "has_header": arguments.header}
+    keep = list(dict.fromkeys(arguments.keep))
+    if keep and not any(map(holds_text, outputs.values())):
+        raise ValueError("a .npy cannot hold the columns of --keep; write CSV or Parquet")
     source = arguments.points, P.shape[1], model.variable_names, arguments.x.parent
-    with atomic_files(list(outputs.values())) as files, open_points(*source, **options) as points:
+    options = CsvOptions(arguments.decimal, arguments.header, keep), arguments.sheet
+    with contextlib.ExitStack() as stack:
+        files = stack.enter_context(atomic_files(list(outputs.values())))
+        points = stack.enter_context(open_points(*source, *options))
         give_notices(points.notices)
         writers = {
-            field: _writer(field, file, path, P, points)
+            field: stack.enter_context(table_writer(file, path, *_form_of(field, P, points), keep))
             for (field, path), file in zip(outputs.items(), files, strict=True)
         }
-        for result in _project_blocks(core, P, points, arguments):
-            for field, writer in writers.items():
-                block = getattr(result, field)
-                writer.write(
-                    _STATUS_NAMES[block] if field == "status" and writer.is_text else block
-                )
+        for result, labels in _project_blocks(core, P, points, arguments):
+            for field, write in writers.items():
+                values = getattr(result, field)
+                if field == "status" and holds_text(outputs[field]):
+                    values = _STATUS_NAMES[values]
+                write(Block(values if values.ndim == 2 else values[:, None], labels))
             counts += np.bincount(result.status, minlength=len(Status))
             worst = max(worst, result.error[result.solved].max(initial=0))
     seconds = time.perf_counter() - start
@@ -83,11 +108,11 @@ def run(arguments: argparse.Namespace) -> Report:
     solved = int(counts[Status.SOLVED])
     unsolved = "".join(f", {count} {name}" for name, count in statuses.items() if name != "SOLVED")
     text = (
-        f"{solved} of {points.count} points solved{unsolved}, in {seconds:.3g} s; "
+        f"{solved} of {points.size} points solved{unsolved}, in {seconds:.3g} s; "
         f"largest error of those solved {worst:.1e}\nwrote {', '.join(map(str, outputs.values()))}"
     )
     summary = {
-        "points": points.count,
+        "points": points.size,
         "solved": solved,
         "statuses": statuses,
         "largest_error": float(worst),
@@ -95,30 +120,32 @@ def run(arguments: argparse.Namespace) -> Report:
         "outputs": {field: str(path) for field, path in outputs.items()},
         "notices": [*model.notices, *points.notices],
     }
-    return Report(text, summary, SUCCESS if solved == points.count else SOME_UNSOLVED)
+    return Report(text, summary, SUCCESS if solved == points.size else SOME_UNSOLVED)
 
 
-def _writer(
-    field: str, file: IO[bytes], path: Path, P: Polyhedron, points: PointFile
-) -> TableWriter:
+def _form_of(
+    field: str, P: Polyhedron, points: Table
+) -> tuple[tuple[int, ...], Any, Sequence[str]]:
+    """An output's shape, its dtype and the names of its columns."""
     m, n = P.shape
     if field == "x":
-        dtype = np.float32 if points.dtype.char == "f" else float
-        return TableWriter(file, path, (*points.shape, n), dtype, parts_of(P).variable_names or ())
+        return (
+            (*points.shape, n),
+            np.float32 if points.dtype.char == "f" else float,
+            P.variable_names or (),
+        )
     if field == "multipliers":
-        return TableWriter(file, path, (*points.shape, m), float, parts_of(P).row_names or ())
-    return TableWriter(file, path, points.shape, np.int8 if field == "status" else float, [field])
+        return (*points.shape, m), float, P.row_names or ()
+    return points.shape, np.int8 if field == "status" else float, [field]
 
 
 def _project_blocks(
-    core: Core, P: Polyhedron, points: PointFile, arguments: argparse.Namespace
-) -> Iterator[Result]:
+    core: Core, P: Polyhedron, points: Table, arguments: argparse.Namespace
+) -> Iterator[tuple[Result, Sequence[Any]]]:
     deadline = time.perf_counter() + checked_time_limit(arguments.time_limit)
     block = math.ceil(BLOCK_VALUES / (sum(P.shape) + 8))
     shown = sys.stderr.isatty() if arguments.progress is None else arguments.progress
-    with progress_bar(shown, points.count) as advance:
-        for first in range(0, points.count, block):
-            Y = points.read(first, min(first + block, points.count))
-            yield core.project(
-                Y, time_limit=max(deadline - time.perf_counter(), 0), progress=advance
-            )
+    with progress_bar(shown, points.size) as advance:
+        for Y, labels in points.blocks(block):
+            time_limit = max(deadline - time.perf_counter(), 0)
+            yield core.project(Y, time_limit=time_limit, progress=advance), labels

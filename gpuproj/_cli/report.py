@@ -21,7 +21,7 @@ class Report(NamedTuple):
 
 def add_model_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "model", type=Path, metavar="MODEL", help=".mps, .lp, either gzipped, or .npz"
+        "model", type=Path, metavar="MODEL", help=".mps or .lp, perhaps compressed, or .npz"
     )
 
 

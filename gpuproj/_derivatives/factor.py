@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from gpuproj._base.blas import notice_imports
+from gpuproj._base.memory import has_address_limit
 from gpuproj._base.types import Floats
 
 SHIFT = 1e-10  # on rows of unit norm; refinement removes its bias
@@ -41,16 +43,20 @@ def factorize_gram(B: Any, shift: float) -> Callable[[Floats], Floats]:
     except ImportError:
         from scipy.sparse.linalg import splu
 
+        notice_imports()
         gram = sp.csc_array(B @ B.T + shift * sp.eye_array(B.shape[0]))
         return splu(gram, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
+    notice_imports()
     matrix = sp.csc_matrix(B)
     wide = matrix.indices.dtype.itemsize == 8
-    return cholesky_AAt(matrix, beta=shift, ordering_method="amd", use_long=wide)
+    mode = "simplicial" if has_address_limit() else "auto"  # which keeps clear of OpenBLAS
+    return cholesky_AAt(matrix, beta=shift, mode=mode, ordering_method="amd", use_long=wide)
 
 
 def _factorize_dense_gram(B: Floats, shift: float) -> Callable[[Floats], Floats]:
     from scipy.linalg.lapack import dpotrf, dpotrs
 
+    notice_imports()
     gram = B @ B.T
     gram.flat[:: len(B) + 1] += shift
     factor, failed_at = dpotrf(gram.T, lower=True, clean=False, overwrite_a=True)

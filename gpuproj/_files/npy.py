@@ -1,5 +1,6 @@
 """Headers of NumPy's .npy format, checked against the bytes that follow them."""
 
+import io
 import math
 import tokenize
 from typing import IO, Any, NamedTuple
@@ -7,6 +8,7 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 MAGIC = b"\x93NUMPY"
+LONGEST_HEADER = 10_000  # as in NumPy
 
 
 class Header(NamedTuple):
@@ -24,9 +26,13 @@ def read_header(file: IO[bytes], name: str, total_bytes: int) -> Header:
     formats = np.lib.format
     try:
         is_first = formats.read_magic(file) == (1, 0)
+        length = int.from_bytes(field := file.read(2 if is_first else 4), "little")
+        if length > LONGEST_HEADER:
+            raise ValueError(f"it claims a length of {length} bytes")
+        text = io.BytesIO(field + file.read(length))
         read = formats.read_array_header_1_0 if is_first else formats.read_array_header_2_0
-        header = Header(*read(file))
-    except (ValueError, SyntaxError, tokenize.TokenError) as error:
+        header = Header(*read(text))
+    except (ValueError, TypeError, SyntaxError, RecursionError, tokenize.TokenError) as error:
         raise ValueError(f"{name} is not a .npy file, or its header is damaged: {error}") from None
     if header.dtype.hasobject:
         raise ValueError(f"{name} holds pickled objects, which are never loaded")

@@ -9,7 +9,8 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from gpuproj._base.limits import physical_memory, require_matrix_size
+from gpuproj._base.limits import require_matrix_size
+from gpuproj._base.memory import TooLargeError, memory_limit
 from gpuproj._files import npy
 from gpuproj._files.atomic import atomic_files
 from gpuproj._files.model import ModelFile
@@ -48,7 +49,8 @@ def read_npz(path: Path) -> ModelFile:
     except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError) as error:
         raise ValueError(f"{path} is cut short, damaged or not a .npz file: {error}") from None
     except ValueError as error:
-        raise ValueError(f"cannot load {path}: {error}") from None
+        kind = TooLargeError if isinstance(error, TooLargeError) else ValueError
+        raise kind(f"cannot load {path}: {error}") from None
 
 
 def _read_version_1(archive: zipfile.ZipFile) -> ModelFile:
@@ -80,8 +82,10 @@ def _read_array(archive: zipfile.ZipFile, key: str, kinds: str = "f") -> NDArray
     if f"{key}.npy" not in archive.namelist():
         raise ValueError(f"it lacks the array {key!r}")
     entry = archive.getinfo(f"{key}.npy")
-    if entry.file_size > min(physical_memory(), _DEFLATE_RATIO * entry.compress_size):
+    if entry.file_size > _DEFLATE_RATIO * entry.compress_size:
         raise ValueError(f"its array {key!r} claims {entry.file_size} bytes, which is too large")
+    if entry.file_size > memory_limit():
+        raise TooLargeError(f"its array {key!r} has {entry.file_size} bytes, more than the memory")
     with archive.open(entry) as file:
         header = npy.read_header(file, f"its array {key!r}", entry.file_size)
         if header.dtype.kind not in kinds:

@@ -5,12 +5,18 @@ import re
 OTHER_MARK = {".": ",", ",": "."}
 
 _LIKE_A_NUMBER = re.compile(r"[-+]?((\d[\d.,' ]*|[.,]\d+)(e[-+]?\d+)?|nan|inf|infinity)", re.I)
+# As R, pandas, databases, SAS and spreadsheets write it.
+_MISSING = re.compile(r"|n/?a|<na>|null|none|missing|\\N|[.?]|#(n/a|nv|name\?|[a-z/0]+!)", re.I)
 _THOUSAND = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _PLAIN = str.maketrans({"\u2212": "-", "\u00a0": " ", "\u202f": " ", "\u2019": "'"})
 
 
 def is_number(cell: str) -> bool:
     return bool(_LIKE_A_NUMBER.fullmatch(cell.translate(_PLAIN)))
+
+
+def is_missing(cell: str) -> bool:
+    return bool(_MISSING.fullmatch(cell))
 
 
 def decimal_mark_shown(cell: str) -> str | None:

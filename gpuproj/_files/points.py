@@ -1,11 +1,12 @@
-"""Tables of points, read and written a block at a time."""
+"""The choice of reader for a file of points, which are then read a block at a time."""
 
-import array
 import contextlib
-import csv
-import io
+import functools
+import itertools
+import json
 import math
 import os
+import shutil
 import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -16,92 +17,111 @@ from numpy.typing import NDArray
 
 from gpuproj._base.arrays import require_real
 from gpuproj._files import npy
-from gpuproj._files.csv_points import CsvPoints
-from gpuproj._files.names import as_text_cell
-from gpuproj._files.text import suffix_of
+from gpuproj._files.csv_points import CsvOptions, CsvPoints
+from gpuproj._files.draft import LineError
+from gpuproj._files.table import Block, Table
+from gpuproj._files.text import open_bytes, read_blocks, suffix_of
 
-_DELIMITERS = {".csv": ",", ".tsv": "\t"}
-
-
-class PointFile:
-    """Binary points. Plain reads, unlike a mapping, keep the process small."""
-
-    def __init__(self, file: IO[bytes], header: npy.Header, notices: Sequence[str] = ()) -> None:
-        self._file, self._header, self._start = file, header, file.tell()
-        self.shape, self.dtype, self.notices = header.shape[:-1], header.dtype, notices
-        self.count = math.prod(self.shape)
-
-    def read(self, first: int, end: int) -> NDArray[Any]:
-        shape, is_fortran, dtype = self._header
-        if is_fortran and len(shape) > 1:
-            mapped = np.memmap(self._file, dtype, "r", self._start, shape, "F")
-            return np.array(mapped[np.unravel_index(np.arange(first, end), self.shape)])
-        self._file.seek(self._start + first * shape[-1] * dtype.itemsize)
-        data = self._file.read((end - first) * shape[-1] * dtype.itemsize)
-        return np.frombuffer(data, dtype).reshape(end - first, shape[-1])
+_OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 
 
 @contextlib.contextmanager
 def open_points(
-    path: Path, n: int, names: Sequence[str] | None, scratch: Path, **csv_options: Any
-) -> Iterator[PointFile]:
-    """A CSV is first converted in `scratch`, so that its faults show before any work is done."""
+    path: Path,
+    n: int,
+    names: Sequence[str] | None,
+    scratch: Path,
+    options: CsvOptions,
+    sheet: str | None = None,
+) -> Iterator[Table]:
+    """Text is first converted in `scratch`, so that its faults show before any work is done."""
     if path.exists() and not path.is_file():
         raise ValueError(f"{path} is not a regular file")
-    with path.open("rb") as file:
-        magic = file.read(len(npy.MAGIC))
-        if magic.startswith(b"PK\x03\x04"):
-            raise ValueError(f"{path} is an archive or a workbook; save the points as .npy or CSV")
-        if magic == npy.MAGIC or suffix_of(path) == ".npy":
-            file.seek(0)
-            header = npy.read_header(file, str(path), os.fstat(file.fileno()).st_size)
-            require_real(str(path), header.dtype)
-            if header.shape[-1:] != (n,):
-                raise ValueError(
-                    f"{path} has shape {header.shape}, but the model has {n} variables"
-                )
-            yield PointFile(file, header)
-            return
-    table, count = CsvPoints(path, n, names, **csv_options), 0
-    with tempfile.TemporaryFile(dir=scratch) as binary:
-        for point in table:
-            binary.write(array.array("d", point))
-            count += 1
-        if not count:
-            raise ValueError(f"{path} holds no points")
-        binary.seek(0)
-        yield PointFile(binary, npy.Header((count, n), False, np.dtype(float)), table.notices)
+    with open_bytes(path) as file:
+        magic, suffix = file.read(len(npy.MAGIC)), suffix_of(path)
+    with contextlib.ExitStack() as stack:
 
+        def temporary() -> IO[bytes]:
+            return stack.enter_context(tempfile.TemporaryFile(dir=scratch))
 
-def require_table_format(path: Path) -> None:
-    if path.suffix.lower() not in (".npy", *_DELIMITERS):
-        raise ValueError(f"cannot tell the format of {path}: end its name in .npy, .csv or .tsv")
+        if magic == npy.MAGIC or suffix == ".npy":
+            if options.keep:
+                raise ValueError(f"--keep names columns, but {path} is a plain array")
+            yield _read_npy(path, n, stack.enter_context(path.open("rb")), temporary())
+        elif magic.startswith(b"PAR1") or suffix == ".parquet":
+            from gpuproj._files.parquet import read_parquet
 
-
-class TableWriter:
-    """Writes an array of `shape` as .npy, or as CSV with one row a point under `names`."""
-
-    def __init__(
-        self, file: IO[bytes], path: Path, shape: tuple[int, ...], dtype: Any, names: Sequence[str]
-    ) -> None:
-        self._file, self._delimiter = file, _DELIMITERS.get(path.suffix.lower())
-        self.is_text = self._delimiter is not None
-        if self._delimiter is None:
-            description = np.lib.format.dtype_to_descr(np.dtype(dtype))
-            header = {"descr": description, "fortran_order": False, "shape": shape}
-            np.lib.format.write_array_header_1_0(file, header)
-        elif names:
-            text = io.StringIO()
-            writer = csv.writer(text, delimiter=self._delimiter, lineterminator="\n")
-            writer.writerow(map(as_text_cell, names))
-            # Without the mark, spreadsheets take UTF-8 for a legacy code page.
-            file.write(
-                text.getvalue().encode("ascii" if text.getvalue().isascii() else "utf-8-sig")
+            yield read_parquet(path, n, names, options.keep)
+        elif magic.startswith(_OLD_WORKBOOK) or suffix in (".npz", ".zip", ".ods"):
+            raise ValueError(
+                f"{path} is an archive or a workbook; save the points as .npy, CSV or xlsx"
             )
+        else:
+            text = path
+            if magic.startswith(b"PK\x03\x04") or suffix == ".xlsx":
+                from gpuproj._files.xlsx import write_as_csv
 
-    def write(self, block: NDArray[Any]) -> None:
-        if self._delimiter is None:
-            self._file.write(block.tobytes())
-            return
-        for row in block if block.ndim == 2 else block[:, None]:
-            self._file.write((self._delimiter.join(map(str, row.tolist())) + "\n").encode())
+                # Only its open descriptor names it, so that nothing can be left behind.
+                text = Path(f"/proc/self/fd/{temporary().fileno()}")
+                with text.open("w", encoding="utf-8") as copy:
+                    write_as_csv(path, sheet, copy)
+                options = options._replace(decimal=".", delimiter=",")
+            try:
+                points = CsvPoints(functools.partial(read_blocks, text), n, names, options)
+                table = _convert(points, path, n, temporary(), temporary())
+            except LineError as error:
+                raise ValueError(f"{path}, {error}") from None
+            yield table
+
+
+def _convert(points: CsvPoints, path: Path, n: int, binary: IO[bytes], labels: IO[bytes]) -> Table:
+    count = 0
+    for block in points:
+        binary.write(block.points.data)
+        labels.writelines(
+            json.dumps(row).encode() + b"\n" for row in zip(*block.labels, strict=True)
+        )
+        count += len(block.points)
+    if not count:
+        raise ValueError(f"{path} holds no points")
+    binary.seek(0)
+    labels.seek(0)
+    values = _array_table(binary, npy.Header((count, n), False, np.dtype(float)))
+
+    def blocks(size: int) -> Iterator[Block]:
+        for block in values.blocks(size):
+            rows = map(json.loads, itertools.islice(labels, len(block.points)))
+            yield Block(block.points, list(map(list, zip(*rows, strict=True))))
+
+    return values._replace(blocks=blocks, notices=[f"{path}, {each}" for each in points.notices])
+
+
+def _read_npy(path: Path, n: int, file: IO[bytes], spare: IO[bytes]) -> Table:
+    if file.read(len(npy.MAGIC)) != npy.MAGIC:
+        with open_bytes(path) as packed:
+            shutil.copyfileobj(packed, file := spare)
+        file.flush()
+    file.seek(0)
+    header = npy.read_header(file, str(path), os.fstat(file.fileno()).st_size)
+    require_real(str(path), header.dtype)
+    if header.shape[-1:] != (n,):
+        raise ValueError(f"{path} has shape {header.shape}, but the model has {n} variables")
+    return _array_table(file, header)
+
+
+def _array_table(file: IO[bytes], header: npy.Header) -> Table:
+    (shape, is_fortran, dtype), start = header, file.tell()
+    count, row_bytes = math.prod(shape[:-1]), shape[-1] * dtype.itemsize
+
+    def read(first: int, end: int) -> NDArray[Any]:
+        """Plain reads, unlike a mapping, keep the process small."""
+        if is_fortran and len(shape) > 1:
+            mapped = np.memmap(file, dtype, "r", start, shape, "F")
+            return np.array(mapped[np.unravel_index(np.arange(first, end), shape[:-1])])
+        file.seek(start + first * row_bytes)
+        return np.frombuffer(file.read((end - first) * row_bytes), dtype).reshape(-1, shape[-1])
+
+    def blocks(size: int) -> Iterator[Block]:
+        return (Block(read(first, min(first + size, count))) for first in range(0, count, size))
+
+    return Table(shape[:-1], dtype, blocks)

@@ -2,14 +2,17 @@
 
 import codecs
 import contextlib
-import gzip
+import importlib
 import io
+import re
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, cast
+from typing import IO
 
-LONGEST_LINE = 2**28
+BLOCK_CHARACTERS, LONGEST_LINE = 2**17, 2**28
+
+_COMPRESSIONS = {"gzip": rb"\x1f\x8b", "bz2": rb"BZh\d(1AY&SY|\x17rE8P)", "lzma": rb"\xfd7zXZ\0"}
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -20,39 +23,51 @@ _MARKS = (
 
 
 def suffix_of(path: Path) -> str:
-    """The extension in lower case, looking through a final .gz."""
-    return Path(path.name.lower().removesuffix(".gz")).suffix
+    """The extension in lower case, looking through that of a compression."""
+    return Path(re.sub(r"\.(gz|bz2|xz)$", "", path.name.lower())).suffix
 
 
 @contextlib.contextmanager
 def open_bytes(path: Path) -> Iterator[IO[bytes]]:
+    """It unpacks what is compressed, whatever the name says."""
     with path.open("rb") as file:
-        is_gzipped = file.read(2) == b"\x1f\x8b"
+        head = file.read(10)
         file.seek(0)
+        modules = [name for name, magic in _COMPRESSIONS.items() if re.match(magic, head)]
+        if not modules:
+            yield file
+            return
+        module = importlib.import_module(modules[0])
         try:
-            yield cast(IO[bytes], gzip.GzipFile(fileobj=file)) if is_gzipped else file
-        except (EOFError, gzip.BadGzipFile, zlib.error) as error:
+            yield module.open(file)
+        except (EOFError, OSError, zlib.error, getattr(module, "LZMAError", EOFError)) as error:
+            if getattr(error, "errno", None):
+                raise  # the machine's fault, and not the file's
             raise ValueError(f"{path} is cut short or damaged: {error}") from None
 
 
-def read_lines(path: Path) -> Iterator[str]:
-    """Each line, ending in a newline unless the file stops without one."""
+def read_blocks(path: Path) -> Iterator[str]:
+    """Runs of whole lines. Each ends in a newline, unless the file stops without one."""
     with open_bytes(path) as file:
         encoding = _encoding(file.read(4096))
         file.seek(0)
         errors = "surrogateescape" if encoding == "utf-8" else "strict"
         with io.TextIOWrapper(file, encoding, errors) as text:
-            number = 0
             try:
-                while line := text.readline(LONGEST_LINE):
-                    number += 1
-                    if "\0" in line or len(line) == LONGEST_LINE:
-                        raise ValueError(f"{path}, line {number}: this is not a text file")
-                    yield line.replace("\x1a", "") if line.isascii() else _repair(line)
+                while block := text.read(BLOCK_CHARACTERS):
+                    block += text.readline(LONGEST_LINE)
+                    if "\0" in block or len(block) >= BLOCK_CHARACTERS + LONGEST_LINE:
+                        raise ValueError(f"{path} is not a text file")
+                    block = block.replace("\x1a", "") if "\x1a" in block else block
+                    yield block if block.isascii() else "\n".join(map(_repair, block.split("\n")))
             except UnicodeError:
-                raise ValueError(
-                    f"{path} is cut short or damaged after line {number}: it is not {encoding}"
-                ) from None
+                raise ValueError(f"{path} is cut short or damaged: it is not {encoding}") from None
+
+
+def read_lines(path: Path) -> Iterator[str]:
+    """Without their newlines."""
+    for block in read_blocks(path):
+        yield from block.removesuffix("\n").split("\n")
 
 
 def _encoding(head: bytes) -> str:

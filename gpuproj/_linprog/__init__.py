@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuproj._base.arrays import converter_to, real_array
+from gpuproj._base.blas import blas_within
 from gpuproj._base.public import public
 from gpuproj._base.types import AnyArray, Mask
 from gpuproj._call import settings
@@ -20,7 +21,8 @@ from gpuproj._call.status import (
     describe_unsolved,
 )
 from gpuproj._linprog.proximal import ProximalSolver
-from gpuproj._model.polyhedron import Polyhedron, sized_for
+from gpuproj._model.labels import in_order
+from gpuproj._model.polyhedron import Polyhedron, parts_of, sized_for
 
 _ADVICE = {
     Status.INFEASIBLE: "the polyhedron is empty, as `certificate` proves",
@@ -74,7 +76,7 @@ def linprog(
     relative error `tol`. `warm_start` is an earlier result that broadcasts against the batch.
     """
     deadline = time.perf_counter() + settings.checked_time_limit(time_limit)
-    costs = real_array("C", C)
+    costs = real_array("C", in_order("C", C, parts_of(P).variable_names))
     P = sized_for(P, costs.shape)
     (m, n), leading = P.shape, costs.shape[:-1]
     if costs.shape[-1:] != (n,):
@@ -99,7 +101,11 @@ def linprog(
     solver = ProximalSolver(
         P, costs, settings.checked_tol(tol), settings.checked_workers(workers), deadline
     )
-    with np.errstate(all="ignore"), progress_bar(progress, len(costs), "program") as advance:
+    with (
+        np.errstate(all="ignore"),
+        progress_bar(progress, len(costs), "program") as advance,
+        blas_within(workers),
+    ):
         found = solver.solve(start, advance)
     convert = converter_to(C)
     fields = {

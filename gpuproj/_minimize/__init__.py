@@ -23,6 +23,7 @@ from gpuproj._minimize.objective import Objective
 from gpuproj._minimize.reduced_gradient import ReducedGradient
 from gpuproj._minimize.space import Space
 from gpuproj._model.bounds import Bounds
+from gpuproj._model.labels import in_order
 from gpuproj._model.polyhedron import Polyhedron, sized_for
 from gpuproj._pipeline import Core, as_array_of, gpu_holding, library_on
 
@@ -87,7 +88,7 @@ def minimize(
     # A projection's error must vanish beside the steps that it takes near the end.
     core = Core(P, device, float(np.clip(1e-6 * tol, 1e-13, 1e-9)), workers)
     with library_on(gpu := core.choice.gpu_for(gpu_holding(x0))) as xp:
-        start = as_array_of(xp, "x0", x0)
+        start = as_array_of(xp, "x0", in_order("x0", x0, P.variable_names))
         P = sized_for(P, start.shape)
         if start.shape[-1:] != P.shape[1:]:
             raise ValueError(f"x0 must have shape (..., {P.shape[1]}), but it has {start.shape}")

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from gpuproj._base.blas import notice_imports
 from gpuproj._base.types import AnyArray, Floats
 from gpuproj._model.matrix import to_matrix
 
@@ -71,6 +72,7 @@ def _factorize(Q: Any) -> Any:
     """An LU that pivots on the diagonal, or None unless its pivots show Q to be definite."""
     from scipy.sparse.linalg import splu  # slow to import
 
+    notice_imports()
     try:
         found = splu(sp.csc_array(Q), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
     except RuntimeError:  # exactly singular

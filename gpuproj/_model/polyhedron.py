@@ -15,6 +15,7 @@ from gpuproj._files.model import ModelFile
 from gpuproj._files.read import read_model
 from gpuproj._model import conversions
 from gpuproj._model.bounds import Bounds, require_consistent, with_infinities
+from gpuproj._model.labels import in_order, is_pandas, shared_labels
 from gpuproj._model.matrix import Matrix, to_matrix
 
 
@@ -53,6 +54,9 @@ class Polyhedron:
         ]
         for name, value in zip(("A", *Bounds._fields), (A, *given), strict=True):
             warn_if_trainable(name, value, f"To learn it, pass it to the layer's call as `{name}=`")
+        if is_pandas(A, "DataFrame"):
+            for k, (name, axis) in enumerate(zip(Bounds._fields, (A.T, A.T, A, A), strict=True)):
+                given[k] = in_order(name, given[k], shared_labels(given[k], axis))
         self._fits_any_length = False
         if A is None:
             shapes = [real_array("lower", given[2]).shape, real_array("upper", given[3]).shape]
@@ -69,7 +73,7 @@ class Polyhedron:
 
     @classmethod
     def from_mps(cls, path: str | os.PathLike[str]) -> "Polyhedron":
-        """The constraints of an MPS or LP file, which may be gzipped.
+        """The constraints of an MPS or LP file, which may be compressed.
 
         The objective is ignored. Integer variables are relaxed, with a warning.
         """
@@ -109,6 +113,16 @@ class Polyhedron:
     def shape(self) -> tuple[int, int]:
         """The numbers of rows and of variables."""
         return self._matrix.m, self._matrix.n
+
+    @property
+    def variable_names(self) -> tuple[str, ...] | None:
+        """In the order of a point's entries, for a polyhedron that came from a file."""
+        return self._variable_names
+
+    @property
+    def row_names(self) -> tuple[str, ...] | None:
+        """In the order of the multipliers, likewise."""
+        return self._row_names
 
     @property
     def A(self) -> Any:
@@ -179,6 +193,8 @@ def sized_for(P: Polyhedron, shape: tuple[int, ...]) -> Polyhedron:
 def from_model_file(model: ModelFile, path: Path) -> Polyhedron:
     try:
         polyhedron = Polyhedron(*model.constraints)
+    except MemoryError:
+        raise
     except ValueError as error:
         message = str(error)
         if place := re.match(r"(row_)?(?:lower|upper)\[(\d+)\]", message):

@@ -1,5 +1,6 @@
 """The projection as the rest of the package uses it: it reports statuses, and never warns."""
 
+import sys
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 
 from gpuproj import _native
 from gpuproj._base.arrays import converter_to, real_array, warn_if_trainable
+from gpuproj._base.blas import blas_within
 from gpuproj._base.types import AnyArray
 from gpuproj._call import frames, settings
 from gpuproj._call.batch import Batch
@@ -16,6 +18,7 @@ from gpuproj._call.progress import progress_bar
 from gpuproj._call.result import Result
 from gpuproj._call.stats import Timeline
 from gpuproj._cuda.runtime import as_array_of, gpu_holding, library_on
+from gpuproj._model.labels import in_order
 from gpuproj._model.metric import Metric
 from gpuproj._model.polyhedron import Polyhedron, parts_of
 from gpuproj._pipeline.choice import Choice
@@ -52,12 +55,16 @@ class Core:
                     "them"
                 )
             warn_if_trainable("weights", weights, _NO_GRADIENT)
+            weights = in_order("weights", weights, P.variable_names)
             self.weights = settings.checked_weights(
                 weights, n or real_array("weights", weights).size
             )
         if metric is not None:
             warn_if_trainable("metric", metric, _NO_GRADIENT)
-            self.metric = Metric(metric, n)
+            with blas_within(self.workers):
+                self.metric = Metric(
+                    in_order("metric", metric, P.variable_names, P.variable_names), n
+                )
         self.choice = Choice(self.device)
         self.engines = Engines(P, self.weights, self.metric, self.precision)
 
@@ -84,11 +91,14 @@ class Core:
             given["warm_start"] = (
                 warm_start.multipliers if isinstance(warm_start, Result) else warm_start
             )
-        holder, order = gpu_holding(Y), frames.column_order(Y, self.parts.variable_names)
-        if holder is None:
-            given["Y"] = real_array("Y", Y) if order is None else real_array("Y", Y)[:, order]
+        holder, order = gpu_holding(Y), None
+        if "pandas" in sys.modules:
+            order, given = (
+                frames.column_order(Y, self.parts),
+                frames.in_model_order(given, self.parts),
+            )
         gpu = None if holder is None else self.choice.for_device_batch(holder)
-        with library_on(gpu) as xp:
+        with library_on(gpu) as xp, blas_within(self.workers):
             given = {name: as_array_of(xp, name, value) for name, value in given.items()}
             engine, batch = self.batch_of(given, xp)
             if holder is None and self.device != "cpu":

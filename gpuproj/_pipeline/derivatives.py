@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from gpuproj._base.arrays import converter_to
+from gpuproj._base.blas import blas_within
 from gpuproj._base.types import AnyArray
 from gpuproj._call import frames
 from gpuproj._call.answers import narrow_within
@@ -21,6 +22,7 @@ from gpuproj._cuda.runtime import as_array_of, gpu_holding, library_on
 from gpuproj._derivatives.faces import LOST, Moves, find_sides
 from gpuproj._derivatives.vjp import Gradients, by_side
 from gpuproj._model.bounds import Bounds
+from gpuproj._model.labels import in_order
 from gpuproj._pipeline.core import Core
 from gpuproj._prepare.reduction import Model
 
@@ -73,8 +75,9 @@ def solve_faces(
 def vector_jacobian(core: Core, result: Result, cotangent: AnyArray) -> Gradients:
     if not isinstance(result, Result):
         raise TypeError(f"result must be a gpuproj.Result, not {type(result).__name__}")
-    if frames.column_order(result.x, core.parts.variable_names):
+    if frames.column_order(result.x, core.parts):
         raise TypeError("vjp needs a result of arrays; project Y[variables].to_numpy() instead")
+    cotangent = in_order("cotangent", cotangent, core.parts.variable_names)
     with library_on(gpu := _gpu_for(core, result.x)) as xp:
         parts = _gradients(core, result, as_array_of(xp, "cotangent", cotangent), gpu, xp)
         if gpu:
@@ -106,9 +109,10 @@ def _solve(
         force = system.weigh(y_move, gpu) if force is None else force + system.weigh(y_move, gpu)
     own = batch.rows("entries", slice(0, batch.count)) if "entries" in batch.given else None
     asked = wanted[0] or wanted[1], wanted[2], wanted[3]
-    move, *forces = system.solve(
-        flat("sides", m + n), Moves(force, *others), own, asked, core.threads(), gpu
-    )
+    with blas_within(core.workers):
+        move, *forces = system.solve(
+            flat("sides", m + n), Moves(force, *others), own, asked, core.threads(), gpu
+        )
     weighed: AnyArray = system.weigh(move, gpu) if wanted[0] else None
     if wanted[0] and wanted[1] and weighed is move:
         weighed = weighed.copy()

@@ -14,6 +14,7 @@
 #include "python/direct.h"
 #include "python/face_factor.h"
 #include "python/faces.h"
+#include "python/plain_rows.h"
 #include "python/reduction.h"
 
 namespace gpuproj {
@@ -244,6 +245,7 @@ NB_MODULE(_kernels, module) {
   nanobind::set_leak_warnings(false);
   gpuproj::bind_data(module);
   gpuproj::bind_reduction(module);
+  gpuproj::bind_plain_rows(module);
   gpuproj::bind_lanes(module);
   gpuproj::bind_taming(module);
   gpuproj::bind_direct(module);

@@ -1,33 +1,16 @@
 import json
-import resource
-import signal
-import subprocess
-import sys
-import time
 import tracemalloc
 from pathlib import Path
 
 import numpy as np
 import pytest
+from cli.harness import DATA, MODEL, P, Y
 from numpy.testing import assert_allclose
 from truth import kkt_error
 
 from bench.problems import application, points
-from gpuproj import Polyhedron, project
-from gpuproj._cli import main
+from gpuproj import project
 from gpuproj._cli import project as command
-
-DATA = Path(__file__).parent.parent / "data"
-MODEL = DATA / "small.mps"
-P = Polyhedron.from_mps(MODEL)
-Y = np.loadtxt(DATA / "points.csv", delimiter=",", skiprows=1)
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-    np.save("y.npy", Y)
-    return lambda *arguments: (main([*map(str, arguments)]), *capsys.readouterr())
 
 
 def test_every_output(run):
@@ -71,6 +54,8 @@ def test_unsolved_points_and_json(run):
 def test_info(run):
     report = json.loads(run("info", DATA / "small-format-1.npz", "--json")[1])
     assert (report["variables"], report["rows"], report["nonzeros"]) == (3, 4, 9)
+    assert report["variable_names"] == ["wheat", "maize", "barley"]
+    assert "wheat, maize, barley" in run("info", MODEL)[1]
 
 
 def test_names_stay_text_and_read_back(run):
@@ -123,35 +108,3 @@ def test_memory_does_not_follow_the_file(run, monkeypatch):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < Path("y.npy").stat().st_size / 8
-
-
-@pytest.mark.parametrize("mishap", ["full disk", signal.SIGINT, signal.SIGTERM])
-def test_a_mishap_leaves_the_earlier_output(run, mishap):
-    flow = application("flow")
-    flow.save("p.npz")
-    np.save("y.npy", points(flow, 20 if mishap == "full disk" else 5000).astype(np.float16))
-    Path("x.npy").write_text("earlier")
-    before = set(Path().iterdir())
-    arguments = [
-        sys.executable,
-        "-m",
-        "gpuproj",
-        "project",
-        "p.npz",
-        "y.npy",
-        "-o",
-        "x.npy",
-        "--workers=1",
-    ]
-    with subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True) as child:
-        if mishap == "full disk":
-            resource.prlimit(child.pid, resource.RLIMIT_FSIZE, (100_000, 100_000))
-        else:
-            while set(Path().iterdir()) == before and child.poll() is None:
-                time.sleep(0.02)
-            time.sleep(0.2)
-            child.send_signal(mishap)
-        assert "nothing was written" in child.communicate()[1]
-    assert child.returncode == (3 if mishap == "full disk" else 130)
-    assert Path("x.npy").read_text() == "earlier"
-    assert set(Path().iterdir()) == before

@@ -1,5 +1,7 @@
+import bz2
 import gzip
 import io
+import lzma
 import pickle
 import zipfile
 from pathlib import Path
@@ -29,6 +31,8 @@ FORMS = {
     "UPPER.MPS": MPS.encode(),
     "no-extension": MPS.encode(),
     "zipped.MPS.GZ": gzip.compress(MPS.encode()),
+    "packed.mps.bz2": bz2.compress(MPS.encode()),
+    "packed.xz": lzma.compress(MPS.encode()),
     "bom.mps": MPS.encode("utf-8-sig"),
     "wide.mps": MPS.encode("utf-16"),
     "crlf.mps": MPS.replace("\n", "\r\n").encode(),
@@ -74,14 +78,15 @@ def test_every_kind_of_bound_and_relaxed_integers(tmp_path):
 
 
 BROKEN = {
-    "cut short.*line 1[0-9]": MPS[:400].encode(),
+    "line 16: the file is cut short": MPS[:400].encode(),
     "cut short or damaged": gzip.compress(MPS.encode())[:-30],
     "without ENDATA": b"",
     "not a text file": bytes(range(256)),
-    r"coefficient \(1,5\)": MPS.replace("1.5\n", "1,5\n").encode(),
+    "line 13: '1,5' is not a number": MPS.replace("1.5\n", "1,5\n").encode(),
     "never defines": MPS.replace("rhs       floor", "rhs       flour").encode(),
-    "would drop": MPS.replace("1.5\n", "1e-13\n").encode(),
-    "its name is 'wheat'": MPS.replace(" MI bound     maize", " LO bound     wheat     5").encode(),
+    "line 22: no value of 'wheat'": MPS.replace(
+        " MI bound     maize", " LO bound     wheat     5"
+    ).encode(),
 }
 
 
@@ -110,7 +115,7 @@ def test_what_earlier_releases_stored():
     P, projector, result = pickle.loads((DATA / "pickles-0.1.pickle").read_bytes())
     for each in (loaded, P):
         assert_same(each, SMALL)
-        assert each._variable_names == ("wheat", "maize", "barley")
+        assert each.variable_names == ("wheat", "maize", "barley")
     Y = [[1.5, -2.25, 9]]
     for each in (result, projector.project(Y, warm_start=result)):
         assert_certified(P, Y, each, weights=np.array([1, 2, 3]))

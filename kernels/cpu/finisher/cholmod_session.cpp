@@ -1,6 +1,8 @@
 #include "cpu/finisher/cholmod_session.h"
 
 #include <dlfcn.h>
+#include <sys/mman.h>
+#include <sys/resource.h>
 
 #include <mutex>
 #include <new>
@@ -116,6 +118,20 @@ std::string cholmod_version_text() {
 std::string blas_description() {
   const auto describe = find_beside_cholmod<char*()>("openblas_get_config");
   return describe ? describe() : "not OpenBLAS";
+}
+
+bool has_room_for_blas(double other_bytes) {
+  const auto is_limited = [](auto resource) {
+    rlimit limit{};
+    return getrlimit(resource, &limit) == 0 && limit.rlim_cur != RLIM_INFINITY;
+  };
+  if (!is_limited(RLIMIT_AS) && !is_limited(RLIMIT_DATA)) return true;
+  constexpr double kBufferBytes = 512e6;  // four times its size, since other threads allocate too
+  const std::lock_guard lock(blas_mutex);
+  const auto bytes = static_cast<std::size_t>(blas_users * (kBufferBytes + other_bytes));
+  void* const probe = mmap(nullptr, bytes, PROT_READ | PROT_WRITE,
+                           MAP_PRIVATE | MAP_ANONYMOUS | MAP_NORESERVE, -1, 0);
+  return probe != MAP_FAILED && munmap(probe, bytes) == 0;
 }
 
 SingleThreadedBlas::SingleThreadedBlas() : openmp_levels_(openmp_levels().exchange(0)) {

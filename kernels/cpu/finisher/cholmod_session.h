@@ -33,6 +33,9 @@ cholmod_sparse view(const Sparse& matrix, Storage storage, bool sorted);
 std::string cholmod_version_text();
 std::string blas_description();
 
+// Under a limit on the address space, OpenBLAS spins for ever if it cannot map a buffer.
+bool has_room_for_blas(double other_bytes);
+
 // While one lives, the supernodal code runs on the calling thread alone: the pool owns the cores,
 // and threaded BLAS would change the last bits from run to run.
 class SingleThreadedBlas {

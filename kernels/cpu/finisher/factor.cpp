@@ -225,7 +225,9 @@ bool Factor::factorize_with_blas() {
   const SingleThreadedBlas one_thread;
   cholmod_common* const common = &session_.common;
   // The supernodal code cannot take the negative pivots of dense columns.
-  common->supernodal = analysis_.dense_columns.empty() ? CHOLMOD_AUTO : CHOLMOD_SIMPLICIAL;
+  const bool may_block =
+      analysis_.dense_columns.empty() && has_room_for_blas(32 * analysis_.factor_entries);
+  common->supernodal = may_block ? CHOLMOD_AUTO : CHOLMOD_SIMPLICIAL;
   cholmod_sparse matrix = view(scratch_, kUpperTriangle, false);
   session_.adopt(cholmod_analyze(&matrix, common));
   cholmod_factorize(&matrix, session_.factor, common);

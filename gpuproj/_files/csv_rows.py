@@ -1,0 +1,97 @@
+"""A CSV file as rows of cells, one at a time or, where they are plain, in bulk."""
+
+import csv
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+from gpuproj import _native
+from gpuproj._base.types import Floats, Indices
+from gpuproj._files.draft import LineError
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]  # trimmed, and without the empty ones at the end
+    span: int = 0  # the number of cells, with those
+
+    @property
+    def is_comment(self) -> bool:
+        """A spreadsheet's #N/A is not one, and must not make its row vanish."""
+        return bool(self.cells) and (self.cells[0] == "#" or self.cells[0].startswith("# "))
+
+
+class Rows(Iterator[Row]):
+    """Blank lines are no rows. `blocks` are runs of whole lines."""
+
+    def __init__(self, blocks: Iterable[str], delimiter: str) -> None:
+        self._blocks, self._delimiter = iter(blocks), delimiter
+        self._data, self._offset, self._line = b"", 0, 0
+        self.unfinished_line = 0  # the last one, if it has no line break
+
+    def __next__(self) -> Row:
+        while (line := self._next_line()) is not None:
+            first = self._line
+            if not line.strip(" \n" if self._delimiter != " " else None):
+                continue
+            if '"' in line and not line.startswith("# "):
+                cells = self._quoted_cells(line)
+            else:
+                cells = line.split(None if self._delimiter == " " else self._delimiter)
+            cells, span = list(map(str.strip, cells)), len(cells)
+            while cells and not cells[-1]:
+                cells.pop()
+            return Row(first, cells, span)
+        raise StopIteration
+
+    def skip_to(self, line: int) -> "Rows":
+        while self._line + 1 < line and self._next_line() is not None:
+            pass
+        return self
+
+    def read_plain(self, decimal: str, places: Indices, points: Floats) -> tuple[int, memoryview]:
+        """Fill `points` from the plain rows that come next. Returns their number and their text."""
+        self._refill()
+        start, delimiter = self._offset, ord(self._delimiter) if self._delimiter.isascii() else 0
+        count, self._offset = _native.read_plain_rows(
+            self._data, start, delimiter, ord(decimal), places, points
+        )
+        self._line += count
+        return count, memoryview(self._data)[start : self._offset]
+
+    def _refill(self) -> bool:
+        while self._offset == len(self._data):
+            if (block := next(self._blocks, None)) is None:
+                return False
+            self._data, self._offset = block.encode(), 0
+        return True
+
+    def _next_line(self) -> str | None:
+        if not self._refill():
+            return None
+        start, self._line = self._offset, self._line + 1
+        self._offset = self._data.find(b"\n", start) + 1 or len(self._data)
+        line = self._data[start : self._offset].decode()
+        if not line.endswith("\n") and line.strip():
+            self.unfinished_line = self._line
+        return line
+
+    def _quoted_cells(self, line: str) -> list[str]:
+        """A quoted cell may go on over further lines. Then a stray quote must not swallow rows."""
+        first, taken = self._line, [line.strip() + "\n" if self._delimiter == " " else line]
+
+        def lines() -> Iterator[str]:
+            yield taken[0]
+            while (following := self._next_line()) is not None:
+                taken.append(following)
+                yield following
+            raise LineError(first, "a quote opens here and never closes")
+
+        try:
+            cells = next(csv.reader(lines(), delimiter=self._delimiter, skipinitialspace=True))
+            if len(taken) > 1:
+                next(
+                    csv.reader(taken, delimiter=self._delimiter, skipinitialspace=True, strict=True)
+                )
+        except csv.Error as error:
+            raise LineError(first, f"its quotes do not pair up: {error}") from None
+        return cells

@@ -1,0 +1,121 @@
+"""The machine fails: disks, signals, memory and threads."""
+
+import resource
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+import threadpoolctl
+from cli.harness import MODEL, P, Y
+
+from bench.problems import application, points
+from gpuproj import Polyhedron, project
+from gpuproj._base import memory
+from gpuproj._cpu.host import Host
+
+COMMAND = [sys.executable, "-m", "gpuproj"]
+
+
+@pytest.mark.parametrize("mishap", ["full disk", signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
+def test_a_mishap_leaves_the_earlier_output(run, mishap):
+    flow = application("flow")
+    flow.save("p.npz")
+    np.save("y.npy", points(flow, 20 if mishap == "full disk" else 5000).astype(np.float16))
+    Path("x.npy").write_text("earlier")
+    before = set(Path().iterdir())
+    arguments = [
+        sys.executable,
+        "-m",
+        "gpuproj",
+        "project",
+        "p.npz",
+        "y.npy",
+        "-o",
+        "x.npy",
+        "--workers=1",
+    ]
+    with subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True) as child:
+        if mishap == "full disk":
+            resource.prlimit(child.pid, resource.RLIMIT_FSIZE, (100_000, 100_000))
+        else:
+            while set(Path().iterdir()) == before and child.poll() is None:
+                time.sleep(0.02)
+            time.sleep(0.2)
+            child.send_signal(mishap)
+        assert "nothing was written" in child.communicate()[1]
+    assert child.returncode == (3 if mishap == "full disk" else 130)
+    assert Path("x.npy").read_text() == "earlier"
+    assert set(Path().iterdir()) == before
+
+
+@pytest.mark.parametrize("arguments", [["info", MODEL], ["info", "missing", "--json"]])
+def test_a_full_standard_output(arguments):
+    with open("/dev/full", "w") as full:
+        done = subprocess.run(
+            [*COMMAND, *arguments], stdout=full, stderr=subprocess.PIPE, text=True
+        )
+    assert done.returncode == 3
+    assert done.stderr.endswith("cannot write to standard output: No space left on device\n")
+
+
+@pytest.mark.parametrize(
+    ("flag", "megabytes", "code"), [("-v", 240, 3), ("-v", 400, 0), ("-d", 100, 3), ("-d", 300, 0)]
+)
+def test_a_tight_limit_on_memory_never_hangs(run, flag, megabytes, code):
+    dense = application("scattered", 0.5)
+    dense.save("p.npz")
+    np.save("y.npy", points(dense, 2))
+    limited = ["bash", "-c", f'ulimit {flag} {1000 * megabytes}; exec "$@"', "-", *COMMAND]
+    done = subprocess.run(
+        [*limited, "project", "p.npz", "y.npy", "-o", "x.npy"],
+        capture_output=True,
+        text=True,
+        timeout=100,
+    )
+    assert done.returncode == code, done.stderr
+    assert ("out of memory" in done.stderr) == (code == 3)
+
+
+def test_limits_of_size_follow_the_memory(run, monkeypatch):
+    monkeypatch.setattr(memory, "_machine_limit", lambda: 1000)
+    with pytest.raises(ValueError, match="this process may use"):
+        project(np.zeros((100, 3)), Polyhedron(None))
+    code, _, err = run("info", MODEL)
+    assert code == 3
+    assert "out of memory" in err
+
+
+def test_the_limits_of_control_groups(tmp_path):
+    for name, text in {
+        "a/memory.max": "5000\n",
+        "a/b/memory.max": "max\n",
+        "memory/memory.limit_in_bytes": "7000\n",
+        "cgroup": "0::/a/b\n4:memory:/hidden\n3:cpu:/a\n",
+    }.items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert list(memory.cgroup_limits(tmp_path / "cgroup", tmp_path)) == [5000, 7000]
+
+
+def test_workers_bound_every_blas(monkeypatch):
+    import scipy.linalg  # noqa: F401 (it has a BLAS of its own)
+
+    def threads():
+        return [
+            each["num_threads"]
+            for each in threadpoolctl.threadpool_info()
+            if each["user_api"] == "blas"
+        ]
+
+    seen, sweep = [], Host.sweep
+    monkeypatch.setattr(Host, "sweep", lambda *given: seen.extend(threads()) or sweep(*given))
+    with threadpoolctl.threadpool_limits(2, "blas"):
+        before = threads()
+        project(Y, P, workers=1)
+        assert threads() == before
+    assert 2 in before
+    assert seen == [1] * len(before)
