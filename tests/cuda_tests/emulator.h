@@ -57,38 +57,33 @@ static std::function<void()> body;
 static bool has_wrong_mask;
 
 #ifdef __SANITIZE_ADDRESS__
-static void arrive(void* fake_stack, Context& self) {
+static void leave(Context& to) {
+  __sanitizer_start_switch_fiber(nullptr, to.stack, to.stack_bytes);
+}
+
+static void arrive(Context& self) {
   const bool from_scheduler = &self != &scheduler;
-  __sanitizer_finish_switch_fiber(fake_stack, from_scheduler ? &scheduler.stack : nullptr,
+  __sanitizer_finish_switch_fiber(nullptr, from_scheduler ? &scheduler.stack : nullptr,
                                   from_scheduler ? &scheduler.stack_bytes : nullptr);
 }
-
-static void transfer(Context& from, Context& to) {
-  void* fake_stack = nullptr;
-  volatile bool resumed = false;
-  __sanitizer_start_switch_fiber(&fake_stack, to.stack, to.stack_bytes);
-  // ASan's swapcontext would wipe the stack's redzones.
-  getcontext(&from.machine);
-  if (!resumed) {
-    resumed = true;
-    setcontext(&to.machine);
-  }
-  arrive(fake_stack, from);
-}
 #else
-static void arrive(void*, Context&) {}
+static void leave(Context&) {}
+static void arrive(Context&) {}
+#endif
 
-__attribute__((noinline)) static void resume(Context& to) {
+// ASan would wipe the stack's redzones before a jump that it saw.
+__attribute__((noinline, no_sanitize_address)) static void resume(Context& to) {
   if (to.has_jump) __builtin_longjmp(to.jump, 1);
   setcontext(&to.machine);
 }
 
 // A jump costs nanoseconds, where swapcontext makes a system call.
-__attribute__((noinline)) static void transfer(Context& from, Context& to) {
+__attribute__((noinline, no_sanitize_address)) static void transfer(Context& from, Context& to) {
   from.has_jump = true;
+  leave(to);
   if (__builtin_setjmp(from.jump) == 0) resume(to);
+  arrive(from);
 }
-#endif
 
 static void wait(Waiting reason, int line) {
   Fibre& self = fibres[threadIdx.x];
@@ -98,7 +93,7 @@ static void wait(Waiting reason, int line) {
 }
 
 static void run_fibre() {
-  for (arrive(nullptr, fibres[threadIdx.x]);; wait(kDone, 0)) body();
+  for (arrive(fibres[threadIdx.x]);; wait(kDone, 0)) body();
 }
 
 static void start(Fibre& fibre) {

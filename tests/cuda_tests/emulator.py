@@ -1,6 +1,7 @@
 """Builds CUDA source against emulator.h, and launches its kernels on NumPy arrays."""
 
 import ctypes
+import fcntl
 import functools
 import hashlib
 import os
@@ -31,19 +32,20 @@ def build(code, options):
     ]
     flags += ["-Wall", "-Wextra", "-Werror", "-Wno-unknown-pragmas", "-Wno-unused-function"]
     flags += (
-        ["-O1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+        ["-Og", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
         if IS_SANITIZED
-        else ["-O2"]
+        else ["-O1"]
     )
     library = FOLDER / f"{hashlib.sha256(repr((text, flags)).encode()).hexdigest()[:20]}.so"
-    if not library.exists():
-        FOLDER.mkdir(parents=True, exist_ok=True)
-        draft = library.with_suffix(f".{os.getpid()}")
-        command = ["g++", "-xc++", "-", "-o", draft, *flags]
-        plain = os.environ | {"LD_PRELOAD": ""}
-        done = subprocess.run(command, input=text, text=True, capture_output=True, env=plain)
-        assert done.returncode == 0, done.stderr[:3000]
-        draft.replace(library)
+    FOLDER.mkdir(parents=True, exist_ok=True)
+    with library.with_suffix(".lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)  # another worker may be building it
+        if not library.exists():
+            command = ["g++", "-xc++", "-", "-o", draft := library.with_suffix(".part"), *flags]
+            plain = os.environ | {"LD_PRELOAD": ""}
+            done = subprocess.run(command, input=text, text=True, capture_output=True, env=plain)
+            assert done.returncode == 0, done.stderr[:3000]
+            draft.replace(library)
     return ctypes.CDLL(str(library))
 
 

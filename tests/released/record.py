@@ -58,7 +58,10 @@ def exported():
     """A graph that carries a polyhedron and a metric."""
     P = gpuproj.Polyhedron([[1, 1]], row_upper=1)
     layer = gpuproj.torch.Projection(P, metric=[[2, 1], [1, 4]])
-    return torch.export.export(layer, (torch.ones(2),))
+    program = torch.export.export(layer, (torch.ones(2),))
+    for node in program.graph.nodes:
+        node.meta.pop("stack_trace", None)  # it names the checkout's folder
+    return program
 
 
 def signatures():
