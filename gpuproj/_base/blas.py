@@ -12,6 +12,12 @@ from typing import Any
 _USERS = ("scipy.linalg", "sksparse.cholmod")
 
 
+def _set_threads(library: Any, count: int) -> None:
+    # From 3.8, threadpoolctl heeds only the first thread that set OpenBLAS. Here the last call to
+    # end restores the setting, from whichever thread, and the program's own thread keeps its say.
+    getattr(library, "_real_set_num_threads", library.set_num_threads)(count)
+
+
 class _Libraries:
     def __init__(self) -> None:
         self.lock = threading.Lock()
@@ -31,7 +37,7 @@ class _Libraries:
             present = library.get_num_threads() or 1
             usual = self._usual.pop(library.filepath, present)
             if (wanted := min([usual, *self.limits])) != present:
-                library.set_num_threads(wanted)
+                _set_threads(library, wanted)
             if wanted != usual:
                 self._usual[library.filepath] = usual
 

@@ -5,16 +5,19 @@ import signal
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.linalg  # noqa: F401 (it has a BLAS of its own)
 import threadpoolctl
 from cli.harness import MODEL, P, Y
 
 from bench.problems import application, points
 from gpuproj import Polyhedron, project
 from gpuproj._base import memory
+from gpuproj._base.blas import blas_within
 from gpuproj._cpu.host import Host
 
 COMMAND = [sys.executable, "-m", "gpuproj"]
@@ -101,16 +104,23 @@ def test_the_limits_of_control_groups(tmp_path):
     assert list(memory.cgroup_limits(tmp_path / "cgroup", tmp_path)) == [5000, 7000]
 
 
+def threads():
+    found = threadpoolctl.threadpool_info()
+    return [each["num_threads"] for each in found if each["user_api"] == "blas"]
+
+
+def test_blas_is_restored_by_another_thread_than_held_it():
+    with threadpoolctl.threadpool_limits(2, "blas"), ThreadPoolExecutor(1) as other:
+        before, first, second = threads(), blas_within(1), blas_within(1)
+        other.submit(first.__enter__).result()
+        assert set(threads()) == {1}
+        with second:
+            other.submit(first.__exit__, None, None, None).result()
+            assert set(threads()) == {1}
+        assert threads() == before
+
+
 def test_workers_bound_every_blas(monkeypatch):
-    import scipy.linalg  # noqa: F401 (it has a BLAS of its own)
-
-    def threads():
-        return [
-            each["num_threads"]
-            for each in threadpoolctl.threadpool_info()
-            if each["user_api"] == "blas"
-        ]
-
     seen, sweep = [], Host.sweep
     monkeypatch.setattr(Host, "sweep", lambda *given: seen.extend(threads()) or sweep(*given))
     with threadpoolctl.threadpool_limits(2, "blas"):

@@ -66,7 +66,7 @@ class LoneInterior {
     }
   };
 
-  static double* flat(Packs& packs) { return &packs[0][0]; }
+  static double* flat(Packs& packs) { return reinterpret_cast<double*>(packs.data()); }
 
   static double sum_of(const Pack& pack) {
     double sum = 0;
