@@ -10,10 +10,14 @@
 #define GPUPROJ_SQRT sqrt
 #define GPUPROJ_INFINITY __longlong_as_double(0x7ff0000000000000LL)
 #else
-// Internal linkage keeps a copy built for one instruction set away from the others.
-#define GPUPROJ_INLINE static inline __attribute__((always_inline))
-#define GPUPROJ_MEMBER inline __attribute__((always_inline))
+#ifdef __SANITIZE_ADDRESS__
+#define GPUPROJ_LAMBDA  // inlining every check more than doubles the time to compile
+#else
 #define GPUPROJ_LAMBDA __attribute__((always_inline))
+#endif
+// Internal linkage keeps a copy built for one instruction set away from the others.
+#define GPUPROJ_INLINE static inline GPUPROJ_LAMBDA
+#define GPUPROJ_MEMBER inline GPUPROJ_LAMBDA
 #define GPUPROJ_SQRT __builtin_sqrt
 #define GPUPROJ_INFINITY __builtin_inf()
 #endif
