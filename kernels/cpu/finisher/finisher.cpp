@@ -16,6 +16,7 @@ constexpr int kMostGradientSteps = 4;
 // A row with a small share of the worst violation would mostly enter the factor only to leave it.
 constexpr double kEnteringShare = 0.1;
 constexpr double kFlatCurvature = 1e-9, kMostShift = 1e-7;  // on rows of unit norm
+constexpr double kFarTravel = 1e6;        // of the multipliers, over the size of y
 constexpr double kFewestIterations = 40;  // of conjugate gradients, to be worth a try
 // So many steps on one face without halving the error mean that rounding has the last word.
 constexpr int kPatience = 50;
@@ -195,7 +196,7 @@ bool Finisher::take_newton_step(Stop& stop) {
       finds_ray(direction_, has_factor))
     return false;
   // On an empty polyhedron the multipliers themselves run off along a ray.
-  const bool diverging = iterate_.travel > 1e6 && effort_.iterations % 64 == 1;
+  const bool diverging = iterate_.travel > kFarTravel && effort_.iterations % 64 == 1;
   if (diverging && finds_ray(iterate_.multipliers, has_factor)) return false;
   if (has_factor && follows_flat_parts()) return true;
   const double curvature = search_.curvature / search_.length;
@@ -226,13 +227,15 @@ bool Finisher::follows_flat_parts() {
 // On a singular face, rounding in the gaps over a tiny shift is a phantom direction far longer than
 // the true one, and each step ends at the first variable that it frees. A larger shift tames it.
 // Where that in turn slows the steps on one face, the shift goes back, and stays for longer.
+// It also goes back once the multipliers run off, since it would blur the ray that they follow.
 void Finisher::adapt_shift(bool was_cut_short, double curvature) {
   wasted_work_ = was_cut_short
                      ? wasted_work_ + 2 * factor_.solve_work() + iterate_.problem.rows.entries()
                      : 0.7 * wasted_work_;
-  if (wasted_work_ > shift_patience_ * factor_.refactorization_work() && shift_ < kMostShift) {
+  const bool may_grow = shift_ < kMostShift && iterate_.travel <= kFarTravel;
+  if (wasted_work_ > shift_patience_ * factor_.refactorization_work() && may_grow) {
     shift_ = smaller(shift_ * std::sqrt(1e-3 / curvature), kMostShift);
-  } else if (calm_steps_ >= 4 && shift_ > least_shift_) {
+  } else if ((calm_steps_ >= 4 || iterate_.travel > kFarTravel) && shift_ > least_shift_) {
     shift_ = least_shift_;
     shift_patience_ *= 2;
     calm_steps_ = 0;
