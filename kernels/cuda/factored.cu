@@ -38,13 +38,11 @@ GPUPROJ_LARGE_KERNEL iterate_factored(Factored problem, Points points, double to
   for (progress = kFactoring; progress == kFactoring && steps < most_steps; is_first = false) {
     double error;
     if (state.is_interior) {
-      const double doubt = interior.take_step(state.interior);
+      interior.take_step(state.interior, state.attempts == 1 ? kFirstDoubt : kSecondDoubt);
       ++steps;
-      if (--state.steps_left > 0 && doubt > (state.attempts == 1 ? kFirstDoubt : kSecondDoubt))
-        continue;
-      if (doubt < kUsefulDoubt) interior.release();
+      if (--state.steps_left > 0 && !state.interior.watch.is_over()) continue;
       state = {false,
-               doubt < kUsefulDoubt ? kPolishSteps : 0,
+               state.interior.watch.has_kept() ? kPolishSteps : 0,
                state.attempts,
                {0, 10 * problem.shift},
                {}};

@@ -13,6 +13,8 @@ constexpr double kShareOfBoundary = 0.99;
 constexpr double kSettled = 3e-4;  // the weight of doubts that one exact step removes
 // Short steps at a small doubt mean that the shift now limits the accuracy.
 constexpr double kShortStep = 0.05, kSmallDoubt = 1e-4;
+// So many steps that do not lower the products mean that rounding has taken over.
+constexpr int kMostIdleSteps = 4;
 // On an empty polyhedron the iterates diverge, and the point keeps the start that it had.
 constexpr double kUsefulDoubt = 1e-2;
 
@@ -103,10 +105,25 @@ GPUPROJ_INLINE Real advance_pair(Real& slack, Real& force, const SidePair<Real>&
   return choose(lead > Real(0.5), Real(kSettled) * overlap, overlap);
 }
 
-// The doubt that further steps could remove.
-template <class Real>
-GPUPROJ_INLINE Real open_doubt(const Real& doubt, const Real& step, const Real& size) {
-  return choose((step < Real(kShortStep)) & (doubt < Real(kSmallDoubt) * size), Real(0), doubt);
-}
+// Where no point is strictly inside, slacks sink below rounding and a late step can ruin the
+// iterate. So a point leaves with the one whose products of slack and force add up to least.
+struct Watch {
+  // Returns whether the iterate is the one to keep. `doubt` is a share of the size of y.
+  GPUPROJ_MEMBER bool note(double doubt, double products, double step, double tolerance) {
+    const bool is_best = doubt < kUsefulDoubt && (doubt <= tolerance || products < least_products);
+    if (is_best) least_products = products;
+    idle_steps = is_best || !has_kept() ? 0 : idle_steps + 1;
+    if (!(doubt > tolerance) || (step < kShortStep && doubt < kSmallDoubt))
+      idle_steps = kMostIdleSteps;
+    return is_best;
+  }
+
+  GPUPROJ_MEMBER bool has_kept() const { return least_products < kNone; }
+  GPUPROJ_MEMBER bool is_over() const { return idle_steps >= kMostIdleSteps; }
+
+  static constexpr double kNone = 1e308;
+  double least_products = kNone;
+  int idle_steps = 0;
+};
 
 }  // namespace gpuproj

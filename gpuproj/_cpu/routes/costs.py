@@ -42,15 +42,16 @@ TRIAL_OVERHEAD = 2e5  # of one more method: its set-up, and Python
 # Steps to expect. The same benchmark prints those that the stages take.
 COLD_NEWTON_STEPS, WARM_NEWTON_STEPS, MOST_NEWTON_STEPS = 8, 3, 50
 INTERIOR_STEPS = 16
+LEAST_SHARE_DONE = 0.8  # of its steps, by a point at which the finisher gave up
 SPARSA_OPENING_SHARE = 1 / 8  # of its budget, which a point spends before it is handed on
 
 # Patience, as a multiple of the interior method's work. `python -m bench rivals` fits these.
 COLD_PATIENCE = 0.08  # from cold, the finisher is either done at once or far slower
+MEAN_PATIENCE = 0.15  # the interior method gives a better start, so the finisher must be quick
 WARM_PATIENCE = 1.0
 TRIAL_PATIENCE = 1.5  # for the first point, and 1 for each further one
 LEFTOVER_PATIENCE = 2.0  # with the points that the chosen method has left
 NEWTON_PATIENCE = 1.3  # with one point, over what the mean point may take
-NEWTON_TRIAL_MARGIN = 1.5  # it is tried even if it is expected to cost this much more
 INTERIOR_TRIAL_MARGIN = 0.8  # it gets a trial unless another method costs less than this
 
 # The pilot's size. `python -m bench scaling` fits these: a longer pilot delays the other threads.

@@ -49,6 +49,10 @@ class Methods:
 
     def run(self, choice: Choice, head: int) -> None:
         """The chosen method, and then the finisher on what it leaves."""
+        self.attempt(choice, head)
+        self.settle(head, costs.LEFTOVER_PATIENCE)
+
+    def attempt(self, choice: Choice, head: int) -> None:
         if choice.method == Stage.SPARSA:
             self.sparsa(head, choice.steps)
         elif choice.method == Stage.INTERIOR:
@@ -57,7 +61,6 @@ class Methods:
             self.share_face(head)
         if choice.method == Stage.NEWTON:
             self.newton(head, math.ceil(choice.steps))
-        self.settle(head, costs.LEFTOVER_PATIENCE)
 
     def sparsa(self, head: int, budget: float) -> float:
         """`budget` is in steps. Returns the passes that it made."""
@@ -137,7 +140,7 @@ class Methods:
 
     def settle(self, head: int, patience: float) -> None:
         """The finisher, until it has cost `patience` times what the interior method would."""
-        if pending := self.work.pending(head):
+        if (pending := self.work.pending(head)) and (patience or not self.has_interior):
             self.finish(
                 head, patience * self.interior_work(pending) if self.has_interior else math.inf
             )

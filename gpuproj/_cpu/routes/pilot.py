@@ -9,7 +9,7 @@ from gpuproj._cpu.work import PENDING
 
 
 def choose_method(methods: Methods, tries_sparsa: bool) -> tuple[Choice, float]:
-    """The best method, and its work a point. The trials solve the points that they take."""
+    """The best method, and its work a point. It leaves all the chunk's points solved."""
     pilot = Pilot(methods)
     candidates = (
         pilot.sparsa,  # for well-conditioned rows
@@ -21,7 +21,8 @@ def choose_method(methods: Methods, tries_sparsa: bool) -> tuple[Choice, float]:
     for candidate in candidates[0 if tries_sparsa else 1 :]:
         if candidate():
             break
-    return min(pilot.found.items(), key=lambda item: item[1])
+    pilot.confirm()
+    return pilot.best()
 
 
 class Pilot:
@@ -63,7 +64,7 @@ class Pilot:
             min(self._lanes // 2, 1 + work.pending() // costs.POINTS_A_FINISHER_TRIAL)
         )
         outcome, iterations = work.arrays.outcome[:head], work.arrays.counters[:head, 1]
-        tried, earlier, pending = outcome == PENDING, iterations.copy(), work.pending(head)
+        earlier, pending = iterations.copy(), work.pending(head)
         methods.share_face(head)
         shared, before = (methods.spent - before) / self._lanes, methods.spent
         # It gives up as soon as its points so far have cost more than the interior method would.
@@ -74,10 +75,10 @@ class Pilot:
             methods.finish(point + 1, allowed)
             if outcome[point] == PENDING:
                 break
-        steps = (iterations - earlier)[tried & (outcome != PENDING)]
-        self._finisher_steps = steps.sum() / len(steps) if len(steps) else costs.COLD_NEWTON_STEPS
         # The point at which it gave up counts as half done.
-        done = len(steps) + 0.5 * (len(steps) < pending)
+        solved = pending - work.pending(head)
+        done = solved + 0.5 * (solved < pending)
+        self._finisher_steps = (iterations - earlier).sum() / max(done, costs.LEAST_SHARE_DONE)
         self.found[Choice(Stage.FINISHER)] = shared + (methods.spent - before) / done
         return self._least_work() * self._lanes < costs.TRIAL_OVERHEAD
 
@@ -88,10 +89,7 @@ class Pilot:
             self._least_work(), self._interior_work()
         )
         affordable = min(tile / self._costs.newton_step, costs.MOST_NEWTON_STEPS)
-        if (
-            min(self._finisher_steps, costs.COLD_NEWTON_STEPS)
-            < costs.NEWTON_TRIAL_MARGIN * affordable
-        ):
+        if self._finisher_steps < affordable:  # it seldom takes fewer steps than the finisher
             self._try_on_a_tile(Choice(Stage.NEWTON, costs.NEWTON_PATIENCE * affordable))
         return False
 
@@ -100,8 +98,20 @@ class Pilot:
             self._try_on_a_tile(Choice(Stage.INTERIOR))
         return True
 
+    def confirm(self) -> None:
+        """The winner takes the rest of the chunk. That is a fairer sample than its trial."""
+        methods, (choice, _), pending = self._methods, self.best(), self._work.pending()
+        before = methods.spent - methods.idle
+        if pending:
+            methods.run(choice, len(self._work.stages))
+        if pending >= self._lanes and choice.method == Stage.FINISHER:
+            self.found[choice] = (methods.spent - methods.idle - before) / pending
+
+    def best(self) -> tuple[Choice, float]:
+        return min(self.found.items(), key=lambda item: item[1])
+
     def _least_work(self) -> float:
-        return min(self.found.values())
+        return self.best()[1]
 
     def _interior_work(self) -> float:
         """For one point of a tile."""
@@ -113,7 +123,10 @@ class Pilot:
         if (pending := self._work.pending(head)) <= 2:
             return
         before, idle = methods.spent, methods.idle
-        methods.run(choice, head)
+        methods.attempt(choice, head)
+        if 2 * self._work.pending(head) > pending and self._least_work() > self._interior_work():
+            return  # it has failed, and the interior method is the cheaper one to take over
+        methods.settle(head, costs.LEFTOVER_PATIENCE)
         # In a longer run, the lanes that end early take further points.
         self.found[choice] = (methods.spent - before - (methods.idle - idle)) / pending
 
@@ -137,10 +150,15 @@ class Pilot:
         """The mean is nearer to the points than they are to each other.
 
         The interior method leaves it in the middle of a degenerate face's multipliers, which
-        is a better start for the others than the corner at which the finisher would stop.
+        is a better start for the others than the corner at which the finisher would stop. So the
+        finisher keeps the mean only if it is done at once.
         """
         methods, work = self._methods, self._work
         methods.work = work.centroid(methods.structure.rows.problem)
-        methods.interior(1)
+        start = methods.work.arrays.multipliers.copy()
+        methods.finish(1, costs.MEAN_PATIENCE * methods.interior_work(1))
+        if methods.work.pending():
+            methods.work.arrays.multipliers[:] = start
+            methods.interior(1)
         methods.remember()
         methods.work, work.clock = work, methods.work.clock

@@ -43,13 +43,14 @@ class Interior {
       for (int lane = 0; lane < kLanes; ++lane) tile_.refill(lane);
       if (!tile_.is_busy()) break;
       start();
+      Watch watches[kLanes];
       for (int steps = 1; tile_.is_busy(); ++steps, ++factorizations) {
         const bool last = steps == rules_.most_steps || stop.requested();
-        const Pack doubt = take_step();
+        const auto [doubt, products, step] = take_step();
         for (int lane = 0; lane < kLanes; ++lane) {
           if (tile_.point[lane] < 0) continue;
-          const double relative = doubt[lane] / tile_.size[lane];
-          if (last || !(relative > rules_.tolerance)) release(lane, steps, relative < kUsefulDoubt);
+          if (watches[lane].note(doubt[lane], products[lane], step[lane], rules_.tolerance)) store(lane);
+          if (last || watches[lane].is_over()) release(lane, steps);
         }
       }
     }
@@ -60,6 +61,10 @@ class Interior {
   using Pair = SidePair<Pack>;
   // Times the point's size, for a bound that only other points have.
   static constexpr double kFarAway = 1e3;
+
+  struct Step {
+    Pack doubt, products, length;
+  };
 
   struct Side {
     double sign, bound;
@@ -163,16 +168,14 @@ class Interior {
     factor_.solve(change);
   }
 
-  // Returns how far the iterate is from telling active from inactive, in the units of x.
-  Pack take_step() {
+  Step take_step() {
     for (int i = 0; i < m_; ++i) diagonal_[i] = freedom_[n_ + i] + Pack(rules_.least_shift);
     factor_.factorize(freedom_.data(), diagonal_.data(), tile_.matrix.own_entries());
     const Pack centre = predict();
     Pack step = smaller(Pack(1), Pack(kShareOfBoundary) * correct(centre));
     // A lane that has left stands still, so that it cannot sink into slow subnormal numbers.
     for (int lane = 0; lane < kLanes; ++lane) step[lane] *= tile_.point[lane] >= 0;
-    const Pack doubt = move(centre, step);
-    return open_doubt(doubt, step, tile_.size);
+    return move(centre, step);
   }
 
   // Returns the product of slack and force for the corrector to aim at.
@@ -211,24 +214,25 @@ class Interior {
     return Pack(-1) / steepest;
   }
 
-  Pack move(const Pack& centre, const Pack& step) {
+  Step move(const Pack& centre, const Pack& step) {
     for (int i = 0; i < m_; ++i) multipliers_[i] += step * (predictor_[i] + corrector_[i]);
     infeasibility_ = infeasibility_ * (Pack(1) - step);
-    Pack doubt = infeasibility_ * Pack(kSettled);
+    Pack doubt = infeasibility_ * Pack(kSettled), products(0);
     for (int v = 0; v < n_ + m_; ++v) {
       for (int k = first_side_[v], end = first_side_[v + 1]; k < end; ++k) {
         doubt = larger(doubt,
                        advance_pair(pairs_[k].slack, pairs_[k].force, rates(v, k, centre), step));
+        products += pairs_[k].slack * pairs_[k].force;
       }
       linearize(v);
     }
-    return doubt;
+    return {doubt / tile_.size, products, step};
   }
 
   // A row counts as active where its force exceeds its slack.
-  void release(int lane, int steps, bool is_useful) {
-    const int point = std::exchange(tile_.point[lane], -1);
-    for (int i = 0; i < m_ && is_useful; ++i) {
+  void store(int lane) {
+    const int point = tile_.point[lane];
+    for (int i = 0; i < m_; ++i) {
       const double multiplier = multipliers_[i][lane];
       const int first = first_side_[n_ + i], end = first_side_[n_ + i + 1];
       bool active = is_fixed_[n_ + i];
@@ -236,6 +240,10 @@ class Interior {
         active |= sides_[k].sign * multiplier > pairs_[k].slack[lane];
       points_.multipliers[point][i] = active && std::isfinite(multiplier) ? multiplier : 0;
     }
+  }
+
+  void release(int lane, int steps) {
+    const int point = std::exchange(tile_.point[lane], -1);
     points_.counters[point][kIterations] += steps;
     points_.counters[point][kFactorizations] += steps;
   }

@@ -36,20 +36,16 @@ class LoneInterior {
     bounds_ = 0;
     start(points, point);
     int steps = 0;
-    double doubt = kInfinity;
-    while (bounds_ > 0 && steps < rules_.most_steps && doubt > rules_.tolerance &&
-           !stop.requested()) {
-      ++steps;
-      doubt = take_step(points.size[point]);
-    }
-    for (int i = 0; i < m_ && doubt < kUsefulDoubt; ++i) {
-      bool active = points.row_lower[point][i] == points.row_upper[point][i];
-      for (int s = 0; s < 2; ++s) {
-        const Side& side = sides_[s][(n_ + i) / kLanes];
-        const int lane = (n_ + i) % kLanes;
-        active |= side.sign[lane] * multipliers_[i] > side.slack[lane];
-      }
-      points.multipliers[point][i] = active && std::isfinite(multipliers_[i]) ? multipliers_[i] : 0;
+    const double size = points.size[point];
+    for (Watch watch; bounds_ > 0 && steps < rules_.most_steps && !watch.is_over(); ++steps) {
+      if (stop.requested()) break;
+      linearize();
+      const Pack centre(predict());
+      const double step = smaller(1.0, kShareOfBoundary * correct(centre));
+      Pack products(0);
+      const double doubt = move(centre, step, products);
+      if (watch.note(doubt / size, sum_of(products), step, rules_.tolerance))
+        store(points, point);
     }
     points.counters[point][kIterations] += steps;
     points.counters[point][kFactorizations] += steps;
@@ -139,13 +135,17 @@ class LoneInterior {
     find_pull(change);
   }
 
-  // Returns the doubt, relative to `size`.
-  double take_step(double size) {
-    linearize();
-    const Pack centre(predict());
-    const double step = smaller(1.0, kShareOfBoundary * correct(centre));
-    const double doubt = move(centre, step) / size;
-    return step < kShortStep && doubt < kSmallDoubt ? 0 : doubt;
+  // A row counts as active where its force exceeds its slack.
+  void store(const Points& points, int point) const {
+    for (int i = 0; i < m_; ++i) {
+      bool active = points.row_lower[point][i] == points.row_upper[point][i];
+      for (int s = 0; s < 2; ++s) {
+        const Side& side = sides_[s][(n_ + i) / kLanes];
+        const int lane = (n_ + i) % kLanes;
+        active |= side.sign[lane] * multipliers_[i] > side.slack[lane];
+      }
+      points.multipliers[point][i] = active && std::isfinite(multipliers_[i]) ? multipliers_[i] : 0;
+    }
   }
 
   void linearize() {
@@ -213,7 +213,7 @@ class LoneInterior {
     return 1 / largest_of(steepest);
   }
 
-  double move(const Pack& centre, double step) {
+  double move(const Pack& centre, double step, Pack& products) {
     for (int i = 0; i < m_; ++i) multipliers_[i] += step * (predictor_[i] + corrector_[i]);
     infeasibility_ *= 1 - step;
     Pack doubt(kSettled * infeasibility_);
@@ -222,6 +222,7 @@ class LoneInterior {
         Side& side = sides[k];
         doubt =
             larger(doubt, advance_pair(side.slack, side.force, rates(side, k, centre), Pack(step)));
+        products += side.slack * side.force;
       }
     }
     return largest_of(doubt);
