@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <numeric>
 
 #include "cpu/vectorized.h"
 
@@ -11,10 +12,34 @@ namespace {
 // Above this many flops, the supernodal code repays an analysis of the face itself.
 constexpr double kBlasFlops = 2e7;
 constexpr double kBlasSpeedup = 12;
+// What that code spends on a column beside its arithmetic.
+constexpr double kBlockFlopsANode = 6000;
 // 3 GB, for each thread that holds a copy.
 constexpr double kMostEntries = 2.5e8;
 // The cost of visiting a column of L, in entries.
 constexpr double kColumnOverhead = 8;
+
+// A column's rows are its ancestors, which a postorder leaves in order. So only the names change.
+void undo_postorder(cholmod_factor& factor) {
+  const int n = static_cast<int>(factor.n);
+  int *const name = static_cast<int*>(factor.Perm), *const index = static_cast<int*>(factor.i);
+  int *const start = static_cast<int*>(factor.p), *const count = static_cast<int*>(factor.nz);
+  for (int k = 0; k < n; ++k) {
+    for (int p = start[k]; p < start[k] + count[k]; ++p) index[p] = name[index[p]];
+  }
+  // The list of the columns in the order of their storage has two more links, for its ends.
+  for (int* links : {static_cast<int*>(factor.next), static_cast<int*>(factor.prev)}) {
+    for (int k = 0; k < n + 2; ++k) links[k] = 0 <= links[k] && links[k] < n ? name[links[k]] : links[k];
+  }
+  for (void* each : {factor.p, factor.nz, factor.ColCount, factor.next, factor.prev}) {
+    int* const values = static_cast<int*>(each);
+    const std::vector<int> old(values, values + n);
+    for (int k = 0; k < n; ++k) values[name[k]] = old[k];
+  }
+  std::iota(name, name + n, 0);
+  factor.ordering = CHOLMOD_NATURAL;
+  factor.is_monotonic = false;
+}
 
 }  // namespace
 
@@ -224,18 +249,35 @@ bool Factor::factorize_in_place() {
 bool Factor::factorize_with_blas() {
   const SingleThreadedBlas one_thread;
   cholmod_common* const common = &session_.common;
-  // The supernodal code cannot take the negative pivots of dense columns.
-  const bool may_block =
-      analysis_.dense_columns.empty() && has_room_for_blas(32 * analysis_.factor_entries);
-  common->supernodal = may_block ? CHOLMOD_AUTO : CHOLMOD_SIMPLICIAL;
   cholmod_sparse matrix = view(scratch_, kUpperTriangle, false);
+  common->supernodal = CHOLMOD_SIMPLICIAL;
   session_.adopt(cholmod_analyze(&matrix, common));
+  const bool in_blocks = repays_blocks(common->fl) && has_room_for_blas(32 * analysis_.factor_entries);
+  if (in_blocks) {
+    // A face's tree is not the whole problem's. Without its own postorder, the blocks are slivers.
+    common->supernodal = CHOLMOD_SUPERNODAL;
+    common->postorder = true;
+    cholmod_factor* const blocked = cholmod_analyze(&matrix, common);
+    common->postorder = false;
+    session_.adopt(blocked);
+  }
   cholmod_factorize(&matrix, session_.factor, common);
   session_.check();
   if (session_.factor->minor < session_.factor->n) return false;
   cholmod_change_factor(CHOLMOD_REAL, false, false, false, true, session_.factor, common);
   session_.check();
+  if (in_blocks) {
+    cholmod_resymbol(&matrix, nullptr, 0, false, session_.factor, common);  // drops the padding
+    session_.check();
+    undo_postorder(*session_.factor);
+  }
   return true;
+}
+
+// The supernodal code cannot take the negative pivots of dense columns.
+bool Factor::repays_blocks(double flops) const {
+  return analysis_.factor_flops > kBlasFlops && analysis_.dense_columns.empty() &&
+         flops > kBlockFlopsANode * analysis_.nodes();
 }
 
 // CHOLMOD is silent about an indefinite downdate. In exact arithmetic a row's pivot is at least
@@ -283,8 +325,7 @@ double Factor::count_refactorization_work() const {
     const double count = analysis_.problem.columns.count(j);
     if (has_column_[j]) products += count * (count + kColumnOverhead);
   }
-  const bool blas = analysis_.factor_flops > kBlasFlops && analysis_.dense_columns.empty();
-  const double arithmetic = blas ? flops / (2 * kBlasSpeedup) + 60 * entries : flops / 2;
+  const double arithmetic = repays_blocks(flops) ? flops / (2 * kBlasSpeedup) + 60 * entries : flops / 2;
   return arithmetic + products + 2 * kColumnOverhead * entries +
          4 * kColumnOverhead * analysis_.nodes() + 2 * analysis_.problem.rows.entries();
 }

@@ -46,6 +46,7 @@ class Factor {
   void append_node(int node, int last);
   bool factorize_in_place();
   bool factorize_with_blas();
+  bool repays_blocks(double flops) const;
   bool has_sound_pivots() const;
   void measure();
   double count_refactorization_work() const;
