@@ -26,6 +26,8 @@ LOST = 2
 CHUNK_VALUES = 2**19
 FEWEST_GRADIENT_STEPS = 25  # that a factor must cost, for conjugate gradients to get a try
 MOST_GRADIENT_STEPS = 3000
+# For a point at a time to beat the lanes.
+FEWEST_DENSE_ROWS, MOST_DENSE_ROWS, LEAST_DENSITY = 24, 1000, 0.5
 
 
 class Moves(NamedTuple):
@@ -69,6 +71,11 @@ class FaceSystem:
         ones = np.ones(matrix.m)
         self._rows = Rows(matrix, model.bounds, ones, ones, np.ones(matrix.n, bool))
         self._is_diagonal = not model.is_pattern and matrix.column_counts.max() <= 1
+        self._is_dense = (
+            not model.is_pattern
+            and FEWEST_DENSE_ROWS <= matrix.m <= MOST_DENSE_ROWS
+            and len(matrix.values) >= LEAST_DENSITY * matrix.m * matrix.n
+        )
         self._may_iterate = True  # until conjugate gradients have failed on it
 
     def weigh(self, moves: AnyArray, gpu: Gpu | None) -> AnyArray:
@@ -157,6 +164,10 @@ class FaceSystem:
         if self._is_diagonal:
             faces.solve_disjoint()
             return False
+        if self._is_dense:
+            faces.solve_dense()
+            if is_done.all():
+                return False
         costs = self.structure.costs
         steps = min(costs.newton_step / costs.sparsa_step, MOST_GRADIENT_STEPS)
         if may_iterate and steps >= FEWEST_GRADIENT_STEPS:

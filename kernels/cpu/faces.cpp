@@ -9,6 +9,13 @@
 namespace gpuproj {
 namespace {
 
+GPUPROJ_VECTORIZED void find_row_sides(const GivenPoint& answer, const double* multipliers, int m,
+                                       Side* sides) {
+  const double *lower = answer.row_lower, *upper = answer.row_upper;
+#pragma omp simd
+  for (int i = 0; i < m; ++i) sides[i] = row_side(multipliers[i], lower[i], upper[i]);
+}
+
 GPUPROJ_VECTORIZED void find_column_sides(const GivenPoint& answer, int n, double rounding,
                                           Side* sides) {
   const double *x = answer.y, *lower = answer.lower, *upper = answer.upper;
@@ -59,10 +66,16 @@ GPUPROJ_VECTORIZED void split_by_side(const Side* sides, const double* force, co
 
 }  // namespace
 
+double* Output::place(int point, int width, double* room) const {
+  if (!data || is_single) return room;
+  return static_cast<double*>(data) + static_cast<std::ptrdiff_t>(point) * width;
+}
+
 void Output::write(int point, int width, const double* values) const {
   const std::ptrdiff_t first = static_cast<std::ptrdiff_t>(point) * width;
   if (data && is_single) narrow(values, width, static_cast<float*>(data) + first);
-  if (data && !is_single) std::copy_n(values, width, static_cast<double*>(data) + first);
+  double* const row = place(point, width, nullptr);
+  if (row && row != values) std::copy_n(values, width, row);
 }
 
 void find_sides(const Problem& problem, const Given& given, PerPoint<Side> sides) {
@@ -77,8 +90,7 @@ void find_sides(const Problem& problem, const Given& given, PerPoint<Side> sides
       continue;
     }
     const double* const multipliers = given.start.read(point, m, room);
-    for (int i = 0; i < m; ++i)
-      own[i] = row_side(multipliers[i], answer.row_lower[i], answer.row_upper[i]);
+    find_row_sides(answer, multipliers, m, own);
     find_column_sides(answer, n, side_rounding(given.y.is_single), own + m);
   }
 }
@@ -111,7 +123,7 @@ void settle_hopeless_faces(const Problem& problem, const FaceSystems& systems) {
 void solve_disjoint_faces(const FaceProblem& face, const FaceSystems& systems) {
   const Sparse& rows = face.problem.rows;
   const int m = face.problem.m(), n = face.problem.n();
-  std::vector<double> room[5], zeros(std::max(m, n)), move(n), force(n), row_force(m);
+  std::vector<double> room[5], zeros(std::max(m, n)), spare(2 * n), row_force(m);
   std::vector<Side> gathered_sides;
   for (int point = 0; point < systems.count; ++point) {
     if (std::exchange(systems.is_done[point], true)) continue;
@@ -121,15 +133,19 @@ void solve_disjoint_faces(const FaceProblem& face, const FaceSystems& systems) {
     const Side *const row_sides = systems.sides[point], *const sides = row_sides + m;
     const double *given = read(systems.force, n, 0), *held = read(systems.bound_move, n, 1),
                  *targets = read(systems.row_move, m, 2);
+    double *const move = systems.move.place(point, n, spare.data()), *const force =
+                                                                         systems.bound_force.place(
+                                                                             point, n,
+                                                                             spare.data() + n);
     if (face.roots) {
       for (int j = 0; j < n; ++j) {
         force[j] = given[j] / face.roots[j];
         move[j] = held[j] * face.roots[j];
       }
-      given = force.data();
-      held = move.data();
+      given = force;
+      held = move;
     }
-    split_by_side(sides, given, held, n, move.data(), force.data());
+    split_by_side(sides, given, held, n, move, force);
     for (int i = 0; i < m; ++i) {
       const int first = rows.start[i], count = rows.count(i);
       row_force[i] = 0;
@@ -160,9 +176,9 @@ void solve_disjoint_faces(const FaceProblem& face, const FaceSystems& systems) {
       move[j] /= face.roots[j];
       force[j] *= face.roots[j];
     }
-    systems.move.write(point, n, move.data());
+    systems.move.write(point, n, move);
     systems.row_force.write(point, m, row_force.data());
-    systems.bound_force.write(point, n, force.data());
+    systems.bound_force.write(point, n, force);
   }
 }
 

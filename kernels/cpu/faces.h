@@ -22,6 +22,8 @@ struct Output {
   void* data = nullptr;
   bool is_single = false;
 
+  // The point's own row, where that is float64, and otherwise `room`.
+  double* place(int point, int width, double* room) const;
   void write(int point, int width, const double* values) const;
 };
 
@@ -41,5 +43,8 @@ void settle_hopeless_faces(const Problem& problem, const FaceSystems& systems);
 
 // Where no variable is in two rows, the system is diagonal.
 void solve_disjoint_faces(const FaceProblem& face, const FaceSystems& systems);
+
+// For a shared matrix that is mostly nonzero. It may leave all the points.
+void solve_dense_faces(const FaceProblem& face, const FaceSystems& systems);
 
 }  // namespace gpuproj

@@ -40,9 +40,9 @@ GPUPROJ_LARGE_KERNEL iterate_factored(Factored problem, Points points, double to
     if (state.is_interior) {
       interior.take_step(state.interior, state.attempts == 1 ? kFirstDoubt : kSecondDoubt);
       ++steps;
-      if (--state.steps_left > 0 && !state.interior.watch.is_over()) continue;
+      if (--state.steps_left > 0 && !state.interior.watch.is_over) continue;
       state = {false,
-               state.interior.watch.has_kept() ? kPolishSteps : 0,
+               state.interior.watch.has_kept ? kPolishSteps : 0,
                state.attempts,
                {0, 10 * problem.shift},
                {}};

@@ -33,6 +33,7 @@ inline void bind_direct(nb::module_& module) {
       if (kernel == kIsotonicKernel) sweep_isotonic(problem, sweep);
       if (kernel == kSmallKernel || kernel == kShortRowsKernel)
         lanes.solve_small(problem, sweep, kernel == kShortRowsKernel);
+      if (kernel == kDisjointRowsKernel) sweep_simplex(problem, sweep);
       if (kernel == kDisjointRowsKernel || kernel == kShortRowsKernel)
         sweep_disjoint_rows(problem, sweep);
       return given.count -

@@ -59,6 +59,9 @@ inline void bind_faces(nb::module_& module) {
           "solve_disjoint",
           [](const BoundFaces& self) { solve_disjoint_faces(self.face, self.systems); }, kNoGil)
       .def(
+          "solve_dense", [](const BoundFaces& self) { solve_dense_faces(self.face, self.systems); },
+          kNoGil)
+      .def(
           "iterate",
           [](const BoundFaces& self, const LaneKernels& kernels, int most_steps) {
             kernels.solve_faces(self.face, nullptr, self.systems, most_steps);

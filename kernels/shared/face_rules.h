@@ -12,7 +12,7 @@ constexpr double kFaceResidual = 1e-13;  // at which conjugate gradients end
 
 // An inequality is held only if its multiplier is not zero.
 GPUPROJ_INLINE Side row_side(double multiplier, double lower, double upper) {
-  return multiplier < 0 ? -1 : (multiplier > 0) | (lower == upper);
+  return static_cast<Side>(multiplier < 0 ? -1LL : (multiplier > 0) | (lower == upper) ? 1LL : 0LL);
 }
 
 // A variable on a bound is held: in float32, also one that was rounded inward from it.

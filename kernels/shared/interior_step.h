@@ -13,8 +13,7 @@ constexpr double kShareOfBoundary = 0.99;
 constexpr double kSettled = 3e-4;  // the weight of doubts that one exact step removes
 // Short steps at a small doubt mean that the shift now limits the accuracy.
 constexpr double kShortStep = 0.05, kSmallDoubt = 1e-4;
-// So many steps that do not lower the products mean that rounding has taken over.
-constexpr int kMostIdleSteps = 4;
+constexpr double kRuin = 1e4;  // a rise in the products that only rounding explains
 // On an empty polyhedron the iterates diverge, and the point keeps the start that it had.
 constexpr double kUsefulDoubt = 1e-2;
 
@@ -110,20 +109,16 @@ GPUPROJ_INLINE Real advance_pair(Real& slack, Real& force, const SidePair<Real>&
 struct Watch {
   // Returns whether the iterate is the one to keep. `doubt` is a share of the size of y.
   GPUPROJ_MEMBER bool note(double doubt, double products, double step, double tolerance) {
-    const bool is_best = doubt < kUsefulDoubt && (doubt <= tolerance || products < least_products);
-    if (is_best) least_products = products;
-    idle_steps = is_best || !has_kept() ? 0 : idle_steps + 1;
-    if (!(doubt > tolerance) || (step < kShortStep && doubt < kSmallDoubt))
-      idle_steps = kMostIdleSteps;
-    return is_best;
+    const bool is_useful = doubt < kUsefulDoubt, is_best = products < least_products;
+    if (is_best) least_products = products, has_kept = is_useful;
+    is_over = !(doubt > tolerance) || (step < kShortStep && doubt < kSmallDoubt) ||
+              (has_kept && products > kRuin * least_products);
+    has_kept |= doubt <= tolerance;
+    return (is_best && is_useful) || doubt <= tolerance;
   }
 
-  GPUPROJ_MEMBER bool has_kept() const { return least_products < kNone; }
-  GPUPROJ_MEMBER bool is_over() const { return idle_steps >= kMostIdleSteps; }
-
-  static constexpr double kNone = 1e308;
-  double least_products = kNone;
-  int idle_steps = 0;
+  double least_products = 1e308;
+  bool has_kept = false, is_over = false;
 };
 
 }  // namespace gpuproj

@@ -14,11 +14,16 @@ from gpuproj._derivatives import faces, factor
 from gpuproj._pipeline import core_of, narrowed, sides_of, solve_faces
 
 
-@pytest.fixture(params=["lanes", "conjugate gradients", "scikit-sparse", "scipy", "dense"])
+@pytest.fixture(
+    params=["lanes", "by point", "conjugate gradients", "scikit-sparse", "scipy", "dense"]
+)
 def backend(request, monkeypatch):
     iterates = request.param == "conjugate gradients"
     monkeypatch.setattr(faces, "FEWEST_GRADIENT_STEPS", 0 if iterates else np.inf)
-    if iterates:
+    if request.param == "by point":
+        monkeypatch.setattr(faces, "FEWEST_DENSE_ROWS", 1)
+        monkeypatch.setattr(faces, "LEAST_DENSITY", 0)
+    elif iterates:
         monkeypatch.setattr(costs, "NEWTON_STEP", costs.Sizes(fixed=1e9))
     elif request.param != "lanes":
         monkeypatch.setattr(faces, "Structure", too_large_for_lanes)
@@ -65,6 +70,20 @@ def test_dependent_rows_give_the_orthogonal_projector(backend):
     for x, c, found in zip(result.x, cotangent, gradients.y, strict=True):
         face = A * (x > 0)
         assert_allclose(found, (x > 0) * c - np.linalg.pinv(face) @ face @ c, atol=1e-10)
+
+
+@given(seeds)
+def test_a_dense_matrix_gives_the_orthogonal_projector(seed):
+    rng = np.random.default_rng(seed)
+    m, n, box = rng.integers(24, 70), rng.integers(5, 70), rng.choice([0.02, 0.3, np.inf])
+    A = rng.normal(size=(m, n))
+    A[0] = A[1]
+    projector = Projector(Polyhedron(A, row_upper=0.1, lower=-box, upper=box), "cpu")
+    result, cotangent = projector.project(rng.normal(size=(3, n))), rng.normal(size=(3, n))
+    found = projector.vjp(result, cotangent).y
+    for x, multipliers, c, own in zip(result.x, result.multipliers, cotangent, found, strict=True):
+        face = A[multipliers != 0] * (free := abs(x) < box)
+        assert_allclose(own, free * c - np.linalg.pinv(face, 1e-10) @ face @ c, atol=1e-8)
 
 
 def test_points_on_one_face_share_a_factor(monkeypatch):

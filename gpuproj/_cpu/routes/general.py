@@ -45,8 +45,8 @@ class GeneralRoute:
             choice, per_point = choose_method(methods, state.choice.method == Stage.SPARSA)
         else:
             choice, per_point = state.choice, memory.work_per_point or 0
-            if work.pending():
-                methods.run(choice, count)
+        if work.pending():
+            methods.run(choice, count)
         is_current = methods.has_new_neighbour or (
             work.call.is_last and methods.neighbour is not None
         )

@@ -9,28 +9,46 @@
 namespace gpuproj {
 namespace {
 
-struct Pool {
-  double sum, count;
-};
+using Pool = double __attribute__((vector_size(16)));
+using PoolBits = std::int64_t __attribute__((vector_size(16)));
+constexpr int kSum = 0, kCount = 1;
+constexpr int kBlock = 1024;  // values whose runs stay in the first cache
+
+// Pools each run of neighbours that does not rise. It has no branch to mispredict, and on noisy
+// data it halves the count. `at` may read from `runs`.
+template <class At>
+GPUPROJ_INLINE int pool_runs(At at, int count, Pool* runs) {
+  Pool last = at(0), run = last, *open = runs;
+  for (int k = 1; k < count; ++k) {
+    const Pool next = at(k);
+    const Pool own = next * Pool{last[kCount], last[kCount]},
+               other = last * Pool{next[kCount], next[kCount]};
+    const PoolBits rises = Pool{own[kSum], own[kSum]} > Pool{other[kSum], other[kSum]};
+    *open = run;
+    open -= rises[0];
+    run = (Pool)((PoolBits)run & ~rises) + next;
+    last = next;
+  }
+  *open = run;
+  return static_cast<int>(open - runs) + 1;
+}
 
 // `order` is 1 for a rising x, and -1 for a falling one. Returns the number of pools.
-int pool(const double* y, int n, double order, Pool* pools) {
-  Pool* below = pools;  // the first is a floor that nothing violates
-  *below = {-kInfinity, 1};
-  Pool top{order * y[0], 1};
-  for (int j = 1; j < n; ++j) {
-    const double value = order * y[j];
-    if (value * top.count > top.sum) {
+GPUPROJ_VECTORIZED int pool(const double* y, int n, double order, Pool* pools) {
+  Pool runs[kBlock], *below = pools;  // the first is a floor that nothing violates
+  *below = Pool{-kInfinity, 1};
+  for (int first = 0; first < n; first += kBlock) {
+    int before = smaller(kBlock, n - first);
+    int count = pool_runs([&](int j) GPUPROJ_LAMBDA { return Pool{order * y[first + j], 1}; },
+                          before, runs);
+    while (count > 8 && count < 0.75 * before)
+      count = pool_runs([&](int k) GPUPROJ_LAMBDA { return runs[k]; }, before = count, runs);
+    for (int k = 0; k < count; ++k) {
+      Pool top = runs[k];
+      for (; (*below)[kSum] * top[kCount] > top[kSum] * (*below)[kCount]; --below) top += *below;
       *++below = top;
-      top = {value, 1};
-      continue;
-    }
-    top = {top.sum + value, top.count + 1};
-    for (; below->sum * top.count > top.sum * below->count; --below) {
-      top = {top.sum + below->sum, top.count + below->count};
     }
   }
-  *++below = top;
   return static_cast<int>(below - pools);
 }
 
@@ -66,20 +84,20 @@ GPUPROJ_VECTORIZED double bound_error(const GivenPoint& given, int n, double c, 
 void sweep_isotonic(const Problem& problem, const Sweep& sweep) {
   const int n = problem.n();
   const double c = problem.rows.value[1], inverse = 1 / c;
-  std::vector<Pool> pools(n + 1);
+  const std::unique_ptr<Pool[]> pools(new Pool[n + 1]);  // few of them are ever touched
   Judge judge(problem, sweep);
   for (int point = 0; point < sweep.given.count && !sweep.must_stop(point); ++point) {
     if (!judge.read(point)) continue;
     const GivenPoint& given = judge.given();
     const double sign = given.row_lower[0] == 0 ? 1 : -1, order = sign * c > 0 ? 1 : -1;
     double *const x = judge.x(point), *const multipliers = judge.multipliers(point);
-    const int count = pool(given.y, n, order, pools.data());
+    const int count = pool(given.y, n, order, pools.get());
     for (int k = 1, j = 0; k <= count; ++k, ++j) {
-      const double mean = order * pools[k].sum / pools[k].count,
+      const double mean = order * pools[k][kSum] / pools[k][kCount],
                    value = clip(mean, given.lower[0], given.upper[0]);
       // Partial sums from both ends meet in the middle, where they are large enough to hide
       // rounding.
-      const int first = j, last = j + static_cast<int>(pools[k].count) - 1;
+      const int first = j, last = j + static_cast<int>(pools[k][kCount]) - 1;
       double from_left = 0, from_right = 0;
       for (int left = first, right = last - 1; left <= right; ++left, --right) {
         from_left += given.y[left] - mean;

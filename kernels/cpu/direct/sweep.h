@@ -49,6 +49,8 @@ class Judge {
 };
 
 void sweep_box(const Problem& problem, const Sweep& sweep);
+// It takes only a plain simplex, and leaves the rest to the next.
+void sweep_simplex(const Problem& problem, const Sweep& sweep);
 void sweep_disjoint_rows(const Problem& problem, const Sweep& sweep);
 // Row i is c (x[i + 1] - x[i]), and the rows' and the variables' bounds are the same for all.
 void sweep_isotonic(const Problem& problem, const Sweep& sweep);

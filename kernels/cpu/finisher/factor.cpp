@@ -29,7 +29,8 @@ void undo_postorder(cholmod_factor& factor) {
   }
   // The list of the columns in the order of their storage has two more links, for its ends.
   for (int* links : {static_cast<int*>(factor.next), static_cast<int*>(factor.prev)}) {
-    for (int k = 0; k < n + 2; ++k) links[k] = 0 <= links[k] && links[k] < n ? name[links[k]] : links[k];
+    for (int k = 0; k < n + 2; ++k)
+      links[k] = 0 <= links[k] && links[k] < n ? name[links[k]] : links[k];
   }
   for (void* each : {factor.p, factor.nz, factor.ColCount, factor.next, factor.prev}) {
     int* const values = static_cast<int*>(each);
@@ -252,7 +253,8 @@ bool Factor::factorize_with_blas() {
   cholmod_sparse matrix = view(scratch_, kUpperTriangle, false);
   common->supernodal = CHOLMOD_SIMPLICIAL;
   session_.adopt(cholmod_analyze(&matrix, common));
-  const bool in_blocks = repays_blocks(common->fl) && has_room_for_blas(32 * analysis_.factor_entries);
+  const bool in_blocks =
+      repays_blocks(common->fl) && has_room_for_blas(32 * analysis_.factor_entries);
   if (in_blocks) {
     // A face's tree is not the whole problem's. Without its own postorder, the blocks are slivers.
     common->supernodal = CHOLMOD_SUPERNODAL;
@@ -325,7 +327,8 @@ double Factor::count_refactorization_work() const {
     const double count = analysis_.problem.columns.count(j);
     if (has_column_[j]) products += count * (count + kColumnOverhead);
   }
-  const double arithmetic = repays_blocks(flops) ? flops / (2 * kBlasSpeedup) + 60 * entries : flops / 2;
+  const double arithmetic =
+      repays_blocks(flops) ? flops / (2 * kBlasSpeedup) + 60 * entries : flops / 2;
   return arithmetic + products + 2 * kColumnOverhead * entries +
          4 * kColumnOverhead * analysis_.nodes() + 2 * analysis_.problem.rows.entries();
 }

@@ -59,9 +59,7 @@ class Faces {
       decltype(data) vectors[kLanes];
       for (int lane = 0; lane < kLanes; ++lane)
         vectors[lane] = data + static_cast<std::ptrdiff_t>(points_[lane]) * width;
-      for (int k = 0; k < width; ++k) {
-        for (int lane = 0; lane < kLanes; ++lane) vectors[lane][k] = packs[k][lane];
-      }
+      store_lanes(packs, vectors);
     };
     if (!output.data) return;
     output.is_single ? to(static_cast<float*>(output.data)) : to(static_cast<double*>(output.data));

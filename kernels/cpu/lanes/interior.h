@@ -49,8 +49,9 @@ class Interior {
         const auto [doubt, products, step] = take_step();
         for (int lane = 0; lane < kLanes; ++lane) {
           if (tile_.point[lane] < 0) continue;
-          if (watches[lane].note(doubt[lane], products[lane], step[lane], rules_.tolerance)) store(lane);
-          if (last || watches[lane].is_over()) release(lane, steps);
+          if (watches[lane].note(doubt[lane], products[lane], step[lane], rules_.tolerance))
+            store(lane);
+          if (last || watches[lane].is_over) release(lane, steps);
         }
       }
     }

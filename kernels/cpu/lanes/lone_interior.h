@@ -37,15 +37,14 @@ class LoneInterior {
     start(points, point);
     int steps = 0;
     const double size = points.size[point];
-    for (Watch watch; bounds_ > 0 && steps < rules_.most_steps && !watch.is_over(); ++steps) {
+    for (Watch watch; bounds_ > 0 && steps < rules_.most_steps && !watch.is_over; ++steps) {
       if (stop.requested()) break;
       linearize();
       const Pack centre(predict());
       const double step = smaller(1.0, kShareOfBoundary * correct(centre));
       Pack products(0);
       const double doubt = move(centre, step, products);
-      if (watch.note(doubt / size, sum_of(products), step, rules_.tolerance))
-        store(points, point);
+      if (watch.note(doubt / size, sum_of(products), step, rules_.tolerance)) store(points, point);
     }
     points.counters[point][kIterations] += steps;
     points.counters[point][kFactorizations] += steps;

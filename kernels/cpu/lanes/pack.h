@@ -120,6 +120,22 @@ GPUPROJ_INLINE void store_lane(const Packs& packs, int lane, double* values) {
   for (std::size_t k = 0; k < packs.size(); ++k) values[k] = packs[k][lane];
 }
 
+#if GPUPROJ_VECTOR_BYTES == 64
+// By three perfect shuffles.
+GPUPROJ_INLINE void transpose(Vector (&rows)[kLanes]) {
+  for (int round = 0; round < 3; ++round) {
+    Vector next[kLanes];
+    for (int r = 0; r < kLanes / 2; ++r) {
+      next[2 * r] =
+          _mm512_permutex2var_pd(rows[r], (__m512i)Bits{0, 8, 1, 9, 2, 10, 3, 11}, rows[r + 4]);
+      next[2 * r + 1] =
+          _mm512_permutex2var_pd(rows[r], (__m512i)Bits{4, 12, 5, 13, 6, 14, 7, 15}, rows[r + 4]);
+    }
+    std::copy_n(next, kLanes, rows);
+  }
+}
+#endif
+
 // All lanes at once, which passes over the packs only once.
 template <class Value>
 static void load_lanes(Packs& packs, const Value* const* vectors) {
@@ -136,22 +152,32 @@ static void load_lanes(Packs& packs, const Value* const* vectors) {
       std::memcpy(&piece, own[lane] + k, sizeof(piece));
       rows[lane] = __builtin_convertvector(piece, Vector);
     }
-    // Three perfect shuffles transpose the square.
-    for (int round = 0; round < 3; ++round) {
-      Vector next[kLanes];
-      for (int r = 0; r < kLanes / 2; ++r) {
-        next[2 * r] =
-            _mm512_permutex2var_pd(rows[r], (__m512i)Bits{0, 8, 1, 9, 2, 10, 3, 11}, rows[r + 4]);
-        next[2 * r + 1] =
-            _mm512_permutex2var_pd(rows[r], (__m512i)Bits{4, 12, 5, 13, 6, 14, 7, 15}, rows[r + 4]);
-      }
-      std::copy_n(next, kLanes, rows);
-    }
+    transpose(rows);
     for (int lane = 0; lane < kLanes; ++lane) out[k + lane].part[0] = rows[lane];
   }
 #endif
   for (; k < packs.size(); ++k) {
     for (int lane = 0; lane < kLanes; ++lane) out[k][lane] = own[lane][k];
+  }
+}
+
+template <class Value>
+static void store_lanes(const Packs& packs, Value* const* vectors) {
+  std::size_t k = 0;
+#if GPUPROJ_VECTOR_BYTES == 64
+  for (; k + kLanes <= packs.size(); k += kLanes) {
+    typedef Value Piece __attribute__((vector_size(kLanes * sizeof(Value))));
+    Vector rows[kLanes];
+    for (int lane = 0; lane < kLanes; ++lane) rows[lane] = packs[k + lane].part[0];
+    transpose(rows);
+    for (int lane = 0; lane < kLanes; ++lane) {
+      const Piece piece = __builtin_convertvector(rows[lane], Piece);
+      std::memcpy(vectors[lane] + k, &piece, sizeof(piece));
+    }
+  }
+#endif
+  for (; k < packs.size(); ++k) {
+    for (int lane = 0; lane < kLanes; ++lane) vectors[lane][k] = packs[k][lane];
   }
 }
 

@@ -21,7 +21,8 @@ struct DenseMatrix {
   void reset(int height, int length) {
     rows = height;
     width = padded(length);
-    values.assign(static_cast<std::size_t>(rows) * width, 0);
+    values.clear();
+    values.resize(static_cast<std::size_t>(rows) * width);
   }
 
   // `length` is the other's width without its padding.

@@ -4,78 +4,11 @@
 #include <cmath>
 
 #include "cpu/direct/sweep.h"
+#include "cpu/routes/row_passes.h"
 #include "cpu/vectorized.h"
-#include "shared/one_row.h"
 
 namespace gpuproj {
 namespace {
-
-// One value for a whole row, which spares a pass all loads but that of y.
-struct Same {
-  double operator[](int) const { return value; }
-  double value;
-};
-
-// One row's coefficients, and the data of its variables, side by side. `along` is the coefficients
-// over the weights.
-template <class Data>
-struct Row {
-  GPUPROJ_MEMBER RowSums sums_at(double multiplier) const {
-    const Row own = *this;
-    double sum = 0, terms = 0, slope = 0;
-#pragma omp simd reduction(+ : sum, terms, slope)
-    for (int k = 0; k < own.count; ++k) {
-      const double value = own.y[k] + multiplier * own.along[k],
-                   x = clip(value, own.lower[k], own.upper[k]);
-      const double square = own.a[k] * own.along[k];
-      sum += own.a[k] * x;
-      terms += std::abs(own.a[k] * x);
-      slope += (x == value) & (own.lower[k] < own.upper[k]) ? square : 0;
-    }
-    return {sum, terms, slope};
-  }
-
-  GPUPROJ_MEMBER Kink next_kink(double multiplier, double side) const {
-    Kink kink{kInfinity, 0};
-    for (int k = 0; k < count; ++k)
-      add_kink(kink, a[k], along[k], y[k], lower[k], upper[k], multiplier, side);
-    return kink;
-  }
-
-  GPUPROJ_MEMBER void move_origin(double multiplier) {
-    for (int k = 0; k < count; ++k) room[k] = y[k] + multiplier * along[k];
-    y = room;
-  }
-
-  GPUPROJ_MEMBER void write(double multiplier, double* x) const {
-    const Row own = *this;
-#pragma omp simd
-    for (int k = 0; k < own.count; ++k)
-      x[k] = clip(own.y[k] + multiplier * own.along[k], own.lower[k], own.upper[k]);
-  }
-
-  // Adds the row and its variables, from the caller's data alone. Any drift is left to the whole
-  // check.
-  GPUPROJ_MEMBER void check(ErrorBound<double>& error, const double* x, double multiplier,
-                            double least, double most) const {
-    const Row own = *this;
-    double sum = 0, terms = 0, drift = 0;
-#pragma omp simd reduction(+ : sum, terms, drift)
-    for (int k = 0; k < own.count; ++k) {
-      drift +=
-          std::abs(x[k] - clip(own.y[k] + multiplier * own.along[k], own.lower[k], own.upper[k]));
-      sum += own.a[k] * x[k];
-      terms += std::abs(own.a[k] * x[k]);
-    }
-    error.add(drift, 0);
-    error.add_row(multiplier, sum, terms, least, most);
-  }
-
-  int count;
-  const double* y;
-  Data a, along, lower, upper;
-  double* room;  // for a moved y
-};
 
 class DisjointRows {
  public:
