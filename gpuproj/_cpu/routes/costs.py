@@ -34,6 +34,7 @@ SUPERNODAL_STEP = Sizes(
 )
 # For one point in the finisher, before any has been seen. After that it counts its own work.
 FINISHER_GUESS = Sizes(fixed=1000, rows=160, columns=160, entries=40, fill=40, flops=0.25)
+NEWTON_TURNOVER = 1.5  # SpaRSA steps, for a point to leave its lane and the next to enter
 NARROW_TILE_SHARE = 0.4  # of a wide tile's work
 LONE_INTERIOR_SHARE = 0.33  # of a wide tile's work, for the interior method on one point
 SUPERNODAL_MARGIN = 0.7  # since the panels' set-up also serves the lanes
@@ -41,6 +42,7 @@ TRIAL_OVERHEAD = 2e5  # of one more method: its set-up, and Python
 
 # Steps to expect. The same benchmark prints those that the stages take.
 COLD_NEWTON_STEPS, WARM_NEWTON_STEPS, MOST_NEWTON_STEPS = 8, 3, 50
+NEWTON_EXTRA_STEPS = 2  # beyond those that the finisher takes
 INTERIOR_STEPS = 16
 LEAST_SHARE_DONE = 0.8  # of its steps, by a point at which the finisher gave up
 SPARSA_OPENING_SHARE = 1 / 8  # of its budget, which a point spends before it is handed on

@@ -72,7 +72,7 @@ class Methods:
         return passes
 
     def newton(self, head: int, most_steps: int, damping: float = 0.1) -> None:
-        if not self.work.pending(head):
+        if not (pending := self.work.pending(head)):
             return
         kernels, points = self._lanes(head)
         rules = self.work.tolerance, most_steps, 10 * self.structure.shift, damping
@@ -80,7 +80,10 @@ class Methods:
         before, price = counts.sum(), self.costs.newton_step * costs.tile_share(kernels.lanes)
         steps = kernels.newton(self._problem, self.structure.panels(), points, *rules, self._stop)
         self.idle += (steps - (counts.sum() - before) / kernels.lanes) * price
-        self._credit(Stage.NEWTON, steps * price)
+        turnovers = min(steps, pending) * costs.tile_share(kernels.lanes)
+        self._credit(
+            Stage.NEWTON, steps * price + turnovers * costs.NEWTON_TURNOVER * self.costs.sparsa_step
+        )
 
     def interior(self, head: int) -> None:
         """The interior point method, and the few exact steps that finish from there."""

@@ -89,7 +89,7 @@ class Pilot:
             self._least_work(), self._interior_work()
         )
         affordable = min(tile / self._costs.newton_step, costs.MOST_NEWTON_STEPS)
-        if self._finisher_steps < affordable:  # it seldom takes fewer steps than the finisher
+        if self._finisher_steps + costs.NEWTON_EXTRA_STEPS < affordable:
             self._try_on_a_tile(Choice(Stage.NEWTON, costs.NEWTON_PATIENCE * affordable))
         return False
 

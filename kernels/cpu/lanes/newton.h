@@ -27,14 +27,16 @@ class Newton {
         gradient_(multipliers_),
         diagonal_(multipliers_),
         move_(multipliers_),
-        direction_(factor_.nodes()) {}
+        direction_(factor_.nodes()) {
+    tile_.excess.resize(problem.m());
+  }
 
   double run(Stop& stop) {
     double factorizations = 0;
     for (int lane = 0; lane < kLanes; ++lane) refill(lane);
     while (tile_.is_busy()) {
       const RowError<Pack> rows = evaluate();
-      const Pack error = tile_.confirmed_error(problem_, rows, rules_.tolerance, x_, multipliers_);
+      const Pack error = confirmed_error(rows);
       const bool stopping = stop.requested();
       bool refilled = false;
       for (int lane = 0; lane < kLanes; ++lane) {
@@ -59,6 +61,7 @@ class Newton {
     if (!tile_.refill(lane)) return false;
     tile_.load_start(multipliers_, lane);
     steps_[lane] = 0;
+    doubted_at_[lane] = rules_.most_steps;
     damping_.factor[lane] = rules_.damping;
     damping_.least_shift[lane] = rules_.least_shift;
     has_new_points_ = true;
@@ -92,10 +95,32 @@ class Newton {
       const Product activity = tile_.matrix.rows.dot_with_terms(i, x_.data());
       const Pack lower = tile_.row_lower[i], upper = tile_.row_upper[i];
       gradient_[i] = row_target(multipliers_[i], activity.sum, lower, upper) - activity.sum;
-      add_row(error, multipliers_[i], activity.sum, activity.terms, lower, upper,
-              Pack(problem_.to_given[i]), Pack(problem_.to_unit[i]), Pack(rules_.tolerance));
+      const Pack gap =
+          add_row(error, multipliers_[i], activity.sum, activity.terms, lower, upper,
+                  Pack(problem_.to_given[i]), Pack(problem_.to_unit[i]), Pack(rules_.tolerance));
+      tile_.excess[i] = gap - Pack(rules_.tolerance) * activity.terms;
     }
     return error;
+  }
+
+  // The error that a lane may stop on. A point that is newly in doubt mostly needs one more step.
+  // So where other lanes take one anyway, the whole check waits.
+  Pack confirmed_error(const RowError<Pack>& rows) {
+    const Pack overall = relative_error(rows);
+    const Mask doubtful = tile_.in_doubt(problem_, rows, rules_.tolerance, x_);
+    if (!any(doubtful)) return overall;
+    const Pack flags = choose(doubtful, Pack(1), Pack(0));
+    bool others_go_on = false, is_due = false;
+    for (int lane = 0; lane < kLanes; ++lane) {
+      const bool may_step = steps_[lane] < rules_.most_steps;
+      others_go_on |= tile_.point[lane] >= 0 && may_step && overall[lane] > rules_.tolerance;
+      if (flags[lane] == 0) continue;
+      doubted_at_[lane] = smaller(doubted_at_[lane], steps_[lane]);
+      is_due |= !may_step || doubted_at_[lane] < steps_[lane];
+    }
+    const bool waits = others_go_on && !is_due;
+    return choose(doubtful, waits ? Pack(kInfinity) : tile_.whole_error(problem_, x_, multipliers_),
+                  overall);
   }
 
   Pack lean(int i) const { return lean_of(multipliers_[i], gradient_[i]); }
@@ -150,7 +175,7 @@ class Newton {
   PanelFactor<Pack> factor_;
   Packs unclipped_, x_, pull_, multipliers_, gradient_, diagonal_, move_, direction_;
   Damping<Pack> damping_{Pack(0), Pack(1)};
-  int steps_[kLanes] = {};
+  int steps_[kLanes] = {}, doubted_at_[kLanes] = {};
   bool has_new_points_ = false;
 };
 

@@ -126,7 +126,7 @@ class SharedFace {
               tile_.row_upper[order_[i]], Pack(problem_.to_given[i]), Pack(problem_.to_unit[i]),
               Pack(tolerance));
     }
-    const Mask doubtful = tile_.in_doubt(error, tolerance);
+    const Mask doubtful = tile_.in_doubt(problem_, error, tolerance, x_);
     if (!any(doubtful)) return relative_error(error);
     const Ordered point{
         tile_.y,   tile_.lower, tile_.upper, {tile_.row_lower, order_}, {tile_.row_upper, order_},

@@ -17,7 +17,9 @@ class Sparsa {
         multipliers_(problem.m(), Pack(0)),
         activity_(multipliers_),
         trial_(multipliers_),
-        trial_activity_(multipliers_) {}
+        trial_activity_(multipliers_) {
+    tile_.excess.resize(problem.m());
+  }
 
   double run(Stop& stop) {
     for (int lane = 0; lane < kLanes; ++lane) refill(lane);
@@ -65,12 +67,14 @@ class Sparsa {
       const Pack lower = tile_.row_lower[i], upper = tile_.row_upper[i];
       trial_activity_[i] = activity.sum;
       add_trial_row(sums, trial_[i], activity.sum, multipliers_[i], activity_[i], lower, upper);
-      add_row(error, trial_[i], activity.sum, activity.terms, lower, upper,
-              Pack(problem_.to_given[i]), Pack(problem_.to_unit[i]), Pack(rules_.tolerance));
+      const Pack gap =
+          add_row(error, trial_[i], activity.sum, activity.terms, lower, upper,
+                  Pack(problem_.to_given[i]), Pack(problem_.to_unit[i]), Pack(rules_.tolerance));
+      tile_.excess[i] = gap - Pack(rules_.tolerance) * activity.terms;
     }
     sums_ = sums;
     // A point that misses the local error needs several more steps, so the check takes a rest.
-    const Mask doubtful = tile_.in_doubt(error, rules_.tolerance);
+    const Mask doubtful = tile_.in_doubt(problem_, error, rules_.tolerance, x_);
     Pack local(2 * rules_.tolerance);
     if (--rest_ < 0 && any(doubtful)) {
       local = tile_.whole_error(problem_, x_, trial_);

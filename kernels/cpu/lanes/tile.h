@@ -61,20 +61,15 @@ struct Tile {
     }
   }
 
-  // The error that a lane may stop on. The whole check costs about two passes over the matrix, so
-  // it waits until some point passes on the overall error and not on its rows' own terms.
-  Pack confirmed_error(const Problem& problem, const RowError<Pack>& rows, double tolerance,
-                       const Packs& x, const Packs& multipliers) {
-    const Pack overall = relative_error(rows);
-    const Mask doubtful = in_doubt(rows, tolerance);
-    if (!any(doubtful)) return overall;
-    return choose(doubtful, whole_error(problem, x, multipliers), overall);
-  }
-
-  Mask in_doubt(const RowError<Pack>& rows, double tolerance) const {
+  // The points that pass on the overall error, and need the whole check for the local one.
+  Mask in_doubt(const Problem& problem, const RowError<Pack>& rows, double tolerance,
+                const Packs& x) {
     Pack index;
     for (int lane = 0; lane < kLanes; ++lane) index[lane] = point[lane];
-    return (relative_error(rows) <= Pack(tolerance)) & (rows.excess > Pack(0)) & (index >= Pack(0));
+    const Mask doubtful =
+        (relative_error(rows) <= Pack(tolerance)) & (rows.excess > Pack(0)) & (index >= Pack(0));
+    return any(doubtful) && !excess.empty() ? beyond_leeway(problem, doubtful, tolerance, x)
+                                            : doubtful;
   }
 
   Pack whole_error(const Problem& problem, const Packs& x, const Packs& multipliers) {
@@ -90,10 +85,38 @@ struct Tile {
   int point[kLanes];  // -1 in an idle lane
   Pack size{1};
   Packs y;
+  Packs excess;  // of each row's gap over the tolerance of its terms, if the method records it
   Bound row_lower, row_upper, lower, upper;
 
  private:
+  // Mostly a row is in doubt because its terms are all but zero. A part of what `column_size`
+  // allows a free variable settles that, on those few rows.
+  Mask beyond_leeway(const Problem& problem, const Mask& doubtful, double tolerance,
+                     const Packs& x) {
+    const Pack zero(0);
+    largest_.assign(problem.blocks.count, zero);
+    for (int j = 0, n = problem.n(); j < n; ++j) {
+      Pack& largest = largest_[problem.blocks.of_column[j]];
+      largest = larger(largest, magnitude(x[j]));
+    }
+    Mask beyond = zero > zero;
+    for (int i = 0, m = problem.m(); i < m; ++i) {
+      if (!any(doubtful & !beyond & (excess[i] > zero))) continue;
+      Pack leeway(0);
+      for (int p = problem.rows.start[i]; p < problem.rows.start[i + 1]; ++p) {
+        const int j = problem.rows.index[p];
+        const Pack a = matrix.own_entries() ? matrix.rows.own[p] : Pack(problem.rows.value[p]);
+        const Pack& largest = largest_[problem.blocks.of_column[j]];
+        const Pack room = smaller(magnitude(y[j]) + Pack(kBlockRounding) * largest, largest);
+        leeway += choose((x[j] > lower[j]) & (x[j] < upper[j]), magnitude(a) * room, zero);
+      }
+      beyond = beyond | (doubtful & (excess[i] > Pack(tolerance) * leeway));
+    }
+    return beyond;
+  }
+
   int next_ = 0;
+  Packs largest_;  // |x|, by block
   KktCheck<Pack> check_;
 };
 
