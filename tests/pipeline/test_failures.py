@@ -70,6 +70,21 @@ def test_empty_polyhedron(device, arguments):
     assert all(proves_empty(P, ray) for ray in result.certificate)
 
 
+@pytest.mark.parametrize("seed", range(16))
+def test_a_ray_is_found_among_entries_of_many_sizes(seed):
+    rng, m, n = np.random.default_rng(seed), 200, 40
+    A = rng.normal(size=(m, n)) * (rng.random((m, n)) < 0.25)
+    A = A * 10.0 ** rng.uniform(-2, 2, n) * 10.0 ** rng.uniform(-1, 1, (m, n))
+    ray = rng.random(m) * (rng.random(m) < 0.3)
+    A[-1] = -ray[:-1] @ A[:-1]
+    row_lower = A @ rng.random(n) - rng.random(m) * (ray == 0)
+    row_lower[-1] = 1e-3 - ray[:-1] @ row_lower[:-1]
+    P = Polyhedron(A, row_lower, lower=0)
+    with pytest.warns(UnsolvedWarning, match="INFEASIBLE"):
+        result = project(rng.uniform(-1, 1, n), P, device="cpu")
+    assert proves_empty(P, result.certificate)
+
+
 @given(seeds)
 def test_random_empty_polyhedron(seed):
     rng, P, Y = random_case(seed, count=2)
