@@ -16,7 +16,9 @@ class Call:
     timeline: Timeline
     # The share of |y| that floors the error's denominator. Less than 1 makes the error stricter.
     floor_share: float = 1.0
-    may_have_masks: bool = True  # False where entries far beyond their bounds are the rule
+    # In a round of `linprog`, entries far beyond their bounds are no masks, and a narrow miss of
+    # the certificate is left to the next round.
+    is_lp_round: bool = False
     aim: float = FIRST_AIM  # the share of `tol` that the kernels go for
     is_last: bool = False  # so that nothing need be kept for a later call
     # For each chunk with an empty set: by what share of its rows' sizes, at the least.

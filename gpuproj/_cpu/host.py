@@ -89,7 +89,7 @@ class Host:
             self._leave(chunk, out)
             return memory
         memory = self._attempt(plan, chunk, out, memory, call)
-        if out.status.any():
+        if (out.status == Status.INFEASIBLE if call.is_lp_round else out.status).any():
             self._retry(chunk, out, call)
             self._widen(chunk, out, call)
             is_empty = out.status == Status.INFEASIBLE

@@ -166,7 +166,7 @@ class ProximalSolver:
             start,
             self._seconds_left(),
             floor_share=share,
-            may_have_masks=False,
+            is_lp_round=True,
         )
         return result, result.multipliers / steps[:, blocks.of_row]
 

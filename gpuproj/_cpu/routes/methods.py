@@ -13,7 +13,7 @@ from gpuproj._cpu.routes import costs
 from gpuproj._cpu.routes.structure import Structure
 from gpuproj._cpu.work import FINISHED, PENDING, Work
 
-MOST_INTERIOR_STEPS = 100
+MOST_INTERIOR_STEPS = 250
 INTERIOR_DOUBT = 3e-7  # relative to y: below this, Newton's method needs a step or two
 INTERIOR_SHIFT = 1e-12  # with less, rounding shortens its last steps on a singular face
 POLISH_STEPS = 4
