@@ -38,11 +38,13 @@ GPUPROJ_LARGE_KERNEL iterate_factored(Factored problem, Points points, double to
   for (progress = kFactoring; progress == kFactoring && steps < most_steps; is_first = false) {
     double error;
     if (state.is_interior) {
-      interior.take_step(state.interior, state.attempts == 1 ? kFirstDoubt : kSecondDoubt);
+      const double doubt = interior.take_step(state.interior);
       ++steps;
-      if (--state.steps_left > 0 && !state.interior.watch.is_over) continue;
+      if (--state.steps_left > 0 && doubt > (state.attempts == 1 ? kFirstDoubt : kSecondDoubt))
+        continue;
+      if (doubt < kUsefulDoubt) interior.release();
       state = {false,
-               state.interior.watch.has_kept ? kPolishSteps : 0,
+               doubt < kUsefulDoubt ? kPolishSteps : 0,
                state.attempts,
                {0, 10 * problem.shift},
                {}};

@@ -12,7 +12,6 @@ class Interior {
  public:
   struct State {
     double infeasibility, pairs;
-    Watch watch;
   };
 
   __device__ explicit Interior(const ReducedPoint& point) : p_(point), count_(point.n + point.m) {}
@@ -41,11 +40,11 @@ class Interior {
       });
     }
     pairs.share_over_block();
-    return {width, pairs.values[0], {}};
+    return {width, pairs.values[0]};
   }
 
-  // The point gets the multipliers of the best step so far.
-  __device__ void take_step(State& state, double tolerance) const {
+  // Returns how far the iterate is from telling active from inactive, as a share of its size.
+  __device__ double take_step(State& state) const {
     linearize();
     p_.factor.factorize(p_.matrix.entries, vector(kFreedom), vector(kCentring));
     const double centre = predict(state.pairs);
@@ -53,22 +52,20 @@ class Interior {
     for (int i = threadIdx.x; i < p_.m; i += blockDim.x)
       multipliers()[i] += step * (change(0)[i] + change(1)[i]);
     state.infeasibility *= 1 - step;
-    Tally<double, 2, 1> after{{0, kSettled * state.infeasibility}};  // the products, and the doubt
+    Tally<double, 1, 0> doubt{{kSettled * state.infeasibility}};
     for (int v = threadIdx.x; v < count_; v += blockDim.x) {
       each_side(v, [&](Pair& pair, double sign, double bound) {
-        after.merge(
-            1, advance_pair(pair.slack, pair.force, rates(v, pair, sign, bound, centre), step));
-        after.merge(0, pair.slack * pair.force);
+        doubt.merge(
+            0, advance_pair(pair.slack, pair.force, rates(v, pair, sign, bound, centre), step));
       });
     }
-    after.share_over_block();
-    if (state.watch.note(after.values[1] / p_.sizes[kOfBoth], after.values[0], step, tolerance))
-      store();
+    doubt.share_over_block();
+    const double share = doubt.values[0] / p_.sizes[kOfBoth];
+    return step < kShortStep && share < kSmallDoubt ? 0 : share;
   }
 
- private:
-  // A row counts as active where its force exceeds its slack.
-  __device__ void store() const {
+  // Gives the point these multipliers. A row counts as active where its force exceeds its slack.
+  __device__ void release() const {
     for (int i = threadIdx.x; i < p_.m; i += blockDim.x) {
       const double multiplier = multipliers()[i];
       bool is_active = p_.row_lower[i] == p_.row_upper[i];
@@ -80,6 +77,7 @@ class Interior {
     __syncthreads();
   }
 
+ private:
   using Pair = SidePair<double>;
   // The memory starts with two pairs for each variable.
   enum Name { kFreedom = 4, kPredicted, kCorrected, kCentring, kNames };
