@@ -32,11 +32,11 @@ def kernels(request):
 def in_both_orders(model, work):
     """Of threads and of blocks. On hardware it runs twice, and timing must change no bit."""
     results = []
-    for is_reversed in (False, True)[emulator.IS_SANITIZED :]:
+    for is_reversed in (False, True):
         if model:
             model.is_reversed = is_reversed
         results.append(work())
-    for first, second in zip(results[0], results[-1], strict=True):
+    for first, second in zip(*results, strict=True):
         assert_array_equal(first, second)
     return results[0]
 
@@ -133,8 +133,8 @@ def test_both_orders_of_conjugate_gradients(model, without_factors):
             assert any(len(shape) == 2 for shape in model.downloads) == is_left
 
 
-def test_the_same_under_asan():
-    run_sanitized(__file__, "-k", "both_orders_of and not mixed or invalid_points", "-m", "not gpu")
+def test_both_orders_under_asan():
+    run_sanitized(__file__, "-k", "both_orders_of or invalid_points", "-m", "not gpu")
 
 
 @pytest.mark.parametrize("n", [5, 100])
