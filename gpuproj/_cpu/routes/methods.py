@@ -143,7 +143,7 @@ class Methods:
 
     def settle(self, head: int, patience: float) -> None:
         """The finisher, until it has cost `patience` times what the interior method would."""
-        if (pending := self.work.pending(head)) and (patience or not self.has_interior):
+        if pending := self.work.pending(head):
             self.finish(
                 head, patience * self.interior_work(pending) if self.has_interior else math.inf
             )
