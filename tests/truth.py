@@ -17,7 +17,7 @@ def sides_of(P, **replaced):
     return [replaced.get(name, getattr(P, name)) for name in SIDES]
 
 
-def kkt_error(P, Y, X, multipliers, weights=1.0, **bounds):
+def kkt_error(P, Y, X, multipliers, weights=1.0, counts_blur=True, **bounds):
     """The relative error of docs/accuracy.md, for each point."""
     A = P.A.toarray()
     row_lower, row_upper, lower, upper = sides_of(P, **bounds)
@@ -41,7 +41,7 @@ def kkt_error(P, Y, X, multipliers, weights=1.0, **bounds):
 
     pull_terms = np.abs(multipliers) @ np.abs(A) / weights
     terms = np.minimum(np.abs(Y) + pull_terms, 1e300)
-    unclipped, doubt = Y + multipliers @ A / weights, 9e-14 * terms
+    unclipped, doubt = Y + multipliers @ A / weights, 1e-13 * terms
     free = (lower - doubt <= unclipped) & (unclipped <= upper + doubt) & (lower < upper)
     labels = connected_components(sp.csr_array(A != 0).T @ sp.csr_array(A != 0))[1]
 
@@ -58,11 +58,15 @@ def kkt_error(P, Y, X, multipliers, weights=1.0, **bounds):
     widths = np.where(A != 0, row_widths[..., None], np.inf).min(axis=-2, initial=np.inf)
     width = by_block(np.minimum(widths, least_nonzero(lower, upper)), np.min)
     top, loudest = by_block(np.abs(X)), by_block(np.abs(X) + free * terms) * A.any(axis=0)
+    clipped = by_block(np.abs(np.clip(Y, lower, upper))) * A.any(axis=0)
+    scale = np.where(top > 1e-11 * clipped, top, np.maximum(top, np.minimum(1e-3 * clipped, width)))
     leeway = np.minimum(np.abs(Y), top) + 1e-4 * terms + 1e-5 * loudest
-    sizes = np.abs(X) + free * np.minimum(leeway, np.maximum(top, width))
+    sizes, drifts = np.abs(X) + free * np.minimum(leeway, scale), np.abs(X - stationary)
     with np.errstate(over="ignore"):
         errors.append(gaps / np.maximum(sizes @ np.abs(A).T, TINY))
-    errors.append(np.abs(X - stationary) / np.maximum(np.abs(X) + terms + 1e-5 * loudest, TINY))
+        errors.append(drifts / np.maximum(np.minimum(np.abs(X) + terms, top) + 1e-5 * loudest, TINY))
+        if counts_blur:
+            errors.append(np.maximum(drifts, 1e-16 * loudest) / np.maximum(scale, TINY))
     return np.concatenate(errors, axis=-1).max(axis=-1)
 
 

@@ -16,8 +16,8 @@ class Call:
     timeline: Timeline
     # The share of |y| that floors the error's denominator. Less than 1 makes the error stricter.
     floor_share: float = 1.0
-    # In a round of `linprog`, entries far beyond their bounds are no masks, and a narrow miss of
-    # the certificate is left to the next round.
+    # In a round of `linprog`, entries far beyond their bounds are no masks. The blur of its distant
+    # y, and a narrow miss of the certificate, are left to the next round.
     is_lp_round: bool = False
     aim: float = FIRST_AIM  # the share of `tol` that the kernels go for
     is_last: bool = False  # so that nothing need be kept for a later call

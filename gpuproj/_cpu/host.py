@@ -1,19 +1,19 @@
 """One chunk through the CPU: reduce, solve, restore, and certify."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from gpuproj import _native
-from gpuproj._base.types import Floats, Indices, Mask
+from gpuproj._base.types import Indices
 from gpuproj._call.answers import Answers
 from gpuproj._call.batch import Batch, Chunk
 from gpuproj._call.call import Call
 from gpuproj._call.stats import Stage
 from gpuproj._call.status import Status
 from gpuproj._cpu import direct
+from gpuproj._cpu.certificate import given_on
 from gpuproj._cpu.lanes import kernels_for
 from gpuproj._cpu.plans import Plan, Plans
+from gpuproj._cpu.recovery import Recovery, blank_for
 from gpuproj._cpu.routes.route import Memory
 from gpuproj._cpu.work import EMPTY, PENDING, Arrays, Work
 from gpuproj._model import farkas
@@ -21,10 +21,6 @@ from gpuproj._model.bounds import Bounds
 from gpuproj._model.matrix import Products
 from gpuproj._prepare.reduction import Model, Varying
 
-SECOND_AIM = 0.04  # as a share of the first, for a point that failed the certificate
-# A set that is empty by less than `tol` is widened by the least of these shares of it that will do.
-WIDENINGS = (0.1, 0.9, 0.9)
-WIDENED_AIM = 0.2
 DIRECT_PASSES, ROUTE_PASSES = 2, 50  # over the polyhedron, for a point: rough guesses
 _NO_POINTS = np.empty(0, np.int64)
 
@@ -70,7 +66,13 @@ class Host:
         if not call.stop.requested():
             results = out.x, out.multipliers, out.error, out.status, out.counters
             left = _native.sweep(
-                kernel.kernel, lanes, self._given(chunk), weights, call.tol, call.stop, *results
+                kernel.kernel,
+                lanes,
+                given_on(self.model.problem, chunk),
+                weights,
+                call.tol,
+                call.stop,
+                *results,
             )
         out.stages[:] = kernel.stage
         call.timeline.add(kernel.name, clock)
@@ -79,7 +81,7 @@ class Host:
     def solve_among(
         self, plan: Plan, chunk: Chunk, points: Indices, out: Answers, call: Call
     ) -> None:
-        subset, part = chunk.select(points), self._blank(len(points))
+        subset, part = chunk.select(points), blank_for(self.model, len(points))
         self.solve(plan, subset, part, Memory(), call)
         out.put(points, part, subset.bounds)
 
@@ -88,19 +90,18 @@ class Host:
         if call.stop.requested():
             self._leave(chunk, out)
             return memory
-        memory = self._attempt(plan, chunk, out, memory, call)
+        memory = self._attempt(plan, chunk, out, memory, call, 1.0)
         if (out.status == Status.INFEASIBLE if call.is_lp_round else out.status).any():
-            self._retry(chunk, out, call)
-            self._widen(chunk, out, call)
+            Recovery(self.model, self.plans, self._attempt, chunk, out, call).run(plan)
             is_empty = out.status == Status.INFEASIBLE
             out.x[is_empty], out.error[is_empty] = np.nan, np.inf
         return memory
 
     def _attempt(
-        self, plan: Plan, chunk: Chunk, out: Answers, memory: Memory, call: Call, aim: float = 1.0
+        self, plan: Plan, chunk: Chunk, out: Answers, memory: Memory, call: Call, aim: float
     ) -> Memory:
         rows, mapping, count = plan.reduction.rows, plan.reduction.mapping, len(chunk.y)
-        clock, given = call.timeline.now(), self._given(chunk)
+        clock, given = call.timeline.now(), given_on(self.model.problem, chunk)
         bounds, own_sides = self._room_for_bounds(chunk, rows.bounds)
         y, x = np.empty((2, count, rows.matrix.n))
         size, outcome = np.empty(count), np.empty(count, np.int8)
@@ -118,14 +119,12 @@ class Host:
         memory = plan.route.solve(work, memory)
 
         results = out.x, out.multipliers, out.error, out.status
-        if mapping.deliver(kernels_for(count), given, reduced, call.tol, *results):
+        rules = call.tol, not call.is_lp_round
+        if mapping.deliver(kernels_for(count), given, reduced, *rules, *results):
             out.stages[outcome == PENDING] = Stage.NONE
             self._certify_rays(chunk, np.flatnonzero((outcome == EMPTY) & (out.status != 0)), out)
         call.timeline.add("certify", work.clock)
         return memory
-
-    def _given(self, chunk: Chunk) -> _native.Given:
-        return _native.Given(self.model.problem, chunk.y, *chunk.bounds, chunk.entries, chunk.start)
 
     def _room_for_bounds(self, chunk: Chunk, usual: Bounds) -> tuple[Bounds, int]:
         """The reduced bounds, with room for those that the chunk brings, and a bit for each of
@@ -145,7 +144,7 @@ class Host:
 
     def _leave(self, chunk: Chunk, out: Answers) -> None:
         """Time is up. Even the certificate would take too long, over a large batch."""
-        chunk, blank = chunk.select(slice(None)), self._blank(len(chunk.y))
+        chunk, blank = chunk.select(slice(None)), blank_for(self.model, len(chunk.y))
         is_valid = np.isfinite(chunk.y).all(axis=1) & chunk.bounds.admit_a_value()
         if chunk.entries is not None:
             is_valid &= np.isfinite(chunk.entries).all(axis=1)
@@ -153,9 +152,6 @@ class Host:
         blank.x[~is_valid], blank.multipliers[~is_valid], blank.error[:] = np.nan, np.nan, np.inf
         blank.status[~is_valid] = Status.INVALID_INPUT
         out.put(slice(None), blank, chunk.bounds)
-
-    def _blank(self, count: int) -> Answers:
-        return Answers.allocate(count, self.model.matrix.m, self.model.matrix.n)
 
     def _certify_rays(self, chunk: Chunk, points: Indices, out: Answers) -> None:
         if not len(points):
@@ -166,61 +162,3 @@ class Host:
         out.status[points[proved]] = Status.INFEASIBLE
         out.multipliers[points[~proved]] = 0
         out.error[points] = np.inf
-
-    def _retry(self, chunk: Chunk, out: Answers, call: Call) -> None:
-        """What failed the certificate goes on in the general route, and without presolve."""
-        points = np.flatnonzero(out.status == Status.INACCURATE)
-        if not len(points):
-            return
-        subset = replace(chunk.select(points), start=out.multipliers[points], is_warm=True)
-        again = self._blank(len(points))
-        self._attempt(self.plans.careful(), subset, again, Memory(), call, SECOND_AIM)
-        better = (again.error < out.error[points]) | (again.status == Status.INFEASIBLE)
-        _keep(better, points, subset, again, out)
-
-    def _widen(self, chunk: Chunk, out: Answers, call: Call) -> None:
-        """Where the set may be empty by less than `tol`, solve on one whose rows give a little."""
-        for share in WIDENINGS:
-            is_empty = out.status == Status.INFEASIBLE
-            points = np.flatnonzero(is_empty | (out.status == Status.INACCURATE))
-            if not len(points):
-                return
-            subset = chunk.select(points)
-            A = Products(self.model.matrix, subset.entries)
-            sizes = farkas.row_sizes(A, subset.bounds, out.x[points].astype(float))
-            shortfalls = farkas.shortfall(A, subset.bounds, out.multipliers[points], sizes)
-            shortfalls[~is_empty[points]] = 0
-            is_near = (shortfalls < share * call.tol) & (not call.stop.requested())
-            if is_near.any():
-                self._try_wider(
-                    chunk, points[is_near], share * call.tol * sizes[is_near], out, call
-                )
-            elif share == WIDENINGS[-1]:
-                break
-        call.shortfalls.append(
-            shortfalls[out.status[points] == Status.INFEASIBLE].min(initial=np.inf)
-        )
-
-    def _try_wider(
-        self, chunk: Chunk, points: Indices, give: Floats, out: Answers, call: Call
-    ) -> None:
-        subset, again = chunk.select(points), self._blank(len(points))
-        exact = subset.bounds
-        wide = Bounds(exact.row_lower - give, exact.row_upper + give, *exact[2:])
-        widened = replace(subset, bounds=wide, start=None, is_warm=False)
-        self._attempt(self.plans.careful(), widened, again, Memory(), call, WIDENED_AIM)
-        self._given(subset).errors(
-            again.x, again.multipliers, self.model.inverse_weights, again.error
-        )
-        is_inside = again.status == Status.SOLVED
-        # The next try takes its rows' sizes from this x.
-        is_guide = is_inside & (out.status[points] == Status.INFEASIBLE)
-        out.x[points[is_guide]] = again.x[is_guide]
-        better = (is_inside & (again.error <= call.tol)) | (again.status == Status.INFEASIBLE)
-        _keep(better, points, subset, again, out)
-
-
-def _keep(better: Mask, points: Indices, subset: Chunk, again: Answers, out: Answers) -> None:
-    out.counters[points[~better]] += again.counters[~better]
-    kept = Answers(*(array[better] for array in vars(again).values()))
-    out.put(points[better], kept, subset.bounds.select(np.flatnonzero(better)))

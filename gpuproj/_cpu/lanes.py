@@ -9,7 +9,7 @@ from gpuproj import _native
 @functools.cache
 def wide_kernels() -> _native.LaneKernels:
     """The widest that this processor runs, unless GPUPROJ_SIMD names others."""
-    available = {kernels.name: kernels for kernels in _native.available_lane_kernels()}
+    available = {each.name: each for each in _native.available_lane_kernels() if each.lanes > 2}
     name = os.environ.get("GPUPROJ_SIMD") or next(iter(available))
     if name not in available:
         raise ValueError(f"GPUPROJ_SIMD is {name!r}, but this processor has {', '.join(available)}")

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from gpuproj._cpu import routes
-from gpuproj._cpu.routes.general import GeneralRoute
+from gpuproj._cpu.routes.general import GeneralRoute, PreciseRoute
 from gpuproj._cpu.routes.route import Memory, Route
 from gpuproj._cpu.routes.scales import WithOneScale
 from gpuproj._prepare.reduction import Model, Reduction, Varying
@@ -62,13 +62,18 @@ class Plans:
 
     def careful(self) -> Plan:
         """The general route without presolve, for what has failed the certificate."""
+        return self._without_presolve("careful", lambda rows: GeneralRoute(rows, careful=True))
+
+    def precise(self) -> Plan:
+        """The same with a factor of twice the digits, for what has failed that too."""
+        return self._without_presolve("precise", PreciseRoute)
+
+    def _without_presolve(self, name: str, route: Callable[[Rows], Route]) -> Plan:
         with self._lock:
-            if "careful" not in self._made:
+            if name not in self._made:
                 reduction = Reduction(self._model, Varying.uniform(self._model, True))
-                self._made["careful"] = Plan(
-                    reduction, lambda rows: WithOneScale(GeneralRoute(rows, careful=True), rows)
-                )
-            return self._made["careful"]
+                self._made[name] = Plan(reduction, lambda rows: WithOneScale(route(rows), rows))
+            return self._made[name]
 
     def counted_work(self) -> float:
         """For a point, in the latest call. It is 0 before any."""

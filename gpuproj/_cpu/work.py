@@ -1,4 +1,4 @@
-"""A chunk as the kernels see it. The mirror of kernels/cpu/problem.h."""
+"""A chunk as the kernels see it. The mirror of kernels/cpu/base/problem.h."""
 
 import contextlib
 from collections.abc import Iterator

@@ -32,7 +32,7 @@ def find_sides(gpu: Gpu, model: Model, answers: Batch) -> Any:
 class DeviceFaces:
     """`rows` had those `norms`, after its columns were divided by `roots`."""
 
-    def __init__(self, gpu: Gpu, rows: Rows, roots: Floats, norms: Floats) -> None:
+    def __init__(self, gpu: Gpu, rows: Rows, roots: Floats, norms: Floats, floor: float) -> None:
         self._gpu, self._matrix = gpu, DeviceMatrix(gpu, rows.matrix, rows.problem)
         matrix, schedule = self._matrix, schedule_for(gpu, rows)
         step_work = 2 * matrix.entries + 4 * (matrix.m + matrix.n)
@@ -41,8 +41,8 @@ class DeviceFaces:
             SOLVES_A_FACTOR * (schedule.work + step_work) if schedule else most_steps * step_work
         )
         self._threads = schedule.threads if schedule else matrix.threads
-        method = schedule.nodes + schedule.entries if schedule else matrix.m + matrix.n
-        self._width = 2 * matrix.n + 4 * matrix.m + matrix.blocks + matrix.partials + method
+        method = schedule.nodes + schedule.entries if schedule else matrix.m
+        self._width = 3 * matrix.n + 5 * matrix.m + matrix.blocks + matrix.partials + method
         self._problem = Struct(
             "FaceProblem",
             pattern=matrix.pattern,
@@ -50,6 +50,7 @@ class DeviceFaces:
             values=matrix.values,
             roots=gpu.upload(roots) if len(roots) else None,
             norms=gpu.upload(norms),
+            floor=floor,
             most_steps=most_steps,
         )
 

@@ -40,8 +40,8 @@ class DeviceMatrix:
 
     @property
     def check_entries(self) -> int:
-        """The working memory of kernels/cuda/kkt_check.cuh."""
-        return 2 * self.n + self.m + 3 * self.blocks
+        """The working memory of kernels/shared/certificate.h."""
+        return 2 * self.n + self.m + 4 * self.blocks
 
     def activity(self, x: Any) -> Any:
         return self._multiply(x, is_transposed=False)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from gpuproj import _native
 from gpuproj._call.batch import Batch
 from gpuproj._call.status import Status
 from gpuproj._cuda.gpu import Gpu
@@ -13,7 +14,6 @@ from gpuproj._cuda.solver import with_scratch
 from gpuproj._cuda.structs import Struct, vectors
 from gpuproj._model.matrix import to_matrix
 from gpuproj._model.metric import Metric
-from gpuproj._model.scales import Blocks
 from gpuproj._prepare.reduction import Model
 
 
@@ -22,19 +22,15 @@ def device_Q(gpu: Gpu, metric: Metric) -> DeviceMatrix:
 
 
 class DeviceMetric:
-    """`blocks` are those of the variables that rows or the metric connect."""
+    """`joined` is the model's problem, with the blocks that rows or the metric connect."""
 
-    def __init__(self, gpu: Gpu, model: Model, metric: Metric, blocks: Blocks) -> None:
+    def __init__(self, gpu: Gpu, model: Model, metric: Metric, joined: _native.Problem) -> None:
         self._gpu, self._model = gpu, gpu.kept(model, DeviceModel, model)
         self.Q, self.B = gpu.kept(metric, device_Q, metric), DeviceMatrix(gpu, to_matrix(metric.B))
-        A = self._model.matrix
-        self._width = A.partials + self.Q.partials + 4 * A.n + blocks.count + A.check_entries
+        A = DeviceMatrix(gpu, model.matrix, joined)
+        self._width = A.partials + self.Q.partials + 3 * A.n + A.check_entries
         self._struct = Struct(
-            "Metric",
-            pattern=self.Q.pattern,
-            values=self.Q.values,
-            blocks=blocks.count,
-            column_blocks=gpu.upload(blocks.of_column, np.int32),
+            "Metric", pattern=self.Q.pattern, values=self.Q.values, joined=A.pattern
         )
 
     def certify(self, batch: Batch, lifted_x: Any, multipliers: Any, tol: float) -> tuple[Any, ...]:

@@ -12,7 +12,7 @@ from gpuproj._cuda.structs import Struct
 
 ROUND_STEPS = 16
 MOST_BLOCKS = 4096  # several for each multiprocessor of the largest GPUs
-TOTALS = 10  # as in kernels/cuda/sparsa_passes.cuh
+TOTALS = 11  # as in kernels/cuda/sparsa_passes.cuh
 
 
 class Streaming:

@@ -1,9 +1,10 @@
 """The faces of a batch of answers, and the linear system that holds on each.
 
-kernels/cpu/faces.h states the system, and what the sides mean.
+kernels/cpu/faces/faces.h states the system, and what the sides mean.
 """
 
 import functools
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -12,13 +13,14 @@ from numpy.typing import NDArray
 
 from gpuproj import _native
 from gpuproj._base.arrays import as_table
-from gpuproj._base.types import AnyArray, Mask
+from gpuproj._base.types import AnyArray, Indices, Mask
 from gpuproj._call.batch import Batch
+from gpuproj._call.status import UnsolvedWarning
 from gpuproj._cpu.lanes import kernels_for
 from gpuproj._cpu.routes.structure import Structure
 from gpuproj._cuda import faces as on_device
 from gpuproj._cuda.gpu import Gpu
-from gpuproj._derivatives.factor import solve_on_large_face
+from gpuproj._derivatives.factor import FACE_RESIDUAL, solve_on_large_face
 from gpuproj._prepare.reduction import NO_WEIGHTS, Model
 from gpuproj._prepare.rows import Rows
 
@@ -28,6 +30,10 @@ FEWEST_GRADIENT_STEPS = 25  # that a factor must cost, for conjugate gradients t
 MOST_GRADIENT_STEPS = 3000
 # For a point at a time to beat the lanes.
 FEWEST_DENSE_ROWS, MOST_DENSE_ROWS, LEAST_DENSITY = 24, 1000, 0.5
+# With weights that differ by more, a residual that is small in their norm may be large in the caller's.
+PLAIN_SPREAD = 1e3
+# Of the factors with twice the digits. The first disturbs dependent rows less.
+PRECISE_SHIFTS = 1e-17, 1e-23
 
 
 class Moves(NamedTuple):
@@ -69,6 +75,9 @@ class FaceSystem:
             matrix = matrix.with_values(matrix.values / self._roots[matrix.columns])
         matrix, self._norms = matrix.with_unit_rows()
         ones = np.ones(matrix.m)
+        spread = 1.0 if model.weights is None else float(self._roots.max() / self._roots.min())
+        self._floor = FACE_RESIDUAL * min(1.0, PLAIN_SPREAD / spread / spread)
+        self._precise_shifts = PRECISE_SHIFTS[self._floor < FACE_RESIDUAL :]
         self._rows = Rows(matrix, model.bounds, ones, ones, np.ones(matrix.n, bool))
         self._is_diagonal = not model.is_pattern and matrix.column_counts.max() <= 1
         self._is_dense = (
@@ -108,13 +117,17 @@ class FaceSystem:
             return found
         step = 8 * (1 + CHUNK_VALUES // (8 * (matrix.m + matrix.n + len(matrix.values))))
 
+        is_done = np.empty(count, bool)
+
         def solve_chunk(first: int, may_iterate: bool) -> bool:
             def cut(table: AnyArray) -> AnyArray:
                 return None if table is None else as_table(table[first : first + step])
 
             moves, forces = Moves(*map(cut, given)), Forces(*map(cut, found))
             own = np.ascontiguousarray(sides[first : first + step])
-            return self._solve_chunk(own, moves, cut(entries), forces, may_iterate)
+            return self._solve_chunk(
+                own, moves, cut(entries), forces, is_done[first : first + step], may_iterate
+            )
 
         # The first chunk decides for the others, so that the threads' timing changes no bit.
         self._may_iterate = may_iterate = (
@@ -129,6 +142,8 @@ class FaceSystem:
         else:
             with ThreadPoolExecutor(workers, "gpuproj") as pool:
                 list(pool.map(solve_later, rest))
+        if not is_done.all():
+            _give_up(np.flatnonzero(~is_done), found, count)
         return found
 
     @functools.cached_property
@@ -138,10 +153,12 @@ class FaceSystem:
     def _solve_on(
         self, gpu: Gpu, sides: AnyArray, given: Moves, entries: Any, found: Forces, workers: int
     ) -> None:
-        faces = gpu.kept(self, on_device.DeviceFaces, self._rows, self._roots, self._norms)
+        faces = gpu.kept(
+            self, on_device.DeviceFaces, self._rows, self._roots, self._norms, self._floor
+        )
         if not (is_open := faces.solve(sides, given, entries, found)).any():
             return
-        # The factor is too large for the GPU, and conjugate gradients were too slow.
+        # Those faces are ill-conditioned, or too large for the GPU.
         at = gpu.cupy.asarray(np.flatnonzero(is_open))
         own: list[Any] = [
             each if each is None else each[at].get() for each in (sides, entries, *given)
@@ -153,12 +170,26 @@ class FaceSystem:
                 table[at] = gpu.cupy.asarray(part)
 
     def _solve_chunk(
-        self, sides: NDArray[np.int8], given: Moves, entries: Any, found: Forces, may_iterate: bool
+        self,
+        sides: NDArray[np.int8],
+        given: Moves,
+        entries: Any,
+        found: Forces,
+        is_done: Mask,
+        may_iterate: bool,
     ) -> bool:
         """Returns whether conjugate gradients deserve another try."""
-        is_done, kernels = np.empty(len(sides), bool), kernels_for(len(sides))
+        kernels = kernels_for(len(sides))
         faces = _native.Faces(
-            self._rows.problem, self._roots, self._norms, sides, *given, entries, *found, is_done
+            self._rows.problem,
+            self._roots,
+            self._norms,
+            self._floor,
+            sides,
+            *given,
+            entries,
+            *found,
+            is_done,
         )
         faces.settle_hopeless()
         if self._is_diagonal:
@@ -174,19 +205,21 @@ class FaceSystem:
             faces.iterate(kernels, int(steps))
             if is_done.all():
                 return True
-        if self.structure.fits_lanes:
-            faces.factorize(kernels, self.structure.panels())
-        else:
-            self._solve_large(sides, given, entries, found, ~is_done)
+        if not self.structure.fits_lanes:
+            self._solve_large(sides, given, entries, found, is_done)
+            return False
+        for shift in (0.0, *self._precise_shifts):
+            if left := np.count_nonzero(~is_done):
+                faces.factorize(kernels_for(int(left)), self.structure.panels(), shift)
         return False
 
     def _solve_large(
-        self, sides: NDArray[np.int8], given: Moves, entries: Any, found: Forces, is_open: Mask
+        self, sides: NDArray[np.int8], given: Moves, entries: Any, found: Forces, is_done: Mask
     ) -> None:
         """A factor too large for the lanes, shared by the points that are on one face."""
         matrix, norms, groups = self._rows.matrix, self._norms, dict[object, list[int]]()
         roots = self._roots if len(self._roots) else np.ones(matrix.n)
-        for point in np.flatnonzero(is_open).tolist():
+        for point in np.flatnonzero(~is_done).tolist():
             groups.setdefault(
                 (sides[point] != 0).tobytes() if entries is None else point, []
             ).append(point)
@@ -202,14 +235,29 @@ class FaceSystem:
             )
             moves, A = np.where(free, force / roots, bound_move * roots), matrix.to_scipy()
             multipliers = np.zeros((len(points), matrix.m))
-            gaps = (row_move / norms - moves @ A.T)[:, active]
-            multipliers[:, active] = solve_on_large_face(A[active][:, free], gaps.T).T
+            targets = (row_move / norms - (moves * ~free) @ A.T)[:, active]
+            moves[:, free], multipliers[:, active], is_done[points] = solve_on_large_face(
+                A[active][:, free], moves[:, free], targets, self._floor
+            )
             pull = multipliers @ A
             forces = (
-                (moves + free * pull) / roots,
+                moves / roots,
                 -multipliers / norms,
                 ~free * ((pull - moves) * roots + force),
             )
             for table, values in zip(found, forces, strict=True):
                 if table is not None:
                     table[points] = values
+
+
+def _give_up(points: Indices, found: Forces, count: int) -> None:
+    for table in found:
+        if table is not None:
+            table[points] = np.nan
+    warnings.warn(
+        f"The derivatives of {len(points)} of {count} points are NaN, first at [{points[0]}] in the "
+        "flattened batch: their active rows are so nearly dependent that the linear system could not "
+        "be solved to rounding. Remove nearly parallel rows, or narrow the range of the weights.",
+        UnsolvedWarning,
+        stacklevel=2,
+    )

@@ -8,27 +8,49 @@ import scipy.sparse as sp
 
 from gpuproj._base.blas import notice_imports
 from gpuproj._base.memory import has_address_limit
-from gpuproj._base.types import Floats
+from gpuproj._base.types import Floats, Mask
 
-SHIFT = 1e-10  # on rows of unit norm; refinement removes its bias
-MOST_REFINEMENTS = 30
+SHIFTS = 1e-10, 1e-14  # on rows of unit norm; refinement removes their bias
+FACE_RESIDUAL, MOST_REFINEMENTS = 2e-14, 30  # as in kernels/shared/face_system.h
 DENSE_SHARE = 0.25  # of the entries, from which LAPACK beats a sparse factorization
 
 
-def solve_on_large_face(B: Any, goals: Floats) -> Floats:
-    """The solution of least norm of B B' x = goal, for each column."""
+def solve_on_large_face(
+    B: Any, starts: Floats, targets: Floats, floor: float
+) -> tuple[Floats, Floats, Mask]:
+    """Each row of `starts` moved to where B meets its targets, the multipliers of least norm for
+    that, and which rows it has solved. The method is that of kernels/shared/face_system.h.
+    """
+    moves, multipliers = starts.copy(), np.zeros_like(targets)
     if not B.nnz:
-        return np.zeros_like(goals)
+        return moves, multipliers, np.ones(len(starts), bool)
     B = B.toarray() if B.nnz >= DENSE_SHARE * B.shape[0] * B.shape[1] else B
-    solve = factorize_gram(B, SHIFT)
-    found = solve(goals)
-    for _ in range(MOST_REFINEMENTS):
-        pull = B.T @ found
-        correction = solve(goals - B @ pull)
-        found += correction
-        if (np.abs(B.T @ correction).max(axis=0) <= 1e-8 * np.abs(pull).max(axis=0)).all():
+    sizes = np.abs(np.hstack([starts, targets])).max(axis=1)
+    is_done = np.zeros(len(starts), bool)
+    for shift in SHIFTS:
+        if not len(at := np.flatnonzero(~is_done)):
             break
-    return found
+        solve, move, goal = factorize_gram(B, shift), starts[at].T, targets[at].T
+        found, last = np.zeros_like(goal), np.inf
+        for _ in range(3 if goal.any() else 0):
+            goal = goal - _null_part(B, solve, shift, goal - B @ move)
+        for _ in range(MOST_REFINEMENTS):
+            residual = goal - B @ move
+            excess = (np.abs(residual) - FACE_RESIDUAL * (abs(B) @ np.abs(move))).max(axis=0)
+            is_done[at] = excess <= FACE_RESIDUAL * sizes[at]
+            if not ((excess > floor * sizes[at]) & (excess < 0.5 * last)).any():
+                break
+            step, last = solve(residual), excess
+            found, move = found + step, move + B.T @ step
+        moves[at], multipliers[at] = move.T, (found - _null_part(B, solve, shift, found)).T
+    return moves, multipliers, is_done
+
+
+def _null_part(B: Any, solve: Callable[[Floats], Floats], shift: float, by_row: Floats) -> Floats:
+    """What B' takes to zero, or zero where that cannot be told from a small singular value."""
+    for _ in range(4):
+        by_row = shift * solve(by_row)
+    return by_row * (np.abs(B.T @ by_row).max(axis=0) <= 1e-13 * np.abs(by_row).max(axis=0))
 
 
 def factorize_gram(B: Any, shift: float) -> Callable[[Floats], Floats]:

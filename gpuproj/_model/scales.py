@@ -6,7 +6,7 @@ from gpuproj import _native
 from gpuproj._base.types import Floats, Mask
 from gpuproj._model.matrix import Matrix
 
-MASK_GAP = 1e3  # as in kernels/cpu/routes/taming.h
+MASK_GAP = 1e3  # as in kernels/cpu/reduction/taming.h
 
 
 class Blocks:
@@ -29,9 +29,15 @@ class Blocks:
         return self._reduce(np.add, values)
 
     def sum_rows(self, values: Floats) -> Floats:
-        sums = np.zeros((self.count, len(values)))
-        np.add.at(sums, self.of_row, values.T)
-        return sums.T
+        return self._reduce_rows(np.add, values)
+
+    def largest_of_rows(self, values: Floats) -> Floats:
+        return self._reduce_rows(np.maximum, values)
+
+    def _reduce_rows(self, operation: np.ufunc, values: Floats) -> Floats:
+        found = np.zeros((self.count, len(values)))
+        operation.at(found, self.of_row, values.T)
+        return found.T
 
     def _reduce(self, operation: np.ufunc, values: Floats) -> Floats:
         found = np.zeros((len(values), self.count))

@@ -24,6 +24,7 @@ class Problem:
         /,
     ) -> None: ...
     block_count: int
+    def with_blocks_of(self, larger: Problem, /) -> Problem: ...
     def blocks(self) -> tuple[Indices, Indices]: ...
 
 class Points:
@@ -73,6 +74,7 @@ class Reduction:
         given: Given,
         reduced: Points,
         tol: float,
+        counts_blur: bool,
         x: NDArray[Any],
         multipliers: Floats,
         errors: Floats,
@@ -94,8 +96,15 @@ class Given:
         /,
     ) -> None: ...
     def errors(
-        self, x: Floats, multipliers: Floats, inverse_weights: Floats, errors: Floats, /
+        self,
+        x: Floats,
+        multipliers: Floats,
+        inverse_weights: Floats,
+        errors: Floats,
+        origins: Floats | None,
+        /,
     ) -> None: ...
+    def move_origins(self, weights: Floats, multipliers: Floats, moved: Floats, /) -> None: ...
 
 class Faces:
     def __init__(
@@ -103,6 +112,7 @@ class Faces:
         problem: Problem,
         roots: Floats,
         norms: Floats,
+        floor: float,
         sides: NDArray[np.int8],
         force: NDArray[Any] | None,
         row_move: NDArray[Any] | None,
@@ -118,7 +128,7 @@ class Faces:
     def solve_disjoint(self) -> None: ...
     def solve_dense(self) -> None: ...
     def iterate(self, kernels: LaneKernels, most_steps: int, /) -> None: ...
-    def factorize(self, kernels: LaneKernels, panels: Panels, /) -> None: ...
+    def factorize(self, kernels: LaneKernels, panels: Panels, precise_shift: float, /) -> None: ...
 
 class Analysis:
     order: list[int]
@@ -161,6 +171,7 @@ class LaneKernels:
         most_steps: int,
         least_shift: float,
         damping: float,
+        is_precise: bool,
         stop: Stop,
         /,
     ) -> float: ...
@@ -175,6 +186,7 @@ class LaneKernels:
         most_steps: int,
         least_shift: float,
         damping: float,
+        is_precise: bool,
         stop: Stop,
         /,
     ) -> float: ...

@@ -8,27 +8,25 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from gpuproj import _native
 from gpuproj._base.types import AnyArray, Floats
 from gpuproj._call.answers import round_within
 from gpuproj._call.batch import Batch, Chunk
 from gpuproj._call.call import Call
 from gpuproj._call.result import Result
 from gpuproj._call.status import Status
+from gpuproj._cpu.certificate import InMetric, errors_of
 from gpuproj._cuda.gpu import Gpu
 from gpuproj._cuda.metric import DeviceMetric, device_Q
 from gpuproj._derivatives.faces import LOST, FaceSystem, Forces, Moves, Wanted
 from gpuproj._model.bounds import Bounds
 from gpuproj._model.matrix import Products, to_matrix
 from gpuproj._model.metric import Metric
-from gpuproj._model.scales import Blocks
 from gpuproj._pipeline.engine import Engine
 from gpuproj._prepare.reduction import Model
 
 # A gap in t = B x moves x by that times the root of Q's condition, so the kernels aim far below
 # `tol`.
 LIFTED_AIM, LEAST_TOLERANCE = 1e-3, 1e-13
-BLOCK_ROUNDING = 1e-5  # as in kernels/shared/kkt_error.h
 
 
 class LiftedEngine:
@@ -51,7 +49,7 @@ class LiftedEngine:
         )
         weights = np.r_[metric.own_weights, np.ones(extra)]
         self.inner = Engine(Model(matrix, bounds, weights, model.is_pattern), precision)
-        self._blocks = Blocks(matrix)
+        self._joined = model.problem.with_blocks_of(self.inner.model.problem)
 
     @functools.cached_property
     def face_system(self) -> "LiftedFaces":
@@ -70,7 +68,7 @@ class LiftedEngine:
     ) -> Result:
         xp, resident = batch.xp, None
         if gpu and batch.is_on_device:
-            resident = gpu.kept(self, DeviceMetric, self.model, self.metric, self._blocks)
+            resident = gpu.kept(self, DeviceMetric, self.model, self.metric, self._joined)
         call.aim = min(call.aim, max(call.aim * LIFTED_AIM, LEAST_TOLERANCE / call.tol))
         with np.errstate(all="ignore"):
             if resident:
@@ -130,29 +128,13 @@ class LiftedEngine:
 
     def _errors(self, chunk: Chunk, x: Floats, multipliers: Floats) -> Floats:
         """The KKT error on the caller's own Q. See docs/accuracy.md."""
-        A, Q, diagonal = (
-            Products(self.model.matrix, chunk.entries),
-            self.metric.Q,
-            self.metric.diagonal,
+        Q, diagonal = self.metric.Q, self.metric.diagonal
+        origins = (
+            x - (x - chunk.y) @ Q / diagonal,
+            (np.abs(x) + np.abs(chunk.y)) @ abs(Q) / diagonal,
         )
-        pull, (lower, upper) = A.pull(multipliers) / diagonal, chunk.bounds[2:]
-        unclipped = x - (x - chunk.y) @ Q / diagonal + pull
-        terms = (
-            (np.abs(x) + np.abs(chunk.y)) @ abs(Q) + abs(A).pull(np.abs(multipliers))
-        ) / diagonal
-        free_terms = extended(
-            terms * ((lower < x) & (x < upper)), np.zeros(self.metric.B.shape[0]), np
-        )
-        loudest = self._blocks.largest(free_terms)[:, self._blocks.of_column[: x.shape[1]]]
-        nearest = np.clip(unclipped, lower, upper)
-        drift = np.abs(x - nearest) / np.maximum(terms + BLOCK_ROUNDING * loudest, 1e-300)
-        # The rows are judged as usual, for the point that has x as its weighted projection.
-        y, errors = np.where(nearest == x, unclipped, x) - pull, np.empty(len(x))
-        given = _native.Given(
-            self.model.problem, np.ascontiguousarray(y), *chunk.bounds, chunk.entries, None
-        )
-        given.errors(x, multipliers, self.model.inverse_weights, errors)
-        return np.nan_to_num(np.maximum(errors, drift.max(axis=1)), nan=np.inf, posinf=np.inf)
+        metric = InMetric(self._joined, np.array(origins, order="C"))
+        return errors_of(self.model, chunk, x, multipliers, metric).whole
 
 
 class LiftedFaces:

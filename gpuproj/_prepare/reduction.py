@@ -1,5 +1,6 @@
 """The problem that the kernels solve: presolved, with weights in the columns and unit rows."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from gpuproj import _native
 from gpuproj._base.types import Floats, Mask
 from gpuproj._model.bounds import Bounds
 from gpuproj._model.matrix import Matrix
+from gpuproj._model.scales import Blocks
 from gpuproj._prepare.rows import Rows
 
 NO_WEIGHTS = np.empty(0)
@@ -33,6 +35,10 @@ class Model:
         self.problem = _native.Problem(
             matrix.n, *matrix.entries(), np.ones(matrix.m), 1 / self.row_maxima
         )
+
+    @cached_property
+    def blocks(self) -> Blocks:
+        return Blocks(self.matrix)
 
 
 class Varying(NamedTuple):

@@ -1,7 +1,7 @@
 // What comes before and after the methods, with a block for each point: the way to the reduced
 // problem and back, and the certificate on the caller's own data.
 #include "cuda/given.cuh"
-#include "cuda/kkt_check.cuh"
+#include "cuda/matrix.cuh"
 
 using namespace gpuproj;
 
@@ -147,13 +147,13 @@ GPUPROJ_KERNEL restore(Model model, Given all, Mapping map, Pattern reduced, Poi
 
 // Judges the candidates and the results' multipliers, and writes x.
 GPUPROJ_KERNEL certify(Model model, Given all, Points points, Results results) {
-  const GivenPoint given(model, all, blockIdx.x);
+  GivenPoint given(model, all, blockIdx.x);
   if (points.progress[given.point] == kInvalid) return given.write_invalid<WholeBlock>(results);
   Arena arena{of(points.scratch, given.point)};
   const BlockMatrix<Vector> matrix(model.pattern, given.entries, arena);
   const double* const x = of(points.candidates, given.point);
-  const double error = kkt_error(matrix, given, x, given.multipliers_in(results),
-                                 given.largest_y<WholeBlock>(), arena);
+  given.size = given.largest_y<WholeBlock>();
+  const double error = kkt_error(matrix, given, x, given.multipliers_in(results), arena).whole();
   for (int j = threadIdx.x; j < given.n; j += blockDim.x) given.write_x(results, j, x[j]);
   if (threadIdx.x == 0) given.write_error(results, error);
 }

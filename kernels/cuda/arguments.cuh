@@ -105,11 +105,12 @@ struct Factored {
   double shift;
 };
 
-// See kernels/cpu/faces.h. Without levels in its schedule, it takes conjugate gradients.
+// See kernels/cpu/faces/faces.h. Without levels in its schedule, it takes conjugate gradients.
 struct FaceProblem {
   Pattern pattern;
   Schedule schedule;
   const double *values, *roots, *norms;
+  double floor;
   int most_steps;
 };
 
@@ -124,8 +125,7 @@ struct FaceSystems {
 struct Metric {
   Pattern pattern;
   const double* values;
-  int blocks;
-  const int* column_blocks;  // of the variables that rows or the metric connect
+  Pattern joined;  // that of A, with the blocks that rows or the metric connect
 };
 
 }  // namespace gpuproj

@@ -27,7 +27,7 @@ struct Row {
   __device__ RowSums sums_at(double multiplier) const {
     Tally<double, 3, 3> sums{};
     each([&](const Variable& v) {
-      const double x = clip(v.y + multiplier * v.along, v.lower, v.upper);
+      const double x = row_x(v.y, multiplier, v.along, v.lower, v.upper);
       sums.merge(0, v.a * x);
       sums.merge(1, magnitude(v.a * x));
       sums.merge(2, v.lower < x && x < v.upper ? v.a * v.along : 0);
@@ -49,7 +49,7 @@ struct Row {
   }
 
   __device__ void move_origin(double multiplier) {
-    each([&](const Variable& v) { moved_y[v.j] = v.y + multiplier * v.along; });
+    each([&](const Variable& v) { moved_y[v.j] = fused(multiplier, v.along, v.y); });
     has_moved = true;
   }
 
@@ -72,8 +72,8 @@ __device__ int project_row(Row<Team> row, const Results& results, bool may_solve
     row.has_moved = false;
   }
   row.each([&](const typename Row<Team>::Variable& v) {
-    const double x = clip(v.y + last * v.along, v.lower, v.upper), pull = multiplier * v.along;
-    error.add_column(x, given.y[v.j], pull, magnitude(pull), v.lower, v.upper);
+    const double x = row_x(v.y, last, v.along, v.lower, v.upper);
+    if (row.has_moved) add_drift(error, x, given.y[v.j], multiplier * v.along, v.lower, v.upper);
     given.write_x(results, v.j, x);
   });
   const RowSums sums = row.sums_at(last);

@@ -1,9 +1,9 @@
-// The faces of answers, and the systems of kernels/cpu/faces.h on them, with a block for each
-// point. kernels/cpu/lanes/faces.h is its twin.
+// The faces of answers, and the systems of kernels/cpu/faces/faces.h on them, with a block for each
+// point.
 #include "cuda/factor.cuh"
 #include "cuda/given.cuh"
 #include "cuda/matrix.cuh"
-#include "shared/face_rules.h"
+#include "shared/face_system.h"
 
 using namespace gpuproj;
 
@@ -18,26 +18,22 @@ class Face {
         n_(problem.pattern.n),
         sides_(systems.sides + static_cast<long long>(blockIdx.x) * (m_ + n_)),
         arena_{of(systems.scratch, blockIdx.x)},
-        free_(arena_.take(n_)),
-        move_(arena_.take(n_)),
         norms_(arena_.take(m_)),
-        targets_(arena_.take(m_)),
-        multipliers_(arena_.take(m_)),
-        residual_(arena_.take(m_)),
-        direction_(arena_.take(larger(m_, problem.schedule.nodes))),
         sizes_(arena_.take(problem.pattern.blocks)),
         own_(arena_.take(systems.entries.data ? problem.pattern.entries : 0)),
-        matrix_(problem.pattern, systems.entries.data ? own_ : problem.values, arena_) {}
+        matrix_(problem.pattern, systems.entries.data ? own_ : problem.values, arena_),
+        factor_(matrix_, problem.schedule, arena_),
+        system_(matrix_, problem.floor, arena_) {}
 
   // Returns whether it has settled the point.
-  __device__ bool solve() {
+  __device__ bool solve() const {
     if (sides_[m_] == kLost) return fill(0);
     if (!load()) return fill(not_a_number());
-    if (problem_.schedule.levels > 0) {
-      refine();
-    } else if (!iterate()) {
+    const bool has_factor = problem_.schedule.levels > 0;
+    if (has_factor) system_.factorize(factor_, kFaceShift);
+    if (!(has_factor ? system_.refine(factor_) <= problem_.floor
+                     : system_.iterate(problem_.most_steps)))
       return false;
-    }
     store();
     return true;
   }
@@ -80,97 +76,37 @@ class Face {
   // Each block is brought to a size of 1, so that a huge one excuses no other. Returns whether the
   // right-hand side is finite.
   __device__ bool load() const {
-    for (int k = threadIdx.x; k < problem_.pattern.blocks; k += blockDim.x) sizes_[k] = 1e-280;
-    __syncthreads();
-    Tally<double, 1, 1> faults{};
-    for (int j = threadIdx.x; j < n_; j += blockDim.x) {
-      free_[j] = sides_[m_ + j] == 0;
-      move_[j] =
-          free_[j] > 0 ? force(j) : Vector(systems_.bound_move, blockIdx.x).or_zero(j) * root(j);
-      raise_to(column_size(j), magnitude(move_[j]));
-      faults.merge(0, !is_finite(move_[j]) || !is_finite(force(j)));
-    }
-    for (int i = threadIdx.x; i < m_; i += blockDim.x) {
-      norms_[i] = systems_.entries.data ? load_own_row(i) : problem_.norms[i];
-      targets_[i] = sides_[i] ? Vector(systems_.row_move, blockIdx.x).or_zero(i) / norms_[i] : 0;
-      multipliers_[i] = 0;
-      raise_to(row_size(i), magnitude(targets_[i]));
-      faults.merge(0, !is_finite(targets_[i]));
-    }
-    faults.share_over_block();
-    for (int j = threadIdx.x; j < n_; j += blockDim.x) move_[j] /= column_size(j);
-    for (int i = threadIdx.x; i < m_; i += blockDim.x) targets_[i] /= row_size(i);
-    return faults.values[0] == 0;
-  }
-
-  __device__ void find_residual(double* residual) const {
-    matrix_.each_row(move_, [&](int i, Product<double> activity) {
-      residual[i] = sides_[i] ? targets_[i] - activity.sum : 0;
+    double *const move = system_.move, *const targets = system_.targets, faults = 0;
+    matrix_.each(matrix_.blocks, [&](int k) { sizes_[k] = 1e-280; });
+    matrix_.each(n_, [&](int j) {
+      const bool is_free = sides_[m_ + j] == 0;
+      system_.free[j] = is_free;
+      move[j] = is_free ? force(j) : Vector(systems_.bound_move, blockIdx.x).or_zero(j) * root(j);
+      matrix_.raise_to(column_size(j), magnitude(move[j]));
+      faults += !is_finite(move[j]) || !is_finite(force(j));
     });
-  }
-
-  __device__ void refine() {
-    const BlockFactor factor(problem_.pattern, problem_.schedule, arena_);
-    for (int i = threadIdx.x; i < m_; i += blockDim.x) residual_[i] = sides_[i] ? kFaceShift : kOut;
-    factor.factorize(matrix_.entries, free_, residual_);
-    double last_change = 1;
-    for (int round = 0; round < kMostRefinements; ++round) {
-      find_residual(direction_);
-      factor.solve(direction_);
-      for (int i = threadIdx.x; i < m_; i += blockDim.x)
-        multipliers_[i] += direction_[i] = sides_[i] ? direction_[i] : 0;
-      Tally<double, 2, 0> largest{};
-      matrix_.each_column(direction_, [&](int j, Product<double> pull) {
-        largest.merge(0, magnitude(free_[j] * pull.sum));
-        largest.merge(1, magnitude(move_[j] += free_[j] * pull.sum));
-      });
-      largest.share_over_block();
-      if (round > 0 && !needs_refinement(largest.values[0], last_change, largest.values[1])) return;
-      last_change = largest.values[0];
-    }
-  }
-
-  // Conjugate gradients. Returns whether they converged.
-  __device__ bool iterate() {
-    double* const pull = arena_.take(n_);
-    find_residual(residual_);
-    double last_energy = 0;
-    for (int step = 0;; ++step) {
-      Tally<double, 2, 1> size{};
-      for (int i = threadIdx.x; i < m_; i += blockDim.x) {
-        size.merge(0, residual_[i] * residual_[i]);
-        size.merge(1, magnitude(residual_[i]));
-      }
-      size.share_over_block();
-      const double energy = size.values[0];
-      if (!(size.values[1] > kFaceResidual)) return is_finite(energy);
-      if (step == problem_.most_steps) return false;
-      for (int i = threadIdx.x; i < m_; i += blockDim.x)
-        direction_[i] = residual_[i] + (step ? energy / last_energy * direction_[i] : 0);
-      Tally<double, 1, 1> curvature{{1e-300}};
-      matrix_.each_column(direction_, [&](int j, Product<double> product) {
-        pull[j] = free_[j] * product.sum;
-        curvature.merge(0, pull[j] * pull[j]);
-      });
-      curvature.share_over_block();
-      const double length = energy / curvature.values[0];
-      for (int j = threadIdx.x; j < n_; j += blockDim.x) move_[j] += length * pull[j];
-      matrix_.each_row(pull, [&](int i, Product<double> response) {
-        multipliers_[i] += length * direction_[i];
-        if (sides_[i]) residual_[i] -= length * response.sum;
-      });
-      last_energy = energy;
-    }
+    matrix_.each(m_, [&](int i) {
+      system_.active[i] = sides_[i] != 0;
+      norms_[i] = systems_.entries.data ? load_own_row(i) : problem_.norms[i];
+      targets[i] = sides_[i] ? Vector(systems_.row_move, blockIdx.x).or_zero(i) / norms_[i] : 0;
+      matrix_.raise_to(row_size(i), magnitude(targets[i]));
+      faults += !is_finite(targets[i]);
+    });
+    matrix_.add_up(faults);
+    matrix_.each(n_, [&](int j) { move[j] /= column_size(j); });
+    matrix_.each(m_, [&](int i) { targets[i] /= row_size(i); });
+    return faults == 0;
   }
 
   __device__ void store() const {
-    for (int i = threadIdx.x; i < m_; i += blockDim.x)
-      write(systems_.row_force, place(m_, i), -(multipliers_[i] *= row_size(i)) / norms_[i]);
-    matrix_.each_column(multipliers_, [&](int j, Product<double> pull) {
-      const double move = move_[j] * column_size(j);
+    matrix_.each(m_, [&](int i) {
+      write(systems_.row_force, place(m_, i), -(system_.multipliers[i] *= row_size(i)) / norms_[i]);
+    });
+    matrix_.each_column(system_.multipliers, [&](int j, Product<double> pull) {
+      const double move = system_.move[j] * column_size(j);
       write(systems_.move, place(n_, j), move / root(j));
       write(systems_.bound_force, place(n_, j),
-            free_[j] > 0 ? 0 : (force(j) - move + pull.sum) * root(j));
+            system_.free[j] > 0 ? 0 : (force(j) - move + pull.sum) * root(j));
     });
   }
 
@@ -179,8 +115,10 @@ class Face {
   const int m_, n_;
   const Side* const sides_;
   Arena arena_;
-  double *free_, *move_, *norms_, *targets_, *multipliers_, *residual_, *direction_, *sizes_, *own_;
+  double *const norms_, *const sizes_, *const own_;
   const BlockMatrix<const double*> matrix_;
+  const BlockFactor factor_;
+  const FaceSystem<double, BlockMatrix<const double*>> system_;
 };
 
 }  // namespace

@@ -4,7 +4,7 @@
 // updates, so a level needs one barrier and no atomics, and the order of every sum is fixed.
 #pragma once
 
-#include "cuda/points.cuh"
+#include "cuda/matrix.cuh"
 
 namespace gpuproj {
 
@@ -34,17 +34,25 @@ GPUPROJ_INLINE void gather(const int* starts, int first, int end, Term term, Fin
 // It keeps L D below the diagonal, and the inverse of each pivot on it.
 class BlockFactor {
  public:
-  __device__ BlockFactor(const Pattern& pattern, const Schedule& schedule, Arena& arena)
-      : pattern_(pattern), s_(schedule), entries_(arena.take(schedule.entries)) {}
+  __device__ BlockFactor(const BlockMatrix<const double*>& matrix, const Schedule& schedule,
+                         Arena& arena)
+      : matrix_(matrix), s_(schedule), entries_(arena.take(schedule.entries)) {}
+
+  __device__ int nodes() const { return s_.nodes; }
+
+  template <class Visit>
+  __device__ void each_pull(const double* values, Visit visit) const {
+    matrix_.each_column(values, [&](int j, Product<double> pull) { visit(j, pull.sum); });
+  }
 
   // `diagonal` must be positive. It is also the floor for a pivot that rounding has eaten.
-  __device__ void factorize(const double* values, const double* weights,
-                            const double* diagonal) const {
+  __device__ void factorize(const double* weights, const double* diagonal) const {
+    const double* const values = matrix_.entries;
     __syncthreads();
     // A dense column enters as the border w a with the corner -w, whose Schur complement is w a a'.
     const auto product = [&](int p) {
       const int a = s_.product_pairs[2 * p], b = s_.product_pairs[2 * p + 1];
-      return weights[pattern_.entry_columns[a]] * values[a] * (b < 0 ? 1 : values[b]);
+      return weights[matrix_.pattern.entry_columns[a]] * values[a] * (b < 0 ? 1 : values[b]);
     };
     gather(s_.product_starts, 0, s_.entries, product,
            [&](int entry, double sum) { entries_[entry] = sum; });
@@ -55,7 +63,7 @@ class BlockFactor {
     const auto finish = [&](int entry, double sum) {
       double value = entries_[entry] - sum;
       if (s_.entry_pivots[entry] == entry) {
-        const int node = s_.entry_nodes[entry], border = node - pattern_.m;
+        const int node = s_.entry_nodes[entry], border = node - matrix_.m;
         value = border < 0
                     ? 1 / (magnitude(value) + diagonal[node])
                     : -1 / (magnitude(value) + larger(weights[s_.dense_columns[border]], 1e-100));
@@ -70,7 +78,7 @@ class BlockFactor {
 
   // In place, on a value for each node.
   __device__ void solve(double* values) const {
-    for (int node = pattern_.m + threadIdx.x; node < s_.nodes; node += blockDim.x) values[node] = 0;
+    for (int node = matrix_.m + threadIdx.x; node < s_.nodes; node += blockDim.x) values[node] = 0;
     __syncthreads();
     for (int level = 0; level < s_.levels; ++level) {
       gather(
@@ -96,7 +104,7 @@ class BlockFactor {
   }
 
  private:
-  const Pattern& pattern_;
+  const BlockMatrix<const double*>& matrix_;
   const Schedule& s_;
   double* const entries_;
 };

@@ -1,7 +1,8 @@
 // The second stage, with a block for each point: Newton's method where the point is near its
 // answer, and otherwise the interior point method first.
 #include "cuda/interior.cuh"
-#include "cuda/newton.cuh"
+#include "shared/newton.h"
+#include "shared/sparsa_step.h"
 
 using namespace gpuproj;
 
@@ -10,14 +11,71 @@ namespace {
 constexpr int kOpeningSteps = 8, kInteriorSteps = 80, kPolishSteps = 16, kAttempts = 2;
 constexpr double kNear = 1e-3;  // an error from which Newton's method gets the first try
 constexpr double kFirstDoubt = 3e-7, kSecondDoubt = 1e-10;
+constexpr double kInteriorShift = 1e-12;  // with less, rounding shortens steps on a singular face
 
 // It is the same in every thread, and waits in `Points::states` between launches.
 struct State {
   int is_interior, steps_left, attempts;
   Damping<double> damping;
-  Interior::State interior;
+  InteriorState<double> interior;
+  Watch watch;
 };
 static_assert(sizeof(State) <= kStateDoubles * sizeof(double), "the state must fit");
+
+using Matrix = BlockMatrix<const double*>;
+
+// One method at a time has the point's working memory to itself.
+class Methods {
+ public:
+  __device__ explicit Methods(const ReducedPoint& point) : p_(point) {}
+
+  __device__ Newton<double, Matrix, const BlockFactor, ReducedPoint> newton() const {
+    return {p_.matrix, p_.factor, p_, p_.x, p_.multipliers, p_.rest};
+  }
+
+  __device__ void start_newton(State& state, int steps, double damping) const {
+    state.is_interior = false;
+    state.steps_left = steps;
+    state.damping = {damping, 10 * p_.problem.shift, 0};
+    p_.matrix.each(p_.m, [&](int i) {
+      p_.multipliers[i] = admissible(p_.multipliers[i], p_.row_lower[i], p_.row_upper[i]);
+    });
+    newton().start(true);
+  }
+
+  // Sets x and `overall`, the error that steers the shift. Returns whether x is good enough.
+  __device__ bool evaluate(const State& state, double tolerance, double& overall) const {
+    const RowError<double> rows = newton().evaluate(tolerance);
+    overall = relative_error(rows);
+    if (!(stopping_error(rows, state.damping.amplification, tolerance) <= tolerance)) return false;
+    const Arena spare{p_.rest.next + p_.n + p_.m};
+    return rows.excess <= 0 ||
+           kkt_error(p_.matrix, p_, p_.x, p_.multipliers, spare).backward <= tolerance;
+  }
+
+  // Its start, or a step. The point's multipliers follow the best iterate. Returns whether it goes
+  // on.
+  __device__ bool advance_interior(State& state) const {
+    Arena arena = p_.rest;
+    BlockVariables variables(p_, arena);
+    const Interior<double, Matrix, const BlockFactor, ReducedPoint, BlockVariables> method(
+        p_.matrix, p_.factor, p_, variables, arena);
+    InteriorState<double>& own = state.interior;
+    if (!state.is_interior) {
+      p_.matrix.each(p_.m, [&](int i) { method.multipliers()[i] = p_.multipliers[i]; });
+      state = {true, kInteriorSteps, state.attempts + 1, {}, method.start(p_.extent), {}};
+      return own.pairs > 0;
+    }
+    method.take_step(own, larger(p_.problem.shift, kInteriorShift), 1);
+    const double doubt = state.attempts == 1 ? kFirstDoubt : kSecondDoubt;
+    if (state.watch.note(own.doubt / p_.extent, own.products, own.length, doubt))
+      p_.matrix.each(p_.m, [&](int i) { p_.multipliers[i] = method.active_multipliers()[i]; });
+    return --state.steps_left > 0 && !state.watch.is_over;
+  }
+
+ private:
+  const ReducedPoint& p_;
+};
 
 }  // namespace
 
@@ -27,38 +85,24 @@ GPUPROJ_LARGE_KERNEL iterate_factored(Factored problem, Points points, double to
   int progress = points.progress[blockIdx.x], steps = 0;
   if (progress > kFactoring) return;
   const ReducedPoint point(problem, points, blockIdx.x);
-  const Newton newton(point);
-  const Interior interior(point);
+  const Methods methods(point);
   State* const stored = reinterpret_cast<State*>(of(points.states, blockIdx.x));
-  State state = progress == kFactoring
-                    ? *stored
-                    : State{false, kOpeningSteps, 0, {0.1, 10 * problem.shift}, {}};
   bool is_first = progress != kFactoring;
-  if (is_first) newton.start();
+  State state = is_first ? State{} : *stored;
+  if (is_first) methods.start_newton(state, kOpeningSteps, 0.1);
   for (progress = kFactoring; progress == kFactoring && steps < most_steps; is_first = false) {
-    double error;
-    if (state.is_interior) {
-      const double doubt = interior.take_step(state.interior);
-      ++steps;
-      if (--state.steps_left > 0 && doubt > (state.attempts == 1 ? kFirstDoubt : kSecondDoubt))
-        continue;
-      if (doubt < kUsefulDoubt) interior.release();
-      state = {false,
-               doubt < kUsefulDoubt ? kPolishSteps : 0,
-               state.attempts,
-               {0, 10 * problem.shift},
-               {}};
-      newton.start();
-    } else if (newton.evaluate(tolerance, error)) {
+    double error = 0;
+    if (!state.is_interior && methods.evaluate(state, tolerance, error)) {
       progress = kDone;
-    } else if (state.steps_left > 0 && (!is_first || is_cold || error < kNear)) {
-      newton.take_step(state.damping, error);
+    } else if (!state.is_interior && state.steps_left > 0 &&
+               (!is_first || is_cold || error < kNear)) {
+      methods.newton().take_step(state.damping, error, 1);
       ++steps, --state.steps_left;
-    } else if (state.attempts < kAttempts) {
-      state = {true, kInteriorSteps, state.attempts + 1, state.damping, interior.start()};
-      if (state.interior.pairs > 0) continue;
-      state.is_interior = false, state.steps_left = kPolishSteps;  // with no inequality at all
-      newton.start();
+    } else if (state.is_interior || state.attempts < kAttempts) {
+      steps += state.is_interior;
+      if (methods.advance_interior(state)) continue;
+      const bool is_near = state.watch.has_kept || state.interior.pairs == 0;
+      methods.start_newton(state, is_near ? kPolishSteps : 0, 0);
     } else {
       progress = kGivenUp;
     }

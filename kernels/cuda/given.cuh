@@ -5,7 +5,7 @@
 
 namespace gpuproj {
 
-constexpr double kMaskReach = 1e3;  // as on the CPU: see kernels/cpu/routes/taming.h
+constexpr double kMaskReach = 1e3;  // as on the CPU: see kernels/cpu/reduction/taming.h
 
 struct GivenPoint {
   __device__ GivenPoint(const Model& polyhedron, const Given& given, int index)
@@ -76,19 +76,19 @@ struct GivenPoint {
     for (int j = Team::first(); j < n; j += Team::stride())
       tally.merge(0, magnitude(clip(y[j], lower[j], upper[j])));
     Team::share(tally);
-    for (double size = -1; tally.values[0] > size; Team::share(tally)) {
-      size = tally.values[0];
+    for (double reached = -1; tally.values[0] > reached; Team::share(tally)) {
+      reached = tally.values[0];
       for (int j = Team::first(); j < n; j += Team::stride()) {
         const double excess = magnitude(clip(y[j], lower[j], upper[j]) - y[j]);
-        if (size == 0 || excess <= kMaskReach * size) tally.merge(0, excess);
+        if (reached == 0 || excess <= kMaskReach * reached) tally.merge(0, excess);
       }
     }
     return tally.values[0];
   }
 
   // With a mask cut down to a depth at which it costs the other entries few digits.
-  __device__ double tamed_y(int j, double size) const {
-    return clip(y[j], lower[j] - kMaskReach * size, upper[j] + kMaskReach * size);
+  __device__ double tamed_y(int j, double scale) const {
+    return clip(y[j], lower[j] - kMaskReach * scale, upper[j] + kMaskReach * scale);
   }
 
   // In float32, where the nearest value breaks a bound, the next one inward, if that fits.
@@ -134,6 +134,7 @@ struct GivenPoint {
   const int point, m, n;
   Vector y, entries, start;
   Bound row_lower, row_upper, lower, upper;
+  double size = 0;  // the certificate needs `largest_y` here
 
  private:
   template <class Visit>

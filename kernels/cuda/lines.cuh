@@ -19,11 +19,6 @@ struct Strided {
   __device__ Strided operator+(long long k) const { return {data + k * kStride}; }
 };
 
-template <class Value>
-struct Product {
-  Value sum, terms;  // `terms` adds the magnitudes
-};
-
 template <class Value, class Values = const Value*>
 struct Lines {
   __device__ Lines(const int* structure, Values entries)

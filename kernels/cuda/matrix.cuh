@@ -1,7 +1,8 @@
-// One point's sparse matrix, for all threads of a block. A pass has a barrier before it and after.
+// The `Algebra` of shared/algebra.h, for all threads of a block. Each pass ends at a barrier.
 #pragma once
 
 #include "cuda/points.cuh"
+#include "shared/certificate.h"
 
 namespace gpuproj {
 
@@ -9,9 +10,22 @@ template <class Entries>
 class BlockMatrix {
  public:
   __device__ BlockMatrix(const Pattern& where, Entries values, Arena& arena)
-      : pattern(where), entries(values), partials_(arena.take(where.partials)) {}
+      : pattern(where),
+        entries(values),
+        m(where.m),
+        n(where.n),
+        blocks(where.blocks),
+        partials_(arena.take(where.partials)) {}
 
-  // Calls visit(i, the product of row i with `dense`).
+  __device__ int row_block(int i) const { return pattern.row_blocks[i]; }
+  __device__ int column_block(int j) const { return pattern.column_blocks[j]; }
+
+  template <class Visit>
+  __device__ static void each(int count, Visit visit) {
+    for (int k = threadIdx.x; k < count; k += blockDim.x) visit(k);
+    __syncthreads();
+  }
+
   template <class Dense, class Visit>
   __device__ void each_row(Dense dense, Visit visit) const {
     each_line({pattern.rows, {pattern.row_sources, entries}}, dense, visit);
@@ -22,6 +36,31 @@ class BlockMatrix {
     each_line(columns(), dense, visit);
   }
 
+  template <class Visit>
+  __device__ void each_row(const double* x, const double* sizes, double* room, Visit visit) const {
+    each_row(sizes, [&](int i, Product<double> size) { room[i] = size.terms; });
+    each_row(x, [&](int i, Product<double> activity) { visit(i, activity, room[i]); });
+  }
+
+  template <class... Values>
+  __device__ static void add_up(Values&... values) {
+    share<sizeof...(Values)>(values...);
+  }
+
+  template <class... Values>
+  __device__ static void take_largest(Values&... values) {
+    share<0>(values...);
+  }
+
+  // A size is not negative, so its bits keep its order.
+  __device__ static void raise_to(double& place, double size) {
+    if (size > place) atomicMax(reinterpret_cast<long long*>(&place), __double_as_longlong(size));
+  }
+
+  __device__ static void lower_to(double& place, double size) {
+    if (size < place) atomicMin(reinterpret_cast<long long*>(&place), __double_as_longlong(size));
+  }
+
   // By one thread alone.
   __device__ double column_times(int j, const double* dense) const {
     return columns().whole_sum(j, dense);
@@ -29,8 +68,17 @@ class BlockMatrix {
 
   const Pattern& pattern;
   const Entries entries;
+  const int m, n, blocks;
 
  private:
+  template <int kSums, class... Values>
+  __device__ static void share(Values&... values) {
+    Tally<double, sizeof...(Values), kSums> tally{{values...}};
+    tally.share_over_block();
+    int k = 0;
+    ((values = tally.values[k++]), ...);
+  }
+
   struct Values {
     __device__ double operator[](int place) const { return entries[sources[place]]; }
 
@@ -57,13 +105,11 @@ class BlockMatrix {
   double* const partials_;
 };
 
-// A size is not negative, so its bits keep its order.
-GPUPROJ_INLINE void raise_to(double& place, double size) {
-  if (size > place) atomicMax(reinterpret_cast<long long*>(&place), __double_as_longlong(size));
-}
-
-GPUPROJ_INLINE void lower_to(double& place, double size) {
-  if (size < place) atomicMin(reinterpret_cast<long long*>(&place), __double_as_longlong(size));
+// It takes 2 n + m + 4 blocks entries of the arena.
+template <class Matrix, class Point>
+GPUPROJ_INLINE KktError<double> kkt_error(const Matrix& matrix, const Point& point, const double* x,
+                                          const double* multipliers, Arena arena) {
+  return Certificate<double, Matrix, Point>(matrix, point, x, multipliers, arena).error();
 }
 
 }  // namespace gpuproj

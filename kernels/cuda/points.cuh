@@ -3,6 +3,7 @@
 
 #include "cuda/arguments.cuh"
 #include "cuda/reduce.cuh"
+#include "shared/kkt_error.h"
 
 namespace gpuproj {
 
@@ -15,7 +16,6 @@ enum Status : int { kSolved = 0, kInvalidInput = 2, kUnfinished = 5 };
 enum Size : int { kOfY, kOfBoth };
 
 constexpr int kStateDoubles = 16;  // mirrored by gpuproj/_cuda/iterative.py
-constexpr double kTiny = 2.2250738585072014e-308;
 
 GPUPROJ_INLINE double not_a_number() { return __longlong_as_double(0x7ff8000000000000LL); }
 GPUPROJ_INLINE bool is_finite(double value) { return magnitude(value) < infinity(); }
@@ -59,11 +59,6 @@ struct Bound : Vector {
   }
 };
 
-// Hands out consecutive pieces of a point's scratch memory.
-struct Arena {
-  __device__ double* take(long long count) { return (next += count) - count; }
-
-  double* next;
-};
+using Arena = Pieces<double>;
 
 }  // namespace gpuproj

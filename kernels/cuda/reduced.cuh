@@ -16,12 +16,13 @@ struct ReducedPoint {
         row_upper(of(points.row_upper, point)),
         lower(of(points.lower, point)),
         upper(of(points.upper, point)),
-        sizes(of(points.sizes, point)),
+        size(of(points.sizes, point)[kOfY]),
+        extent(of(points.sizes, point)[kOfBoth]),
         x(of(points.x, point)),
         multipliers(of(points.multipliers, point)),
         rest{of(points.scratch, point)},
         matrix(shared.pattern, of(points.entries, point), rest),
-        factor(shared.pattern, shared.schedule, rest) {}
+        factor(matrix, shared.schedule, rest) {}
 
   __device__ double inverse_weight(int) const { return 1; }
   __device__ double to_given(int i) const { return problem.to_given[i]; }
@@ -29,7 +30,8 @@ struct ReducedPoint {
 
   const Factored& problem;
   const int m, n;
-  const double *y, *row_lower, *row_upper, *lower, *upper, *sizes;
+  const double *y, *row_lower, *row_upper, *lower, *upper;
+  const double size, extent;
   double *x, *multipliers;
   Arena rest;  // which one method at a time has to itself
   const BlockMatrix<const double*> matrix;

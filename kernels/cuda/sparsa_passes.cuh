@@ -9,7 +9,7 @@ namespace gpuproj {
 
 using Real = GPUPROJ_REAL;
 
-constexpr int kTotals = 10;
+constexpr int kTotals = 11;
 constexpr double kLeastRowSize = 1e-3;  // as a share of the largest
 constexpr double kMostBudgets = 3;      // that a point may spend while its rate looks good
 static_assert(sizeof(SparsaState) <= kStateDoubles * sizeof(double), "the state must fit");
@@ -17,17 +17,19 @@ using Totals = Tally<Real, kTotals, 5>;
 
 GPUPROJ_INLINE Totals to_totals(const TrialSums<Real>& sums, const RowError<Real>& error) {
   return {{sums.value, sums.value_terms, sums.moved, sums.curvature, sums.response, error.given_gap,
-           error.given_terms, error.unit_gap, error.unit_terms, error.excess}};
+           error.given_terms, error.unit_gap, error.unit_terms, error.excess, error.force}};
 }
 
 GPUPROJ_INLINE Verdict judge_totals(SparsaState& state, const Totals& totals,
                                     const SparsaRules& rules) {
   const Real* const v = totals.values;
-  const RowError<double> rows{v[5], v[6], v[7], v[8], v[9]};
-  // An estimate of the local error, which float32 leaves to the next phase.
-  const double local = sizeof(Real) == 8 ? rows.excess / (kLeastRowSize * rows.unit_terms) : 0;
-  const Verdict verdict = judge_trial(state, TrialSums<double>{v[0], v[1], v[2], v[3], v[4]},
-                                      larger(relative_error(rows), local), rules);
+  const RowError<double> rows{v[5], v[6], v[7], v[8], v[9], v[10]};
+  // The local error is an estimate. Float32 leaves all but the overall one to the next phase.
+  const double local = rows.excess / (kLeastRowSize * rows.unit_terms);
+  const double error = sizeof(Real) == 8 ? larger(stopping_error(rows, 0.0, rules.tolerance), local)
+                                         : relative_error(rows);
+  const Verdict verdict =
+      judge_trial(state, TrialSums<double>{v[0], v[1], v[2], v[3], v[4]}, error, rules);
   return verdict == kAccepted && state.steps >= kMostBudgets * rules.budget ? kHandOff : verdict;
 }
 

@@ -9,7 +9,7 @@
 #include <stdexcept>
 #include <vector>
 
-#include "cpu/given.h"
+#include "cpu/base/given.h"
 
 namespace gpuproj {
 

@@ -1,7 +1,7 @@
 // The finisher's factor on its own, in the problem's row order, so that it can be tested alone.
 #pragma once
 
-#include "cpu/finisher/factor.h"
+#include "cpu/factor/factor.h"
 #include "python/arrays.h"
 
 namespace gpuproj {

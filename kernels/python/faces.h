@@ -1,7 +1,7 @@
 // The bindings of the derivatives.
 #pragma once
 
-#include "cpu/lanes/kernels.h"
+#include "cpu/calls/lane_kernels.h"
 #include "python/arrays.h"
 
 namespace gpuproj {
@@ -28,7 +28,7 @@ inline void bind_faces(nb::module_& module) {
   nb::class_<BoundFaces>(module, "Faces")
       .def(
           "__init__",
-          [](BoundFaces* self, const Problem& problem, Reals roots, Reals norms,
+          [](BoundFaces* self, const Problem& problem, Reals roots, Reals norms, double floor,
              Table<const Side> sides, In force, In row_move, In bound_move, In entries, Out move,
              Out row_force, Out bound_force, Vector<bool> is_done) {
             const int m = problem.m(), n = problem.n(), count = static_cast<int>(is_done.size());
@@ -37,7 +37,7 @@ inline void bind_faces(nb::module_& module) {
                            : Output{};
             };
             new (self) BoundFaces{{problem, roots.size() ? checked_data(roots, 1, n) : nullptr,
-                                   checked_data(norms, 1, m)},
+                                   checked_data(norms, 1, m), floor},
                                   {count,
                                    {checked_data(sides, count, m + n), m + n},
                                    to_input(force, count, n),
@@ -49,8 +49,8 @@ inline void bind_faces(nb::module_& module) {
                                    to_output(bound_force, n),
                                    is_done.data()}};
           },
-          exact, exact, exact, exact, optional, optional, optional, optional, optional, optional,
-          optional, exact)
+          exact, exact, exact, exact, exact, optional, optional, optional, optional, optional,
+          optional, optional, exact)
       .def(
           "settle_hopeless",
           [](const BoundFaces& self) { settle_hopeless_faces(self.face.problem, self.systems); },
@@ -64,13 +64,14 @@ inline void bind_faces(nb::module_& module) {
       .def(
           "iterate",
           [](const BoundFaces& self, const LaneKernels& kernels, int most_steps) {
-            kernels.solve_faces(self.face, nullptr, self.systems, most_steps);
+            kernels.solve_faces(self.face, nullptr, self.systems, {most_steps, 0});
           },
           kNoGil)
       .def(
           "factorize",
-          [](const BoundFaces& self, const LaneKernels& kernels, const Panels& panels) {
-            kernels.solve_faces(self.face, &panels, self.systems, 0);
+          [](const BoundFaces& self, const LaneKernels& kernels, const Panels& panels,
+             double precise_shift) {
+            kernels.solve_faces(self.face, &panels, self.systems, {0, precise_shift});
           },
           kNoGil);
 }

@@ -3,13 +3,13 @@
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/vector.h>
 
-#include "cpu/affine_scaling.h"
-#include "cpu/finisher/finisher.h"
-#include "cpu/lanes/kernels.h"
-#include "cpu/routes/chains.h"
-#include "cpu/routes/dense_active_set.h"
-#include "cpu/routes/disjoint_rows.h"
-#include "cpu/routes/taming.h"
+#include "cpu/calls/lane_kernels.h"
+#include "cpu/methods/active_set/dense_active_set.h"
+#include "cpu/methods/affine_scaling/affine_scaling.h"
+#include "cpu/methods/closed_forms/chains.h"
+#include "cpu/methods/closed_forms/disjoint_rows.h"
+#include "cpu/methods/finisher/finisher.h"
+#include "cpu/reduction/taming.h"
 #include "python/arrays.h"
 #include "python/direct.h"
 #include "python/face_factor.h"
@@ -36,6 +36,15 @@ void bind_data(nb::module_& module) {
                                 to_reals(to_unit));
            })
       .def_prop_ro("block_count", [](const Problem& self) { return self.blocks.count; })
+      .def("with_blocks_of",
+           [](const Problem& self, const Problem& larger) {
+             require(larger.m() >= self.m() && larger.n() >= self.n(), "the other is smaller");
+             Problem joined = self;
+             joined.blocks = larger.blocks;
+             joined.blocks.of_row.resize(self.m());
+             joined.blocks.of_column.resize(self.n());
+             return joined;
+           })
       .def("blocks", [](const Problem& self) {
         return nb::make_tuple(to_numpy<std::int64_t>(self.blocks.of_row),
                               to_numpy<std::int64_t>(self.blocks.of_column));
@@ -92,8 +101,8 @@ void bind_data(nb::module_& module) {
 template <auto kKernel, class Layout = Panels>
 double run_factoring(const LaneKernels& self, const Problem& problem, const Layout& panels,
                      const HeldPoints& points, double tolerance, int most_steps, double least_shift,
-                     double damping, Stop& stop) {
-  const NewtonRules rules{tolerance, most_steps, least_shift, damping};
+                     double damping, bool is_precise, Stop& stop) {
+  const NewtonRules rules{tolerance, most_steps, least_shift, damping, is_precise};
   return without_gil(
       [&] { return (self.*kKernel)(problem, panels, points.on(problem), rules, stop); });
 }

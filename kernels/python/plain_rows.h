@@ -1,6 +1,6 @@
 #pragma once
 
-#include "cpu/plain_rows.h"
+#include "cpu/calls/plain_rows.h"
 #include "python/arrays.h"
 
 namespace gpuproj {

@@ -1,8 +1,9 @@
 // The bindings of presolve's result, and of the way to it and back.
 #pragma once
 
-#include "cpu/deliver.h"
-#include "cpu/device_tables.h"
+#include "cpu/calls/deliver.h"
+#include "cpu/calls/device_tables.h"
+#include "cpu/certificate/origin.h"
 #include "python/arrays.h"
 
 namespace gpuproj {
@@ -46,6 +47,7 @@ inline Answers to_answers(const HeldGiven& given, const AnyOutput& x,
 }
 
 inline void bind_reduction(nb::module_& module) {
+  using Data = Table<const double>;
   using Optional = std::optional<AnyTable>;
   nb::class_<HeldGiven>(module, "Given")
       .def(
@@ -75,20 +77,44 @@ inline void bind_reduction(nb::module_& module) {
           nb::arg().none(), nb::keep_alive<1, 2>())
       .def(
           "errors",
-          [](const HeldGiven& self, const Table<const double>& x,
-             const Table<const double>& multipliers, const Reals& inverse_weights,
-             const Vector<double>& errors) {
+          [](const HeldGiven& self, const Data& x, const Data& multipliers,
+             const Reals& inverse_weights, const Table<double>& errors,
+             const std::optional<Data>& origins) {
             const Problem& problem = *self.problem;
+            const std::ptrdiff_t m = problem.m(), n = problem.n(), count = self.count;
             const auto certifier = make_lone_certifier(
-                problem,
-                inverse_weights.size() ? checked_data(inverse_weights, 1, problem.n()) : nullptr);
-            Candidate each{{},
-                           checked_data(x, self.count, problem.n()),
-                           checked_data(multipliers, self.count, problem.m())};
-            for (int point = 0; point < self.count;
-                 ++point, each.x += problem.n(), each.multipliers += problem.m()) {
+                problem, inverse_weights.size() ? checked_data(inverse_weights, 1, n) : nullptr);
+            Candidate each;
+            for (int point = 0; point < count; ++point) {
               each.given.read(self, problem, point);
-              certifier->measure(&each, 1, checked_data(errors, self.count, 1) + point);
+              each.x = checked_data(x, count, n) + point * n;
+              each.multipliers = checked_data(multipliers, count, m) + point * m;
+              if (origins) {
+                each.origins = checked_data(*origins, 2 * count, n) + point * n;
+                each.origin_terms = each.origins + count * n;
+              }
+              Errors error;
+              certifier->measure(&each, 1, &error);
+              checked_data(errors, 2, count)[point] = error.backward;
+              errors.data()[count + point] = error.whole;
+            }
+          },
+          nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg().none(), kNoGil)
+      .def(
+          "move_origins",
+          [](const HeldGiven& self, const Reals& weights, const Data& multipliers,
+             const Table<double>& moved) {
+            const Problem& problem = *self.problem;
+            const std::ptrdiff_t m = problem.m(), n = problem.n();
+            require(multipliers.ndim() == 3, "the multipliers lack an axis");
+            const int parts = static_cast<int>(multipliers.shape(1));
+            GivenPoint own;
+            for (int point = 0; point < self.count; ++point) {
+              own.read(self, problem, point);
+              move_origin(problem, own.entries,
+                          weights.size() ? checked_data(weights, 1, n) : nullptr, own.y,
+                          checked_data(multipliers, self.count, parts * m) + point * parts * m,
+                          parts, checked_data(moved, self.count, n) + point * n);
             }
           },
           kNoGil);
@@ -139,12 +165,12 @@ inline void bind_reduction(nb::module_& module) {
       .def(
           "deliver",
           [](const Reduction& self, const LaneKernels& kernels, const HeldGiven& given,
-             const HeldPoints& reduced, double tol, const AnyOutput& x,
+             const HeldPoints& reduced, double tol, bool counts_blur, const AnyOutput& x,
              const Table<double>& multipliers, const Vector<double>& errors,
              const Vector<std::int8_t>& status) {
             require(given.count == reduced.count, "ragged points");
             return deliver(kernels, *given.problem, given, self, reduced.on(self.problem), tol,
-                           to_answers(given, x, multipliers, errors, status));
+                           counts_blur, to_answers(given, x, multipliers, errors, status));
           },
           kNoGil);
 }

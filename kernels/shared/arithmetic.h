@@ -8,6 +8,7 @@
 #define GPUPROJ_MEMBER __device__ __forceinline__
 #define GPUPROJ_LAMBDA
 #define GPUPROJ_SQRT sqrt
+#define GPUPROJ_FMA fma
 #define GPUPROJ_INFINITY __longlong_as_double(0x7ff0000000000000LL)
 #else
 #ifdef __SANITIZE_ADDRESS__
@@ -19,10 +20,13 @@
 #define GPUPROJ_INLINE static inline GPUPROJ_LAMBDA
 #define GPUPROJ_MEMBER inline GPUPROJ_LAMBDA
 #define GPUPROJ_SQRT __builtin_sqrt
+#define GPUPROJ_FMA __builtin_fma
 #define GPUPROJ_INFINITY __builtin_inf()
 #endif
 
 namespace gpuproj {
+
+[[maybe_unused]] constexpr double kOut = 1e40;  // a diagonal that takes its row out of a factor
 
 template <class Real>
 GPUPROJ_INLINE Real choose(bool condition, Real yes, Real no) {
@@ -30,6 +34,7 @@ GPUPROJ_INLINE Real choose(bool condition, Real yes, Real no) {
 }
 
 [[maybe_unused]] GPUPROJ_INLINE bool any(bool condition) { return condition; }
+[[maybe_unused]] GPUPROJ_INLINE bool all(bool condition) { return condition; }
 
 template <class Real>
 GPUPROJ_INLINE Real larger(Real a, Real b) {
@@ -48,6 +53,11 @@ GPUPROJ_INLINE Real magnitude(Real a) {
 
 [[maybe_unused]] GPUPROJ_INLINE double square_root(double a) { return GPUPROJ_SQRT(a); }
 
+// a b + c, with one rounding.
+[[maybe_unused]] GPUPROJ_INLINE double fused(double a, double b, double c) {
+  return GPUPROJ_FMA(a, b, c);
+}
+
 [[maybe_unused]] GPUPROJ_INLINE double infinity() { return GPUPROJ_INFINITY; }
 
 // A NaN value stays NaN.
@@ -55,5 +65,18 @@ template <class Real>
 GPUPROJ_INLINE Real clip(Real value, Real lower, Real upper) {
   return smaller(upper, larger(lower, value));
 }
+
+template <class Real>
+struct Product {
+  Real sum, terms;  // `terms` adds the magnitudes
+};
+
+// Hands out consecutive pieces of working memory.
+template <class Real>
+struct Pieces {
+  GPUPROJ_MEMBER Real* take(long long count) { return (next += count) - count; }
+
+  Real* next;
+};
 
 }  // namespace gpuproj

@@ -1,13 +1,12 @@
-// The relative KKT error, which every stage stops on: the larger of Hager and Zhang's measure
-// (section 8), and a local one that judges each row by its own size. docs/accuracy.md has both.
+// The parts of the relative KKT error, which every stage stops on. docs/accuracy.md defines it.
 #pragma once
 
 #include "shared/arithmetic.h"
 
 namespace gpuproj {
 
-// The error is relative to the multipliers' terms, so an absurd start that dependent rows never
-// shed would let a wrong x pass. One beyond this many times the size of the point is dropped.
+// Dependent rows never shed an absurd start, whose rounding would then blur x. One beyond this many
+// times the size of the point is dropped.
 [[maybe_unused]] constexpr double kMostStartOverExtent = 1e7;
 
 // The bound that a row is held to, given its multiplier and its activity (A x).
@@ -31,16 +30,17 @@ struct RowError {
   Real given_gap, given_terms, unit_gap, unit_terms;
   // By how much a gap exceeds the tolerance of its row's terms. At zero the local error is met.
   Real excess;
+  Real force;  // the largest multiplier
 };
 
 // `size`, the largest entry of y, floors the denominators for the case x = 0.
 template <class Real>
 GPUPROJ_INLINE RowError<Real> no_row_error(Real size) {
-  return {Real(0), size, Real(0), size, Real(0)};
+  return {Real(0), size, Real(0), size, Real(0), Real(0)};
 }
 
 // `terms` is the sum of |a_ij x_j|. The two weights take the row to the two scalings.
-// Returns the gap.
+// Returns the excess.
 template <class Real>
 GPUPROJ_INLINE Real add_row(RowError<Real>& error, Real multiplier, Real activity, Real terms,
                             Real lower, Real upper, Real to_given, Real to_unit, Real tolerance) {
@@ -50,8 +50,10 @@ GPUPROJ_INLINE Real add_row(RowError<Real>& error, Real multiplier, Real activit
   error.given_terms = larger(error.given_terms, active * to_given);
   error.unit_gap = larger(error.unit_gap, gap * to_unit);
   error.unit_terms = larger(error.unit_terms, active * to_unit);
-  error.excess = larger(error.excess, gap - tolerance * terms);
-  return gap;
+  error.force = larger(error.force, magnitude(multiplier));
+  const Real excess = gap - tolerance * terms;
+  error.excess = larger(error.excess, excess);
+  return excess;
 }
 
 template <class Real>
@@ -59,23 +61,24 @@ GPUPROJ_INLINE Real relative_error(const RowError<Real>& error) {
   return larger(error.given_gap / error.given_terms, error.unit_gap / error.unit_terms);
 }
 
-// The sizes of a block: of the variables that rows connect.
-template <class Real>
-struct BlockSize {
-  Real largest;  // |x|
-  Real loudest;  // |x| plus, for a free variable, the terms of y + A'multipliers
-  Real width;    // the least bound that is not zero
-};
+// On an ill-conditioned face a small gap moves x far. So a method goes on until its estimate of
+// that move is within `kForwardSlack` times its tolerance, or the gaps are down to rounding.
+[[maybe_unused]] constexpr double kForwardSlack = 100, kLeastGap = 2e-14;
 
-// Shares of a variable's own terms and of its block's loudest, which a row may be off by in
-// rounding.
-[[maybe_unused]] constexpr double kOwnRounding = 1e-4, kBlockRounding = 1e-5;
-
+// What a method stops on. `amplification` is a change in the multipliers over the change that it
+// made in x, which the inverse of the face's least singular value exceeds.
 template <class Real>
-GPUPROJ_INLINE Real narrowed(Real width, Real lower, Real upper) {
-  width = choose(lower == Real(0), width, smaller(width, magnitude(lower)));
-  return choose(upper == Real(0), width, smaller(width, magnitude(upper)));
+GPUPROJ_INLINE Real stopping_error(const RowError<Real>& error, Real amplification,
+                                   double tolerance) {
+  amplification = larger(amplification, error.force / error.unit_terms);
+  const Real weight = smaller(amplification * Real(1 / kForwardSlack), Real(tolerance / kLeastGap));
+  return larger(relative_error(error), weight * error.unit_gap / error.unit_terms);
 }
+
+[[maybe_unused]] constexpr double kTiny = 2.2250738585072014e-308;
+[[maybe_unused]] constexpr double kRoundoff = 1e-16;  // of y + A'multipliers, over its terms
+// Shares of a variable's own terms and of its block's loudest, which stand for their rounding.
+[[maybe_unused]] constexpr double kOwnRounding = 1e-4, kBlockRounding = 1e-5;
 
 // |y| and the pull's terms. They must stay finite beside the largest mask.
 template <class Real>
@@ -83,37 +86,25 @@ GPUPROJ_INLINE Real column_terms(Real y, Real pull_terms) {
   return smaller(magnitude(y) + pull_terms, Real(1e300));
 }
 
-// `terms` for a variable that is free to within their rounding, and 0 for one that a bound holds.
+// Whether no bound holds the variable, to within the rounding of its terms.
 template <class Real>
-GPUPROJ_INLINE Real free_terms(Real unclipped, Real terms, Real lower, Real upper) {
-  const Real doubt = Real(9e-14) * terms;
-  return choose((unclipped >= lower - doubt) & (unclipped <= upper + doubt) & (lower < upper),
-                larger(terms, Real(2.2250738585072014e-308)), Real(0));
-}
-
-// What a variable counts as in the size of a row. Rounding never counts for more than the set's own
-// scale, or a distant point could pass with an x that is nowhere near the set.
-template <class Real>
-GPUPROJ_INLINE Real column_size(Real x, Real y, Real free_terms, const BlockSize<Real>& block) {
-  const Real rounding = Real(kOwnRounding) * free_terms + Real(kBlockRounding) * block.loudest;
-  const Real leeway =
-      smaller(smaller(magnitude(y), block.largest) + rounding, larger(block.largest, block.width));
-  return magnitude(x) + choose(free_terms > Real(0), leeway, Real(0));
-}
-
-// What the distance from x to clip(y + A'multipliers) is measured against.
-template <class Real>
-GPUPROJ_INLINE Real drift_scale(Real x, Real y, Real terms, Real size, Real loudest) {
-  return smaller(size + (terms - smaller(magnitude(y), terms)),
-                 magnitude(x) + terms + Real(kBlockRounding) * loudest);
+GPUPROJ_INLINE auto may_be_free(Real unclipped, Real terms, Real lower, Real upper) {
+  const Real doubt = Real(1e-13) * terms;
+  return (unclipped >= lower - doubt) & (unclipped <= upper + doubt) & (lower < upper);
 }
 
 template <class Real>
 GPUPROJ_INLINE Real share_of(Real part, Real whole) {
-  return part / larger(whole, Real(2.2250738585072014e-308));
+  return part / larger(whole, Real(kTiny));
 }
 
-// An upper bound on both measures that needs no blocks: it judges each row by its own terms alone.
+// The larger of `error` and part / whole, with no division where it stays.
+template <class Real>
+GPUPROJ_INLINE void raise_by_share(Real& error, const Real& part, const Real& whole) {
+  if (any(part > error * whole)) error = larger(error, share_of(part, whole));
+}
+
+// An upper bound on the error that needs no blocks: it judges each row by its own terms alone.
 // That suffices for most exact answers, and a NaN makes it infinite.
 template <class Real>
 struct ErrorBound {
@@ -121,14 +112,19 @@ struct ErrorBound {
     add(magnitude(row_target(multiplier, activity, lower, upper) - activity), terms);
   }
 
-  GPUPROJ_MEMBER void add_column(Real x, Real y, Real pull, Real pull_terms, Real lower,
-                                 Real upper) {
-    add(magnitude(x - clip(y + pull, lower, upper)), column_terms(y, pull_terms));
-    watch = watch + choose((x >= lower) & (x <= upper), Real(0) * pull_terms, Real(1));
+  // `scale` is at most the largest |x| of the variable's block.
+  GPUPROJ_MEMBER void add_column(Real x, Real y, Real pull, Real pull_terms, Real lower, Real upper,
+                                 Real scale) {
+    const Real terms = column_terms(y, pull_terms), zero(0);
+    const Real loudness =
+        choose(may_be_free(y + pull, terms, lower, upper), magnitude(x) + terms, zero);
+    add(larger(magnitude(x - clip(y + pull, lower, upper)), Real(kRoundoff) * loudness),
+        smaller(terms, larger(scale, magnitude(x))));
+    watch = watch + choose((x >= lower) & (x <= upper), zero * pull_terms, Real(1));
   }
 
   GPUPROJ_MEMBER void add(Real part, Real whole) {
-    if (any(part > error * whole)) error = larger(error, share_of(part, whole));
+    raise_by_share(error, part, whole);
     watch = watch + Real(0) * (part + whole);
   }
 

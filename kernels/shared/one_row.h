@@ -3,7 +3,7 @@
 // `Row` makes the passes over the variables, by a loop or by a warp:
 //   sums_at(multiplier)          of x = clip(y + multiplier along), with along = a / weights
 //   next_kink(multiplier, side)  by `add_kink`
-//   move_origin(multiplier)      makes y + multiplier along the new y
+//   move_origin(multiplier)      makes y + multiplier along the new y, with one rounding
 #pragma once
 
 #include "shared/sparsa_step.h"
@@ -25,6 +25,19 @@ struct Kink {
   const double rate = side * along,
                distance = ((rate > 0 ? lower : upper) - (y + multiplier * along)) / rate;
   if (distance >= 0 && distance < kink.distance && lower < upper) kink = {distance, a * along};
+}
+
+// With one rounding, x is exact for this y however far that is. So only the row is left to check.
+[[maybe_unused]] GPUPROJ_INLINE double row_x(double y, double multiplier, double along,
+                                             double lower, double upper) {
+  return clip(fused(multiplier, along, y), lower, upper);
+}
+
+// After the origin has moved, the multiplier that the caller gets is a rounded sum.
+[[maybe_unused]] GPUPROJ_INLINE void add_drift(ErrorBound<double>& error, double x, double y,
+                                               double pull, double lower, double upper) {
+  error.add(magnitude(x - clip(y + pull, lower, upper)),
+            magnitude(x) + kBlockRounding * column_terms(y, magnitude(pull)));
 }
 
 // Newton's method in a bracket. The activity rises with the multiplier.

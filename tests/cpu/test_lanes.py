@@ -6,12 +6,12 @@ from truth import assert_certified, kkt_error, random_case
 from bench.problems import application, points
 from gpuproj import UnsolvedWarning, _native, project
 from gpuproj._cpu import lanes
-from gpuproj._cpu.host import Host
+from gpuproj._cpu.recovery import Recovery
 from gpuproj._cpu.routes.scales import WithOneScale
 from gpuproj._prepare.reduction import Model
 
 
-@pytest.fixture(params=["avx512", "avx2", "narrow", "portable"])
+@pytest.fixture(params=["avx512", "avx2", "portable"])
 def kernels(request, monkeypatch):
     if request.param not in [each.name for each in _native.available_lane_kernels()]:
         pytest.skip(f"this processor cannot run the {request.param} kernels")
@@ -39,10 +39,10 @@ def test_the_certificate_measures_wrong_answers(kernels):
     x[0, 0], x[1, j], multipliers[2, 0] = np.nan, np.nextafter(P.lower[j], -np.inf), np.nan
     expected[:3] = np.inf
 
-    model, errors = Model(P._matrix, P._bounds, weights), np.empty(21)
+    model, errors = Model(P._matrix, P._bounds, weights), np.empty((2, 21))
     given = _native.Given(model.problem, Y, *P._bounds, None, None)
-    given.errors(x, multipliers, model.inverse_weights, errors)
-    assert_allclose(errors, expected, rtol=1e-9)
+    given.errors(x, multipliers, model.inverse_weights, errors, None)
+    assert_allclose(errors[1], expected, rtol=1e-9)
 
 
 def test_a_wrong_answer_of_any_route_fails_the_certificate(kernels, monkeypatch):
@@ -53,8 +53,7 @@ def test_a_wrong_answer_of_any_route_fails_the_certificate(kernels, monkeypatch)
 
     solve, P = WithOneScale.solve, application("birkhoff", 0.1)
     monkeypatch.setattr(WithOneScale, "solve", spoil)
-    monkeypatch.setattr(Host, "_retry", lambda *_: None)
-    monkeypatch.setattr(Host, "_widen", lambda *_: None)
+    monkeypatch.setattr(Recovery, "run", lambda *_: None)
     with pytest.warns(UnsolvedWarning):
         result = project(Y := points(P, 21), P, device="cpu")
     assert (result.solved == np.arange(21) % 2).all()

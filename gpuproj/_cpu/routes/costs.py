@@ -53,6 +53,7 @@ MEAN_PATIENCE = 0.15  # the interior method gives a better start, so the finishe
 WARM_PATIENCE = 1.0
 TRIAL_PATIENCE = 1.5  # for the first point, and 1 for each further one
 LEFTOVER_PATIENCE = 2.0  # with the points that the chosen method has left
+POLISH_PATIENCE = 2.0  # with those that the interior method has left, before the precise one
 NEWTON_PATIENCE = 1.3  # with one point, over what the mean point may take
 INTERIOR_TRIAL_MARGIN = 0.8  # it gets a trial unless another method costs less than this
 

@@ -54,3 +54,16 @@ class GeneralRoute:
             methods.remember()
         state = State(choice, methods.neighbour, work.is_warm)
         return Memory(per_point or methods.spent / count, state)
+
+
+class PreciseRoute:
+    """The last resort. It has no pilot, and learns nothing."""
+
+    name, pilot_points = "general", 0
+
+    def __init__(self, rows: Rows) -> None:
+        self._structure = Structure(rows, careful=True)
+
+    def solve(self, work: Work, memory: Memory) -> Memory:
+        Methods(self._structure, work, None).precise(len(work.stages))
+        return memory

@@ -17,6 +17,7 @@ MOST_INTERIOR_STEPS = 250
 INTERIOR_DOUBT = 3e-7  # relative to y: below this, Newton's method needs a step or two
 INTERIOR_SHIFT = 1e-12  # with less, rounding shortens its last steps on a singular face
 POLISH_STEPS = 4
+PRECISE_DOUBT, PRECISE_SHIFT, MOST_PRECISE_STEPS, PRECISE_POLISH_STEPS = 1e-11, 1e-19, 100, 8
 
 
 class Choice(NamedTuple):
@@ -71,11 +72,14 @@ class Methods:
         )
         return passes
 
-    def newton(self, head: int, most_steps: int, damping: float = 0.1) -> None:
+    def newton(
+        self, head: int, most_steps: int, damping: float = 0.1, is_precise: bool = False
+    ) -> None:
         if not (pending := self.work.pending(head)):
             return
         kernels, points = self._lanes(head)
-        rules = self.work.tolerance, most_steps, 10 * self.structure.shift, damping
+        shift = PRECISE_SHIFT if is_precise else 10 * self.structure.shift
+        rules = self.work.tolerance, most_steps, shift, damping, is_precise
         counts = self.work.arrays.counters[:head, 3]
         before, price = counts.sum(), self.costs.newton_step * costs.tile_share(kernels.lanes)
         steps = kernels.newton(self._problem, self.structure.panels(), points, *rules, self._stop)
@@ -95,7 +99,13 @@ class Methods:
         if self.neighbour is not None and not self.work.is_warm:
             arrays = self.work.arrays
             arrays.multipliers[:head][arrays.outcome[:head] == PENDING] = self.neighbour.multipliers
-        rules = INTERIOR_DOUBT, MOST_INTERIOR_STEPS, max(self.structure.shift, INTERIOR_SHIFT), 0.0
+        rules = (
+            INTERIOR_DOUBT,
+            MOST_INTERIOR_STEPS,
+            max(self.structure.shift, INTERIOR_SHIFT),
+            0.0,
+            False,
+        )
         structure, is_alone = self.structure, self.costs.goes_alone(pending) and self.shares_matrix
         is_supernodal = is_alone and self.costs.is_supernodal
         if is_supernodal:
@@ -114,6 +124,22 @@ class Methods:
         # After a lone point the finisher needs a factor anyway, for the neighbour.
         if not is_alone or (pending > 2 and not is_supernodal):
             self.newton(head, POLISH_STEPS, damping=0)
+        if structure.fits_lanes:
+            self.finish(
+                head, costs.POLISH_PATIENCE * self.interior_work(pending) + costs.TRIAL_OVERHEAD
+            )
+        self.precise(head) if structure.fits_lanes else self.finish(head)
+
+    def precise(self, head: int) -> None:
+        """The same with a factor of twice the digits, for faces that are too ill-conditioned."""
+        if (pending := self.work.pending(head)) and self.structure.fits_lanes:
+            kernels, points = wide_kernels(), self.work.points.head(head)
+            is_alone = pending == 1 and self.shares_matrix
+            run = kernels.lone_interior if is_alone else kernels.interior
+            rules = PRECISE_DOUBT, MOST_PRECISE_STEPS, PRECISE_SHIFT, 0.0, True
+            steps = run(self._problem, self.structure.panels(), points, *rules, self._stop)
+            self._credit(Stage.INTERIOR, steps * self.costs.interior_step)
+            self.newton(head, PRECISE_POLISH_STEPS, damping=0, is_precise=True)
         self.finish(head)
 
     def interior_work(self, points: int) -> float:

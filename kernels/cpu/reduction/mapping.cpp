@@ -2,8 +2,8 @@
 #include <algorithm>
 #include <cmath>
 
+#include "cpu/base/vectorized.h"
 #include "cpu/reduction/reduction.h"
-#include "cpu/vectorized.h"
 #include "shared/arithmetic.h"
 
 namespace gpuproj {

@@ -6,7 +6,7 @@
 #include <cmath>
 #include <vector>
 
-#include "cpu/problem.h"
+#include "cpu/base/problem.h"
 
 namespace gpuproj {
 

@@ -2,7 +2,7 @@
 // way of a point there, and of its answer back.
 #pragma once
 
-#include "cpu/given.h"
+#include "cpu/base/given.h"
 #include "cpu/reduction/duplicates.h"
 
 namespace gpuproj {

@@ -1,0 +1,139 @@
+"""More tries for the points of a chunk that have failed the certificate."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gpuproj._base.types import Floats, Indices, Mask
+from gpuproj._call.answers import Answers
+from gpuproj._call.batch import Chunk
+from gpuproj._call.call import Call
+from gpuproj._call.status import Status
+from gpuproj._cpu.certificate import errors_of
+from gpuproj._cpu.origin import Loudness, Origin
+from gpuproj._cpu.plans import Plan, Plans
+from gpuproj._cpu.routes.route import Memory
+from gpuproj._model import farkas
+from gpuproj._model.bounds import Bounds
+from gpuproj._model.matrix import Products
+from gpuproj._prepare.reduction import Model
+
+SECOND_AIM = 0.04  # as a share of the first
+MOST_MOVES = 40  # of the origin. Each gains 8 to 16 digits, and a mask may have 308
+# A set that is empty by less than `tol` is widened by the least of these shares of it that will do.
+WIDENINGS = (0.1, 0.9, 0.9)
+WIDENED_AIM = 0.2
+
+
+def blank_for(model: Model, count: int) -> Answers:
+    return Answers.allocate(count, model.matrix.m, model.matrix.n)
+
+
+@dataclass
+class Recovery:
+    """`attempt` fills the answers of a chunk by a plan, and aims at a share of the usual error."""
+
+    model: Model
+    plans: Plans
+    attempt: Callable[[Plan, Chunk, Answers, Memory, Call, float], Memory]
+    chunk: Chunk
+    out: Answers
+    call: Call
+
+    def run(self, first: Plan) -> None:
+        self._come_closer(first)
+        for plan in (self.plans.careful, self.plans.precise):
+            if len(self._inaccurate()):
+                self._retry(plan())
+                self._come_closer(plan())
+        self._widen()
+
+    def _inaccurate(self) -> Indices:
+        return np.flatnonzero((self.out.status == Status.INACCURATE) & self._has_time())
+
+    def _has_time(self) -> bool:
+        return not self.call.stop.requested()
+
+    def _solve(self, plan: Plan, chunk: Chunk, aim: float) -> Answers:
+        found = blank_for(self.model, len(chunk.y))
+        self.attempt(plan, chunk, found, Memory(), self.call, aim)
+        return found
+
+    def _keep(self, better: Mask, points: Indices, subset: Chunk, again: Answers) -> None:
+        self.out.counters[points[~better]] += again.counters[~better]
+        kept = Answers(*(array[better] for array in vars(again).values()))
+        self.out.put(points[better], kept, subset.bounds.select(np.flatnonzero(better)))
+
+    def _retry(self, plan: Plan) -> None:
+        """It goes on from the multipliers, unless they may have run off along dependent rows."""
+        out, points = self.out, self._inaccurate()
+        subset, start = self.chunk.select(points), out.multipliers[points]
+        start[Loudness(self.model, subset, out.x[points], start).is_suspect()] = 0
+        again = self._solve(plan, replace(subset, start=start, is_warm=True), SECOND_AIM)
+        better = (again.error < out.error[points]) | (again.status == Status.INFEASIBLE)
+        self._keep(better, points, subset, again)
+
+    def _come_closer(self, plan: Plan) -> None:
+        """Where rounding in y + A'multipliers blurs x, solve from a nearer y with the same answer."""
+        model, out, tol, points = self.model, self.out, self.call.tol, self._inaccurate()
+        if not len(points):
+            return
+        subset, found = self.chunk.select(points), out.multipliers[points]
+        loudness, origin = Loudness(model, subset, out.x[points], found), Origin(model, len(points))
+        steps = loudness.blurring_part(tol)
+        goes_on = steps.any(axis=1) & (loudness.inflation <= tol)
+        for _ in range(MOST_MOVES):
+            if not (goes_on.any() and self._has_time()):
+                return
+            at = np.flatnonzero(goes_on)
+            points, subset = points[at], subset.select(at)
+            near = origin.move(at, steps[at], subset)
+            has_same_bounds = near.bounds is subset.bounds
+            again = self._solve(plan if has_same_bounds else self.plans.careful(), near, 1.0)
+            steps = Loudness(model, near, again.x, again.multipliers).blurring_part(tol)
+            is_mistaken = origin.add_to(again.multipliers, steps)
+            goes_on = is_mistaken | ((again.status == Status.INACCURATE) & origin.gains_by(steps))
+            # The multipliers that the caller gets must fit the caller's y too.
+            own = errors_of(model, subset, again.x, again.multipliers).backward
+            inflation = Loudness(model, subset, again.x, again.multipliers).inflation
+            again.error = np.maximum(again.error, np.maximum(own, inflation))
+            again.status[:] = np.where(again.error <= tol, Status.SOLVED, Status.INACCURATE)
+            self._keep(again.error < out.error[points], points, subset, again)
+            goes_on &= out.status[points] != Status.SOLVED
+
+    def _widen(self) -> None:
+        """Where the set may be empty by less than `tol`, solve on one whose rows give a little."""
+        out, tol = self.out, self.call.tol
+        for share in WIDENINGS:
+            is_empty = out.status == Status.INFEASIBLE
+            points = np.flatnonzero(is_empty | (out.status == Status.INACCURATE))
+            if not len(points):
+                return
+            subset = self.chunk.select(points)
+            A = Products(self.model.matrix, subset.entries)
+            sizes = farkas.row_sizes(A, subset.bounds, out.x[points].astype(float))
+            shortfalls = farkas.shortfall(A, subset.bounds, out.multipliers[points], sizes)
+            shortfalls[~is_empty[points]] = 0
+            is_near = (shortfalls < share * tol) & self._has_time()
+            if is_near.any():
+                self._try_wider(points[is_near], share * tol * sizes[is_near])
+            elif share == WIDENINGS[-1]:
+                break
+        self.call.shortfalls.append(
+            shortfalls[out.status[points] == Status.INFEASIBLE].min(initial=np.inf)
+        )
+
+    def _try_wider(self, points: Indices, give: Floats) -> None:
+        out, subset = self.out, self.chunk.select(points)
+        exact = subset.bounds
+        wide = Bounds(exact.row_lower - give, exact.row_upper + give, *exact[2:])
+        widened = replace(subset, bounds=wide, start=None, is_warm=False)
+        again = self._solve(self.plans.careful(), widened, WIDENED_AIM)
+        again.error = errors_of(self.model, subset, again.x, again.multipliers).whole
+        is_inside = again.status == Status.SOLVED
+        # The next try takes its rows' sizes from this x.
+        is_guide = is_inside & (out.status[points] == Status.INFEASIBLE)
+        out.x[points[is_guide]] = again.x[is_guide]
+        is_solved = is_inside & (again.error <= self.call.tol)
+        self._keep(is_solved | (again.status == Status.INFEASIBLE), points, subset, again)

@@ -1,0 +1,102 @@
+#include "cpu/base/given.h"
+
+#include <cmath>
+
+#include "cpu/base/vectorized.h"
+#include "shared/arithmetic.h"
+
+namespace gpuproj {
+namespace {
+
+GPUPROJ_VECTORIZED void widen(const float* values, int count, double* out) {
+  for (int k = 0; k < count; ++k) out[k] = values[k];
+}
+
+// A magnitude of 1e20 or more is infinite. It may work in place.
+GPUPROJ_VECTORIZED void with_infinities(const double* values, int count, double* out) {
+#pragma omp simd
+  for (int k = 0; k < count; ++k)
+    out[k] = values[k] * (std::abs(values[k]) >= 1e20 ? kInfinity : 1);
+}
+
+GPUPROJ_VECTORIZED bool admit_values(const double* lower, const double* upper, int count) {
+  long faults = 0;
+#pragma omp simd reduction(+ : faults)
+  for (int k = 0; k < count; ++k) {
+    faults += !((lower[k] <= upper[k]) & (lower[k] < kInfinity) & (upper[k] > -kInfinity));
+  }
+  return faults == 0;
+}
+
+const double* read_bound(const Input& input, int point, int width, std::vector<double>& room) {
+  const double* const values = input.read(point, width, room);
+  if (input.stride == 0) return values;
+  room.resize(width);
+  with_infinities(values, width, room.data());
+  return room.data();
+}
+
+}  // namespace
+
+const double* Input::read(int point, int width, std::vector<double>& room) const {
+  if (!data) return nullptr;
+  if (!is_single) return static_cast<const double*>(data) + point * stride;
+  room.resize(width);
+  widen(static_cast<const float*>(data) + point * stride, width, room.data());
+  return room.data();
+}
+
+// As integers, magnitudes keep their order, and a NaN comes after infinity.
+GPUPROJ_VECTORIZED double largest_magnitude(const double* values, int count) {
+  std::int64_t most = 0;
+#pragma omp simd reduction(max : most)
+  for (int k = 0; k < count; ++k) {
+    most = larger(most, __builtin_bit_cast(std::int64_t, values[k]) & INT64_MAX);
+  }
+  return __builtin_bit_cast(double, smaller(most, __builtin_bit_cast(std::int64_t, kInfinity)));
+}
+
+void GivenPoint::read(const Given& given, const Problem& problem, int point) {
+  const int m = problem.m(), n = problem.n();
+  y = given.y.read(point, n, room_[0]);
+  row_lower = read_bound(given.row_lower, point, m, room_[1]);
+  row_upper = read_bound(given.row_upper, point, m, room_[2]);
+  read_box(given, problem, point);
+  entries = given.entries.read(point, problem.rows.entries(), room_[5]);
+  size = larger(largest_magnitude(y, n), std::numeric_limits<double>::min());
+}
+
+void GivenPoint::read_box(const Given& given, const Problem& problem, int point) {
+  lower = read_bound(given.lower, point, problem.n(), room_[3]);
+  upper = read_bound(given.upper, point, problem.n(), room_[4]);
+}
+
+bool GivenPoint::is_valid(const Problem& problem, bool checks_rows, bool checks_columns) const {
+  return size < kInfinity && (!checks_rows || admit_values(row_lower, row_upper, problem.m())) &&
+         (!checks_columns || admit_values(lower, upper, problem.n())) &&
+         (!entries || largest_magnitude(entries, problem.rows.entries()) < kInfinity);
+}
+
+GPUPROJ_VECTORIZED void round_within(const double* x, const double* lower, const double* upper,
+                                     int count, float* out) {
+  long outside = 0;
+#pragma omp simd reduction(+ : outside)
+  for (int j = 0; j < count; ++j) {
+    const double nearest = out[j] = static_cast<float>(x[j]);
+    outside += (nearest < lower[j]) | (nearest > upper[j]);
+  }
+  if (outside == 0) return;
+#pragma omp simd
+  for (int j = 0; j < count; ++j) {
+    // One more in the bits is the next value away from zero. Rounding keeps the sign, of zero too.
+    const std::int32_t bits = __builtin_bit_cast(std::int32_t, out[j]);
+    const double nearest = out[j];
+    const std::int32_t step = std::abs(nearest) < std::abs(x[j]) ? 1 : -1;
+    const float other = __builtin_bit_cast(float, bits + step);
+    const bool moves =
+        ((nearest < lower[j]) | (nearest > upper[j])) & (other >= lower[j]) & (other <= upper[j]);
+    out[j] = moves ? other : out[j];
+  }
+}
+
+}  // namespace gpuproj

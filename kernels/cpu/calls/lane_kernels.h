@@ -1,0 +1,41 @@
+// The kernels that run one point to a SIMD lane, built once for each instruction set.
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "cpu/base/problem.h"
+#include "cpu/base/stop.h"
+#include "cpu/certificate/certifier.h"
+#include "cpu/certificate/sweep.h"
+#include "cpu/faces/faces.h"
+#include "cpu/factor/panels.h"
+#include "cpu/factor/supernodes.h"
+#include "cpu/methods/finisher/neighbour.h"
+#include "cpu/methods/rules.h"
+
+namespace gpuproj {
+
+struct LaneKernels {
+  const char* name;
+  int lanes;
+  // Finishes the points that converge within about `budget` steps. Returns its passes.
+  double (*sparsa)(const Problem&, const Points&, double tolerance, double budget, Stop&);
+  // These return their number of factorizations. `interior` only improves the points' starts.
+  double (*newton)(const Problem&, const Panels&, const Points&, const NewtonRules&, Stop&);
+  double (*interior)(const Problem&, const Panels&, const Points&, const NewtonRules&, Stop&);
+  double (*lone_interior)(const Problem&, const Panels&, const Points&, const NewtonRules&, Stop&);
+  double (*supernodal_interior)(const Problem&, const Supernodes&, const Points&,
+                                const NewtonRules&, Stop&);
+  void (*shared_face)(const Neighbour&, const Points&, double tolerance, Stop&);
+  // The caller owns it. `inverse_weights` may be null.
+  Certifier* (*new_certifier)(const Problem&, const Given&, const double* inverse_weights);
+  // `panels` may be null, for conjugate gradients alone.
+  void (*solve_faces)(const FaceProblem&, const Panels*, const FaceSystems&, const FaceRules&);
+  void (*solve_small)(const Problem&, const Sweep&, bool has_disjoint_rows);
+};
+
+// Those that this processor can run, widest first.
+std::vector<const LaneKernels*> available_lane_kernels();
+
+}  // namespace gpuproj

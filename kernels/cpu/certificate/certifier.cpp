@@ -1,0 +1,79 @@
+#include "cpu/certificate/certifier.h"
+
+#include <algorithm>
+#include <optional>
+
+#include "cpu/base/vectorized.h"
+#include "cpu/certificate/lone_error.h"
+
+namespace gpuproj {
+namespace {
+
+class LoneCertifier : public Certifier {
+ public:
+  LoneCertifier(const Problem& problem, const double* inverse_weights)
+      : problem_(problem), inverse_weights_(inverse_weights) {}
+
+  void measure(const Candidate* one, int, Errors* errors) override {
+    const GivenPoint& given = one->given;
+    const Problem& problem = given.entries ? with_entries(given.entries, !one->origins) : problem_;
+    const PointView<double> point{
+        given.size,      given.y,       {given.row_lower},       {given.row_upper},
+        {given.lower},   {given.upper}, problem.to_given.data(), problem.to_unit.data(),
+        inverse_weights_};
+    const KktError<double> error =
+        kkt_error(Algebra<double>(problem), point, one->x, one->multipliers, room_, one->origins,
+                  one->origin_terms);
+    *errors = {error.backward, error.whole()};
+  }
+
+ private:
+  GPUPROJ_VECTORIZED const Problem& with_entries(const double* entries, bool finds_blocks) {
+    const Sparse& rows = problem_.rows;
+    if (!own_) {
+      own_.emplace(problem_);
+      places_ = rows.places_of_transposed(problem_.columns);
+    }
+    // Zeros may split a block, so the blocks are found again whenever those move.
+    double* const values = own_->rows.value.data();
+    long moved = 0;
+#pragma omp simd reduction(+ : moved)
+    for (int p = 0; p < rows.entries(); ++p) {
+      moved += (values[p] == 0) != (entries[p] == 0);
+      values[p] = entries[p];
+    }
+    if (moved && finds_blocks) own_->blocks = Blocks(own_->rows);
+    for (int p = 0; p < rows.entries(); ++p) own_->columns.value[p] = entries[places_[p]];
+    for (int i = 0; i < problem_.m(); ++i) {
+      const double largest = largest_magnitude(entries + rows.start[i], rows.count(i));
+      own_->to_unit[i] = largest > 1e-300 ? 1 / largest : 1;
+    }
+    return *own_;
+  }
+
+  const Problem& problem_;
+  const double* const inverse_weights_;
+  std::optional<Problem> own_;
+  std::vector<int> places_;
+  std::vector<double> room_;
+};
+
+}  // namespace
+
+GPUPROJ_VECTORIZED KktError<double> kkt_error(const Algebra<double>& algebra,
+                                              const PointView<double>& point, const double* x,
+                                              const double* multipliers, std::vector<double>& room,
+                                              const double* origins, const double* origin_terms) {
+  using Check = Certificate<double, Algebra<double>, PointView<double>>;
+  room.resize(Check::entries(algebra.m, algebra.n, algebra.blocks));
+  return Check(algebra, point, x, multipliers, {room.data()})
+      .in_metric(origins, origin_terms)
+      .error();
+}
+
+std::unique_ptr<Certifier> make_lone_certifier(const Problem& problem,
+                                               const double* inverse_weights) {
+  return std::make_unique<LoneCertifier>(problem, inverse_weights);
+}
+
+}  // namespace gpuproj

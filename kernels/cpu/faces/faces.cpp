@@ -1,0 +1,185 @@
+#include "cpu/faces/faces.h"
+
+#include <algorithm>
+#include <cmath>
+
+#include "cpu/base/vectorized.h"
+#include "shared/face_system.h"
+
+namespace gpuproj {
+namespace {
+
+GPUPROJ_VECTORIZED void find_row_sides(const GivenPoint& answer, const double* multipliers, int m,
+                                       Side* sides) {
+  const double *lower = answer.row_lower, *upper = answer.row_upper;
+#pragma omp simd
+  for (int i = 0; i < m; ++i) sides[i] = row_side(multipliers[i], lower[i], upper[i]);
+}
+
+GPUPROJ_VECTORIZED void find_column_sides(const GivenPoint& answer, int n, double rounding,
+                                          Side* sides) {
+  const double *x = answer.y, *lower = answer.lower, *upper = answer.upper;
+#pragma omp simd
+  for (int j = 0; j < n; ++j) sides[j] = column_side(x[j], lower[j], upper[j], rounding);
+}
+
+GPUPROJ_VECTORIZED void to_single(const double* values, int count, float* out) {
+  for (int k = 0; k < count; ++k) out[k] = static_cast<float>(values[k]);
+}
+
+// One row's variables, side by side.
+struct Run {
+  int count;
+  const double* a;
+  const Side* sides;
+  double *move, *force;
+};
+
+// Moves the free variables along the row until it holds. Returns the multiplier of that.
+GPUPROJ_VECTORIZED double meet_row(const Run& run, double target) {
+  double squares = 0, activity = 0;
+#pragma omp simd reduction(+ : squares, activity)
+  for (int k = 0; k < run.count; ++k) {
+    const double square = run.a[k] * run.a[k], side = run.sides[k];
+    squares += side == 0 ? square : 0;
+    activity += run.a[k] * run.move[k];
+  }
+  const double multiplier = squares > 0 ? (target - activity) / squares : 0;
+#pragma omp simd
+  for (int k = 0; k < run.count; ++k) {
+    const double pull = multiplier * run.a[k], side = run.sides[k];
+    run.move[k] += side == 0 ? pull : 0;
+    run.force[k] += side == 0 ? 0 : pull;
+  }
+  return multiplier;
+}
+
+GPUPROJ_VECTORIZED void split_by_side(const Side* sides, const double* force, const double* held,
+                                      int n, double* move, double* rest) {
+#pragma omp simd
+  for (int j = 0; j < n; ++j) {
+    const double side = sides[j], given = force[j], fixed = held[j];
+    move[j] = side == 0 ? given : fixed;
+    rest[j] = side == 0 ? 0 : given - fixed;
+  }
+}
+
+}  // namespace
+
+double* Output::place(int point, int width, double* room) const {
+  if (!data || is_single) return room;
+  return static_cast<double*>(data) + static_cast<std::ptrdiff_t>(point) * width;
+}
+
+void Output::write(int point, int width, const double* values) const {
+  const std::ptrdiff_t first = static_cast<std::ptrdiff_t>(point) * width;
+  if (data && is_single) to_single(values, width, static_cast<float*>(data) + first);
+  double* const row = place(point, width, nullptr);
+  if (row && row != values) std::copy_n(values, width, row);
+}
+
+void find_sides(const Problem& problem, const Given& given, PerPoint<Side> sides) {
+  const int m = problem.m(), n = problem.n();
+  GivenPoint answer;
+  std::vector<double> room;
+  for (int point = 0; point < given.count; ++point) {
+    answer.read(given, problem, point);
+    Side* const own = sides[point];
+    if (!(answer.size < kInfinity)) {
+      std::fill_n(own, m + n, kLost);
+      continue;
+    }
+    const double* const multipliers = given.start.read(point, m, room);
+    find_row_sides(answer, multipliers, m, own);
+    find_column_sides(answer, n, side_rounding(given.y.is_single), own + m);
+  }
+}
+
+void settle_hopeless_faces(const Problem& problem, const FaceSystems& systems) {
+  const int m = problem.m(), n = problem.n();
+  std::vector<double> room;
+  for (int point = 0; point < systems.count; ++point) {
+    const Side* const sides = systems.sides[point];
+    const auto is_finite = [&](const Input& input, int width, const Side* held) {
+      const double* const values = input.read(point, width, room);
+      if (!values || largest_magnitude(values, width) < kInfinity) return true;
+      for (int k = 0; k < width; ++k) {
+        if (!std::isfinite(values[k]) && (!held || held[k])) return false;
+      }
+      return true;
+    };
+    const bool is_lost = sides[m] == kLost;
+    systems.is_done[point] = is_lost || !is_finite(systems.force, n, nullptr) ||
+                             !is_finite(systems.row_move, m, sides) ||
+                             !is_finite(systems.bound_move, n, sides + m);
+    if (!systems.is_done[point]) continue;
+    room.assign(std::max(m, n), is_lost ? 0 : std::numeric_limits<double>::quiet_NaN());
+    systems.move.write(point, n, room.data());
+    systems.row_force.write(point, m, room.data());
+    systems.bound_force.write(point, n, room.data());
+  }
+}
+
+void solve_disjoint_faces(const FaceProblem& face, const FaceSystems& systems) {
+  const Sparse& rows = face.problem.rows;
+  const int m = face.problem.m(), n = face.problem.n();
+  std::vector<double> room[5], zeros(std::max(m, n)), spare(2 * n), row_force(m);
+  std::vector<Side> gathered_sides;
+  for (int point = 0; point < systems.count; ++point) {
+    if (std::exchange(systems.is_done[point], true)) continue;
+    const auto read = [&](const Input& input, int width, int slot) {
+      return input.data ? input.read(point, width, room[slot]) : zeros.data();
+    };
+    const Side *const row_sides = systems.sides[point], *const sides = row_sides + m;
+    const double *given = read(systems.force, n, 0), *held = read(systems.bound_move, n, 1),
+                 *targets = read(systems.row_move, m, 2);
+    double *const move = systems.move.place(point, n, spare.data()), *const force =
+                                                                         systems.bound_force.place(
+                                                                             point, n,
+                                                                             spare.data() + n);
+    if (face.roots) {
+      for (int j = 0; j < n; ++j) {
+        force[j] = given[j] / face.roots[j];
+        move[j] = held[j] * face.roots[j];
+      }
+      given = force;
+      held = move;
+    }
+    split_by_side(sides, given, held, n, move, force);
+    for (int i = 0; i < m; ++i) {
+      const int first = rows.start[i], count = rows.count(i);
+      row_force[i] = 0;
+      if (!row_sides[i] || count == 0) continue;
+      const int *const index = rows.index.data() + first, j = index[0];
+      const double *const a = rows.value.data() + first, target = targets[i] / face.norms[i];
+      if (index[count - 1] - j == count - 1) {
+        row_force[i] =
+            -meet_row({count, a, sides + j, &move[j], &force[j]}, target) / face.norms[i];
+        continue;
+      }
+      room[3].resize(count);
+      room[4].assign(count, 0);
+      gathered_sides.resize(count);
+      for (int k = 0; k < count; ++k) {
+        room[3][k] = move[index[k]];
+        gathered_sides[k] = sides[index[k]];
+      }
+      row_force[i] =
+          -meet_row({count, a, gathered_sides.data(), room[3].data(), room[4].data()}, target) /
+          face.norms[i];
+      for (int k = 0; k < count; ++k) {
+        move[index[k]] = room[3][k];
+        force[index[k]] += room[4][k];
+      }
+    }
+    for (int j = 0; j < n && face.roots; ++j) {
+      move[j] /= face.roots[j];
+      force[j] *= face.roots[j];
+    }
+    systems.move.write(point, n, move);
+    systems.row_force.write(point, m, row_force.data());
+    systems.bound_force.write(point, n, force);
+  }
+}
+
+}  // namespace gpuproj

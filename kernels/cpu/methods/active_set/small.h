@@ -1,0 +1,262 @@
+// Small polyhedra in one pass: a tile goes from the caller's arrays through a method and the
+// certificate to the result. Each point may have its own matrix.
+#pragma once
+
+#include "cpu/base/lanes.h"
+#include "cpu/certificate/sweep.h"
+#include "shared/small_active_set.h"
+
+namespace gpuproj::GPUPROJ_TARGET {
+
+class SmallTile {
+ public:
+  SmallTile(const Problem& problem, const Sweep& sweep, bool has_disjoint_rows)
+      : m(problem.m()),
+        n(problem.n()),
+        row_lower(m),
+        row_upper(m),
+        lower(n),
+        upper(n),
+        problem_(problem),
+        sweep_(sweep),
+        has_disjoint_rows_(has_disjoint_rows),
+        is_own_(sweep.given.entries.data),
+        entries_(is_own_ ? problem.rows.entries() : 0),
+        rows_(problem.rows),
+        y_(n),
+        inverse_norms_(m),
+        multipliers_(m),
+        memory_(has_disjoint_rows ? 4 * n : small_active_set_entries(n)),
+        weights_(n, 1.0),
+        inverse_weights_(n, 1.0) {
+    if (is_own_) rows_.own = entries_.data();
+    for (int j = 0; j < n && sweep.inverse_weights; ++j) {
+      weights_[j] = 1 / (inverse_weights_[j] = sweep.inverse_weights[j]);
+    }
+  }
+
+  void run() {
+    Judge judge(problem_, sweep_);
+    std::vector<double> x(n);
+    for (int first = 0; first < sweep_.given.count && !sweep_.must_stop(first); first += kLanes) {
+      const int count = std::min(kLanes, sweep_.given.count - first);
+      for (int lane = 0; lane < kLanes; ++lane) points_[lane] = first + lane % count;
+      const Mask is_valid = load(first == 0);
+      Pack* const found = memory_.data();
+      const Pack allowed = start(found, is_valid);
+      const Pack steps =
+          choose(is_valid, has_disjoint_rows_ ? solve_rows(found) : solve_by_active_set(allowed),
+                 Pack(-1));
+      const Pack error = bound_error(found);
+      for (int lane = 0; lane < count; ++lane) {
+        if (steps[lane] < 0) continue;
+        for (int j = 0; j < n; ++j) x[j] = found[j][lane];
+        store_lane(multipliers_, lane, judge.multipliers(first + lane));
+        judge.conclude(first + lane, x.data(), error[lane], static_cast<int>(steps[lane]));
+      }
+    }
+  }
+
+  GPUPROJ_MEMBER Pack activity(int i, const Pack* x) const { return rows_.times(i, x).sum; }
+  GPUPROJ_MEMBER Pack inverse_norm(int i) const { return inverse_norms_[i]; }
+  GPUPROJ_MEMBER Pack weight(int j) const { return Pack(weights_[j]); }
+  GPUPROJ_MEMBER Pack inverse_weight(int j) const { return Pack(inverse_weights_[j]); }
+
+  void load_normal(const Pack& index, Pack* normal) const {
+    const Sparse& rows = problem_.rows;
+    std::fill_n(normal, n, Pack(0));
+    for (int lane = 0; lane < kLanes; ++lane) {
+      const int i = static_cast<int>(index[lane]);
+      if (i >= m) normal[i - m][lane] = 1;
+      if (i < 0 || i >= m) continue;
+      const int* const columns = rows.index.data();
+      const int first = rows.start[i], end = rows.start[i + 1];
+      if (is_own_) {
+        for (int p = first; p < end; ++p) normal[columns[p]][lane] = rows_.own[p][lane];
+      } else {
+        for (int p = first; p < end; ++p) normal[columns[p]][lane] = rows.value[p];
+      }
+    }
+  }
+
+  const int m, n;
+  bool has_bounds = false;
+  Packs row_lower, row_upper, lower, upper;
+
+ private:
+  GPUPROJ_MEMBER Pack entry(int p) const {
+    return is_own_ ? rows_.own[p] : Pack(problem_.rows.value[p]);
+  }
+
+  void load_bound(Packs& packs, const Input& input, bool is_first) const {
+    if (!is_first && !input.stride) return;
+    load_points(packs.data(), packs.size(), input, points_);
+    for (Pack& bound : packs)
+      bound = choose(magnitude(bound) >= Pack(1e20), bound * Pack(kInfinity), bound);
+  }
+
+  // Returns which points are valid, and in a range where no square overflows.
+  Mask load(bool is_first) {
+    const Given& given = sweep_.given;
+    const Pack zero(0), infinity(kInfinity);
+    load_points(y_.data(), n, given.y, points_);
+    load_bound(row_lower, given.row_lower, is_first);
+    load_bound(row_upper, given.row_upper, is_first);
+    load_bound(lower, given.lower, is_first);
+    load_bound(upper, given.upper, is_first);
+    if (is_own_) load_points(entries_.data(), entries_.size(), given.entries, points_);
+    for (int i = 0; i < m && (is_own_ || is_first); ++i) {
+      Pack squares(0);
+      for (int p = problem_.rows.start[i]; p < problem_.rows.start[i + 1]; ++p)
+        squares += entry(p) * entry(p);
+      inverse_norms_[i] = choose(squares == zero, Pack(1), Pack(1) / square_root(squares));
+    }
+    Mask is_valid = zero == zero;
+    const auto admit = [&](const Pack& least, const Pack& most) GPUPROJ_LAMBDA {
+      is_valid = is_valid & (least <= most) & (least < infinity) & (most > zero - infinity);
+    };
+    for (int i = 0; i < m; ++i) {
+      admit(row_lower[i], row_upper[i]);
+      is_valid = is_valid & (inverse_norms_[i] > zero);
+    }
+    has_bounds = false;
+    for (int j = 0; j < n; ++j) {
+      admit(lower[j], upper[j]);
+      is_valid = is_valid & (magnitude(y_[j]) < infinity);
+      has_bounds |= any((lower[j] > zero - infinity) | (upper[j] < infinity));
+    }
+    return is_valid;
+  }
+
+  // Sets x to y, with masks cut down. Returns the violation that counts as none.
+  Pack start(Pack* x, const Mask& is_valid) {
+    const Pack zero(0);
+    Pack size(0), largest(0);
+    for (int j = 0; j < n; ++j) {
+      size = larger(size, magnitude(clip(y_[j], lower[j], upper[j])));
+      largest = larger(largest, magnitude(y_[j]));
+    }
+    for (int i = 0; i < m; ++i)
+      size = larger(size, inverse_norms_[i] * larger(row_lower[i], zero - row_upper[i]));
+    const Pack depth = choose(size > zero, Pack(kMaskDepth) * size, Pack(kInfinity));
+    for (int j = 0; j < n; ++j)
+      x[j] = choose(is_valid, clip(y_[j], lower[j] - depth, upper[j] + depth), zero);
+    size_ = Pack(10) * size;
+    const Pack allowed =
+        Pack(larger(1e-3 * sweep_.tol, 1e-15)) * choose(size > zero, size, largest);
+    return choose(is_valid, allowed, Pack(kInfinity));
+  }
+
+  // Newton's method in a bracket, a row at a time, from where all of the row's variables are free.
+  Pack solve_rows(Pack* x) {
+    const Sparse& rows = problem_.rows;
+    const Pack zero(0), infinity(kInfinity);
+    Pack steps(0);
+    for (int i = 0; i < m; ++i) {
+      const auto each = [&](auto visit) GPUPROJ_LAMBDA {
+        for (int p = rows.start[i]; p < rows.start[i + 1]; ++p) {
+          visit(rows.index[p], Pack(rows.value[p]),
+                Pack(rows.value[p] * inverse_weights_[rows.index[p]]));
+        }
+      };
+      Pack free_activity(0), activity(0), steepest(0);
+      each([&](int j, const Pack& a, const Pack& along) GPUPROJ_LAMBDA {
+        free_activity += a * clip(x[j], zero - size_, size_);
+        activity += a * clip(x[j], lower[j], upper[j]);
+        steepest += a * along;
+      });
+      const Pack target = clip(activity, row_lower[i], row_upper[i]);
+      Pack below = choose(target > activity, zero, zero - infinity),
+           above = choose(target > activity, infinity, zero);
+      Pack multiplier = clip((target - free_activity) / steepest, below, above), reach(1);
+      Mask is_live = !(target == activity);
+      multiplier = choose(is_live, multiplier, zero);
+      for (int step = 0; step < kMostRowSteps && any(is_live); ++step) {
+        Pack gap = target, terms(0), slope(0);
+        each([&](int j, const Pack& a, const Pack& along) GPUPROJ_LAMBDA {
+          const Pack value = x[j] + multiplier * along, clipped = clip(value, lower[j], upper[j]);
+          gap -= a * clipped;
+          terms += magnitude(a * clipped);
+          slope += choose(clipped == value, a * along, zero);
+        });
+        steps += choose(is_live, Pack(1), zero);
+        is_live = is_live & (magnitude(gap) > Pack(larger(1e-4 * sweep_.tol, 2e-15)) * terms);
+        below = choose(gap > zero, multiplier, below);
+        above = choose(gap > zero, above, multiplier);
+        reach = choose(slope > zero, reach, Pack(4) * reach);
+        const Pack next = multiplier + gap / choose(slope > zero, slope, steepest / reach);
+        const Mask is_inside = (next > below) & (next < above);
+        multiplier =
+            choose(is_live, choose(is_inside, next, Pack(0.5) * (below + above)), multiplier);
+      }
+      each([&](int j, const Pack&, const Pack& along)
+               GPUPROJ_LAMBDA { x[j] += multiplier * along; });
+      multipliers_[i] = multiplier;
+    }
+    for (int j = 0; j < n; ++j) x[j] = clip(x[j], lower[j], upper[j]);
+    return steps;
+  }
+
+  Pack solve_by_active_set(const Pack& allowed) {
+    SmallActiveSet<Pack, SmallTile, Pack*> method(*this, memory_.data());
+    const Pack steps = method.solve(allowed);
+    std::fill(multipliers_.begin(), multipliers_.end(), Pack(0));
+    for (int j = 0; j < n; ++j) method.x[j] = clip(method.x[j], lower[j], upper[j]);
+    for (int k = 0; k < method.slots(); ++k) {
+      const Pack index = method.index(k), multiplier = method.multiplier(k),
+                 bound = method.bound(k);
+      for (int lane = 0; lane < kLanes; ++lane) {
+        const int i = static_cast<int>(index[lane]);
+        if (i >= m) method.x[i - m][lane] = bound[lane];
+        if (0 <= i && i < m) multipliers_[i][lane] = multiplier[lane];
+      }
+    }
+    return steps;
+  }
+
+  // At least the KKT error, from the caller's data alone. It allows nothing for rounding.
+  Pack bound_error(const Pack* x) {
+    const double least_share = 1 / std::sqrt(n);
+    Pack *const pull = memory_.data() + n, *const pull_terms = pull + n,
+                *const scales = pull + 2 * n;
+    std::fill_n(pull, 3 * n, Pack(0));
+    ErrorBound<Pack> error;
+    for (int i = 0; i < m; ++i) {
+      const Product<Pack> product = rows_.times(i, x);
+      error.add_row(multipliers_[i], product.sum, product.terms, row_lower[i], row_upper[i]);
+      if (all(multipliers_[i] == Pack(0))) continue;
+      // Some |x| of the row is at least this.
+      const Pack scale = product.terms * inverse_norms_[i] * Pack(least_share);
+      rows_.each(i, [&](int j, const Pack& a) GPUPROJ_LAMBDA {
+        const Pack term = a * multipliers_[i];
+        pull[j] += term;
+        pull_terms[j] += magnitude(term);
+        scales[j] = choose(term == Pack(0), scales[j], larger(scales[j], scale));
+      });
+    }
+    for (int j = 0; j < n; ++j) {
+      error.add_column(x[j], y_[j], inverse_weight(j) * pull[j], inverse_weight(j) * pull_terms[j],
+                       lower[j], upper[j], scales[j]);
+    }
+    return error.value();
+  }
+
+  static constexpr double kMaskDepth = 1e3;
+  static constexpr int kMostRowSteps = 24;
+
+  const Problem& problem_;
+  const Sweep& sweep_;
+  const bool has_disjoint_rows_, is_own_;
+  int points_[kLanes];
+  Pack size_;  // that no entry of y exceeds, unless it is far beyond its bound
+  Packs entries_;
+  Lines<Pack> rows_;
+  Packs y_, inverse_norms_, multipliers_, memory_;
+  std::vector<double> weights_, inverse_weights_;
+};
+
+static void solve_small(const Problem& problem, const Sweep& sweep, bool has_disjoint_rows) {
+  SmallTile(problem, sweep, has_disjoint_rows).run();
+}
+
+}  // namespace gpuproj::GPUPROJ_TARGET

@@ -1,0 +1,31 @@
+// The methods in this folder are written once, over two small interfaces. `Real` is a double, or a
+// pack with a point in each lane.
+//
+// An `Algebra` is a matrix, and those who work on it: one CPU thread, or a block of CUDA threads.
+//   m, n, blocks, row_block(i), column_block(j)
+//   each(count, visit)              visit(k)
+//   each_row(x, visit)              visit(i, the Product of row i with x)
+//   each_column(multipliers, visit) likewise
+//   each_row(x, sizes, room, visit) visit(i, that Product, and the sum of |a_ij| sizes[j])
+//   add_up(...), take_largest(...)  give all workers the sums or the maxima of what each has found
+//   raise_to(place, size), lower_to(place, size)   on memory that the workers share
+// What one pass writes, the next may read.
+//
+// A `Factor` has nodes(), factorize(weights, diagonal) for A diag(weights) A' + diag(diagonal), and
+// solve(values), in place on nodes() values.
+//
+// A `Point` has y, lower, upper, row_lower and row_upper, which take an index, and size,
+// inverse_weight(j), to_given(i) and to_unit(i).
+#pragma once
+
+#include "shared/kkt_error.h"
+
+namespace gpuproj {
+
+template <class Algebra, class Real>
+GPUPROJ_INLINE void share_among(const Algebra& algebra, RowError<Real>& rows) {
+  algebra.take_largest(rows.given_gap, rows.given_terms, rows.unit_gap, rows.unit_terms,
+                       rows.excess, rows.force);
+}
+
+}  // namespace gpuproj

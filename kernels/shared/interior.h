@@ -1,0 +1,362 @@
+// Mehrotra's predictor-corrector method, as a start for an active set method.
+//
+// Its number of steps hardly depends on how many constraints change, so it serves points whose
+// faces lie far apart. The variables are x and, after it, the activity of each row. The passes over
+// them are bound by memory, so steps of the slacks and forces are recomputed rather than stored.
+//
+// `Variables` says how they are stored. Its `Value` is a Real, or for a lone point a pack of
+// neighbouring variables, and v counts those.
+//   length()                        the Reals in a vector of variables
+//   at(vector, v), has_rows(v)      the Value there; whether it may hold activities
+//   each(visit)                     visit(v)
+//   each_pull(multipliers, visit)   visit(v, how the multipliers act on it)
+//   each_side(v, visit)             visit(SidePair&, Wall), for each bound
+//   place_walls(values, width)      before a start
+//   is_fixed(v), own_stiffness(v)
+//   anchor(v)                       y, 0 for an activity, or the value of a fixed variable
+//   total(Value), largest(Value)    as a Real, over all that have been visited
+#pragma once
+
+#include "shared/algebra.h"
+
+namespace gpuproj {
+
+// The start rounds off each bound over this many times the largest gap, which counts as at least
+// a small share of the size of y.
+constexpr double kStartWidth = 3, kLeastWidth = 1e-6;
+
+// The distance to one finite bound, and that bound's multiplier.
+template <class Value>
+struct SidePair {
+  Value slack, force;
+};
+
+// `sign` is 1 for a lower bound, and -1 for an upper one.
+template <class Value>
+struct Wall {
+  GPUPROJ_MEMBER Value or_else(const Value& value, double) const { return value; }
+
+  Value sign, bound;
+};
+
+// A row with no bounds moves all but freely.
+GPUPROJ_INLINE double own_stiffness(bool is_row, bool has_sides) {
+  return is_row ? (has_sides ? 0 : 1e-30) : 1;
+}
+
+template <class Real>
+struct InteriorState {
+  Real infeasibility, pairs;
+  // Of the last step. The doubt is how far the iterate is from telling active from inactive.
+  Real doubt, products, length;
+};
+
+// Where no point is strictly inside, slacks sink below rounding and a late step can ruin the
+// iterate. So a point leaves with the one whose products of slack and force add up to least.
+struct Watch {
+  // Short steps at a small doubt mean that the shift now limits the accuracy.
+  static constexpr double kShortStep = 0.05, kSmallDoubt = 1e-4;
+  static constexpr double kRuin = 1e4;  // a rise in the products that only rounding explains
+  // On an empty polyhedron the iterates diverge, and the point keeps the start that it had.
+  static constexpr double kUsefulDoubt = 1e-2;
+
+  // Returns whether the iterate is the one to keep. `doubt` is a share of the size of y.
+  GPUPROJ_MEMBER bool note(double doubt, double products, double step, double tolerance) {
+    const bool is_useful = doubt < kUsefulDoubt, is_best = products < least_products;
+    if (is_best) least_products = products, has_kept = is_useful;
+    is_over = !(doubt > tolerance) || (step < kShortStep && doubt < kSmallDoubt) ||
+              (has_kept && products > kRuin * least_products);
+    return (is_best && is_useful) || doubt <= tolerance;
+  }
+
+  double least_products = 1e308;
+  bool has_kept = false, is_over = false;
+};
+
+// Its memory has 4 length() + m + 2 nodes entries, and lasts from step to step.
+template <class Real, class Algebra, class Factor, class Point, class Variables>
+class Interior {
+ public:
+  using Value = typename Variables::Value;
+  using Pair = SidePair<Value>;
+
+  GPUPROJ_MEMBER Interior(const Algebra& algebra, Factor& factor, const Point& point,
+                          Variables& variables, Pieces<Real> memory)
+      : algebra_(algebra),
+        factor_(factor),
+        point_(point),
+        variables_(variables),
+        freedom_(memory.take(variables.length())),
+        predicted_(memory.take(variables.length())),
+        corrected_(memory.take(variables.length())),
+        centring_(memory.take(variables.length())),
+        multipliers_(memory.take(algebra.m)),
+        predictor_(memory.take(factor.nodes())),
+        corrector_(memory.next) {}
+
+  // Those to start from go here.
+  GPUPROJ_MEMBER Real* multipliers() const { return multipliers_; }
+  // After a step: the multipliers of the rows whose force exceeds their slack, and else zeros.
+  GPUPROJ_MEMBER const Real* active_multipliers() const { return centring_ + algebra_.n; }
+
+  // Rounds off the corner of each bound at the multipliers given, over about the largest gap. The
+  // pairs come out centred, and a good start keeps what it knows.
+  GPUPROJ_MEMBER InteriorState<Real> start(const Real& size) const {
+    Real *const unclipped = predicted_, *const x = corrected_;
+    algebra_.each_column(multipliers_, [&](int j, const Product<Real>& pull) GPUPROJ_LAMBDA {
+      unclipped[j] = point_.y[j] + pull.sum;
+      x[j] = clip(unclipped[j], Real(point_.lower[j]), Real(point_.upper[j]));
+    });
+    Real gap = Real(kLeastWidth) * size;
+    algebra_.each_row(x, [&](int i, const Product<Real>& activity) GPUPROJ_LAMBDA {
+      const Real target = row_target(multipliers_[i], activity.sum, Real(point_.row_lower[i]),
+                                     Real(point_.row_upper[i]));
+      unclipped[algebra_.n + i] = target - multipliers_[i];
+      gap = larger(gap, magnitude(target - activity.sum));
+    });
+    algebra_.take_largest(gap);
+    const Real width = Real(kStartWidth) * gap;
+    variables_.place_walls(unclipped, width);
+    Value pairs(0);
+    variables_.each_pull(multipliers_, [&](int v, const Value& pull) GPUPROJ_LAMBDA {
+      variables_.each_side(v, [&](Pair& pair, const auto& wall) GPUPROJ_LAMBDA {
+        const Pair centred = centred_pair(slack_at(wall, at(unclipped, v)), Value(width * width));
+        pair = {wall.or_else(centred.slack, 1), wall.or_else(centred.force, 0)};
+        pairs += wall.or_else(Value(1), 0);
+      });
+      linearize(v, pull);
+    });
+    return {width, variables_.total(pairs), Real(0), Real(0), Real(0)};
+  }
+
+  // `pace` is 1, or 0 for a point that is to stay.
+  GPUPROJ_MEMBER void take_step(InteriorState<Real>& state, double shift, const Real& pace) const {
+    Real aim, reach;
+    for (bool is_first = all(state.products == Real(0));; is_first = false) {
+      factorize(shift);
+      aim = predict(state.pairs, reach);
+      if (!is_first || !any(pace * reach + (Real(1) - pace) < Real(kCrampedStep))) break;
+      start_anew(choose(reach < Real(kCrampedStep), pace, Real(0)), state.pairs);
+    }
+    const Value centre(aim);
+    state.length = pace * smaller(Real(1), Real(kShareOfBoundary) * correct(centre));
+    move(state, centre);
+  }
+
+ private:
+  static constexpr double kShareOfBoundary = 0.99;
+  static constexpr double kCrampedStep = 0.1;  // of the first predictor
+  static constexpr double kSettled = 3e-4;  // the weight of doubts that one exact step removes
+
+  GPUPROJ_MEMBER Value& at(Real* vector, int v) const { return variables_.at(vector, v); }
+
+  template <class AnyWall>
+  GPUPROJ_MEMBER static Value slack_at(const AnyWall& wall, const Value& value) {
+    return wall.or_else(wall.sign * (value - wall.bound), 1);
+  }
+
+  // The pair with that product whose slack exceeds its force by `lead`.
+  GPUPROJ_MEMBER static Pair centred_pair(const Value& lead, const Value& product) {
+    const Value half = Value(0.5) * lead;
+    const Value big = magnitude(half) + square_root(half * half + product), small = product / big;
+    return {choose(half > Value(0), big, small), choose(half > Value(0), small, big)};
+  }
+
+  // Sets how freely v moves, and where the predictor takes it if the multipliers stay.
+  GPUPROJ_MEMBER void linearize(int v, const Value& pull) const {
+    const Value anchor = variables_.anchor(v);
+    Value stiffness = variables_.own_stiffness(v), moment = anchor + pull;
+    variables_.each_side(v, [&](const Pair& pair, const auto& wall) GPUPROJ_LAMBDA {
+      const Value ratio = pair.force / pair.slack;
+      stiffness += ratio;
+      moment += ratio * wall.bound + wall.sign * pair.force;
+    });
+    const auto is_fixed = variables_.is_fixed(v);
+    const Value freedom = at(freedom_, v) = choose(is_fixed, Value(0), Value(1) / stiffness);
+    at(predicted_, v) = choose(is_fixed, anchor, moment * freedom);
+  }
+
+  GPUPROJ_MEMBER void factorize(double shift) const {
+    Real* const diagonal = corrected_;
+    algebra_.each(algebra_.m, [&](int i) GPUPROJ_LAMBDA {
+      diagonal[i] = freedom_[algebra_.n + i] + Real(shift);
+    });
+    factor_.factorize(freedom_, diagonal);
+  }
+
+  // The first start takes slacks and forces to be of one size. Under a stiff metric they are not,
+  // and its steps would creep. So the points with `is_cramped` 1 take Mehrotra's own start: the
+  // whole predictor, with slacks and forces each raised until they are well inside.
+  GPUPROJ_MEMBER void start_anew(const Real& is_cramped, const Real& pairs) const {
+    const Value zero(0);
+    const auto predicted = [&](int v, const Pair& pair, const auto& wall) GPUPROJ_LAMBDA {
+      const Value slack = slack_at(wall, at(predicted_, v));
+      return Pair{wall.or_else(slack, 0), pair.force * (Value(1) - slack / pair.slack)};
+    };
+    Pair depths{zero, zero}, sums{zero, zero};
+    Value products(0);
+    variables_.each([&](int v) GPUPROJ_LAMBDA {
+      variables_.each_side(v, [&](const Pair& pair, const auto& wall) GPUPROJ_LAMBDA {
+        const Pair end = predicted(v, pair, wall);
+        depths = {larger(depths.slack, zero - end.slack), larger(depths.force, zero - end.force)};
+        sums = {sums.slack + end.slack, sums.force + end.force};
+        products += end.slack * end.force;
+      });
+    });
+    const Real slack = Real(1.5) * variables_.largest(depths.slack),
+               force = Real(1.5) * variables_.largest(depths.force);
+    const Real slacks = variables_.total(sums.slack) + pairs * slack,
+               forces = variables_.total(sums.force) + pairs * force;
+    const Real half = Real(0.5) * (variables_.total(products) + slack * forces + force * slacks -
+                                   pairs * slack * force);
+    const Pair lift{Value(slack + half / forces), Value(force + half / slacks)};
+    const auto moves = (is_cramped > Real(0)) & (half > Real(0));
+    algebra_.each(algebra_.m, [&](int i) GPUPROJ_LAMBDA {
+      multipliers_[i] += choose(moves, predictor_[i], Real(0));
+    });
+    variables_.each_pull(multipliers_, [&](int v, const Value& pull) GPUPROJ_LAMBDA {
+      variables_.each_side(v, [&](Pair& pair, const auto& wall) GPUPROJ_LAMBDA {
+        const Pair end = predicted(v, pair, wall);
+        pair = {choose(moves, wall.or_else(end.slack + lift.slack, 1), pair.slack),
+                choose(moves, wall.or_else(end.force + lift.force, 0), pair.force)};
+      });
+      linearize(v, pull);
+    });
+  }
+
+  // The change in the multipliers that makes `values` meet the rows.
+  GPUPROJ_MEMBER void balance(const Real* values, Real* change) const {
+    algebra_.each_row(values, [&](int i, const Product<Real>& activity) GPUPROJ_LAMBDA {
+      change[i] = values[algebra_.n + i] - activity.sum;
+    });
+    factor_.solve(change);
+  }
+
+  // Returns the product of slack and force for the corrector to aim at. `step` is how far the
+  // predictor could go.
+  GPUPROJ_MEMBER Real predict(const Real& pairs, Real& step) const {
+    balance(predicted_, predictor_);
+    const Value one(1);
+    Value steepest(1), products(0), crossings(0);
+    variables_.each_pull(predictor_, [&](int v, const Value& pull) GPUPROJ_LAMBDA {
+      const Value freedom = at(freedom_, v), goal = at(predicted_, v) + pull * freedom;
+      Value centring(0), correction(0);
+      variables_.each_side(v, [&](const Pair& pair, const auto& wall) GPUPROJ_LAMBDA {
+        // The slack changes by the share kept - 1, and the force by -kept.
+        const Value inverse = one / pair.slack, kept = slack_at(wall, goal) * inverse;
+        const Value crossing = pair.force * kept * (one - kept);
+        steepest = larger(steepest, larger(kept, one - kept));
+        products += pair.slack * pair.force;
+        crossings += pair.slack * crossing;
+        centring += wall.sign * inverse;
+        correction -= wall.sign * crossing;
+      });
+      at(predicted_, v) = goal;
+      at(centring_, v) = centring * freedom;
+      at(corrected_, v) = correction * freedom;
+    });
+    step = Real(1) / variables_.largest(steepest);
+    const Real sum = variables_.total(products);
+    const Real left = Real(1) - step + step * step * variables_.total(crossings) / sum;
+    const Real share = clip(left, Real(0), Real(1));
+    return share * share * share * sum / pairs;
+  }
+
+  // The full step's change in a pair, as a share of each member.
+  template <class AnyWall>
+  GPUPROJ_MEMBER Pair rates(int v, const Pair& pair, const AnyWall& wall,
+                            const Value& centre) const {
+    const Value one(1), force = wall.or_else(pair.force, 1);
+    const Value inverse = one / (pair.slack * force), per_slack = inverse * force;
+    const Value predicted = slack_at(wall, at(predicted_, v)) * per_slack;
+    const Value corrected = slack_at(wall, at(corrected_, v)) * per_slack;
+    return {corrected - one,
+            wall.or_else(centre * inverse - predicted * (one - predicted) - corrected, 0)};
+  }
+
+  // Returns the step to the boundary.
+  GPUPROJ_MEMBER Real correct(const Value& centre) const {
+    variables_.each([&](int v) GPUPROJ_LAMBDA { at(corrected_, v) += centre * at(centring_, v); });
+    balance(corrected_, corrector_);
+    Value steepest(-1e-10);
+    variables_.each_pull(corrector_, [&](int v, const Value& pull) GPUPROJ_LAMBDA {
+      at(corrected_, v) += at(predicted_, v) + pull * at(freedom_, v);
+      variables_.each_side(v, [&](const Pair& pair, const auto& wall) GPUPROJ_LAMBDA {
+        const Pair rate = rates(v, pair, wall, centre);
+        steepest = smaller(steepest, smaller(rate.slack, rate.force));
+      });
+    });
+    return Real(1) / variables_.largest(Value(0) - steepest);
+  }
+
+  GPUPROJ_MEMBER void move(InteriorState<Real>& state, const Value& centre) const {
+    const Real length = state.length;
+    algebra_.each(algebra_.m, [&](int i) GPUPROJ_LAMBDA {
+      multipliers_[i] += length * (predictor_[i] + corrector_[i]);
+    });
+    state.infeasibility = state.infeasibility * (Real(1) - length);
+    const Value step(length), zero(0);
+    Value doubt(Real(kSettled) * state.infeasibility), products(0);
+    variables_.each_pull(multipliers_, [&](int v, const Value& pull) GPUPROJ_LAMBDA {
+      variables_.each_side(v, [&](Pair& pair, const auto& wall) GPUPROJ_LAMBDA {
+        const Pair rate = rates(v, pair, wall, centre);
+        const Value slack = pair.slack + step * rate.slack * pair.slack;
+        const Value force = pair.force + step * rate.force * pair.force;
+        // A pair is as good as settled once its smaller member falls and its larger one stays.
+        const Value lead = choose(slack > force, rate.slack - rate.force, rate.force - rate.slack);
+        const Value overlap = smaller(slack, force);
+        doubt = larger(doubt, choose(lead > Value(0.5), Value(kSettled) * overlap, overlap));
+        products += slack * force;
+        pair = {slack, force};
+      });
+      linearize(v, pull);
+      if (variables_.has_rows(v)) note_if_active(v, zero - pull);
+    });
+    state.doubt = variables_.largest(doubt);
+    state.products = variables_.total(products);
+  }
+
+  GPUPROJ_MEMBER void note_if_active(int v, const Value& multiplier) const {
+    Value kept = choose(variables_.is_fixed(v), multiplier, Value(0));
+    variables_.each_side(v, [&](const Pair& pair, const auto& wall) GPUPROJ_LAMBDA {
+      kept = choose(wall.sign * multiplier > pair.slack, multiplier, kept);
+    });
+    at(centring_, v) = choose(magnitude(kept) < Value(infinity()), kept, Value(0));
+  }
+
+  const Algebra& algebra_;
+  Factor& factor_;
+  const Point& point_;
+  Variables& variables_;
+  Real *const freedom_, *const predicted_, *const corrected_, *const centring_;
+  Real *const multipliers_, *const predictor_, *const corrector_;
+};
+
+// The part of `Variables` for those who take one variable at a time.
+template <class Real, class Algebra>
+struct SingleVariables {
+  using Value = Real;
+
+  GPUPROJ_MEMBER int length() const { return algebra.n + algebra.m; }
+  GPUPROJ_MEMBER static Real& at(Real* vector, int v) { return vector[v]; }
+  GPUPROJ_MEMBER bool has_rows(int v) const { return v >= algebra.n; }
+  GPUPROJ_MEMBER Real total(Real value) const { return algebra.add_up(value), value; }
+  GPUPROJ_MEMBER Real largest(Real value) const { return algebra.take_largest(value), value; }
+
+  template <class Visit>
+  GPUPROJ_MEMBER void each(Visit visit) const {
+    algebra.each(length(), visit);
+  }
+
+  template <class Visit>
+  GPUPROJ_MEMBER void each_pull(const Real* multipliers, Visit visit) const {
+    algebra.each_column(
+        multipliers, [&](int j, const Product<Real>& pull) GPUPROJ_LAMBDA { visit(j, pull.sum); });
+    algebra.each(algebra.m,
+                 [&](int i) GPUPROJ_LAMBDA { visit(algebra.n + i, Real(0) - multipliers[i]); });
+  }
+
+  const Algebra& algebra;
+};
+
+}  // namespace gpuproj

@@ -1,0 +1,48 @@
+"""Many calls on one projector, against planted answers. GPUPROJ_SOAK=first:last runs those seeds."""
+
+import os
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from soak import scenes
+
+from gpuproj import Projector
+
+FIRST, LAST = map(int, os.environ.get("GPUPROJ_SOAK", "0:56").split(":"))
+
+
+def play(scene, device):
+    """Returns the stages that it reached."""
+    projector = Projector(scene.polyhedron, device, weights=scene.weights)
+    reached, last = set(), None
+    for number, call in enumerate(scene.calls()):
+        where = f"{scene.family.__name__}, call {number}"
+        is_warm = last is not None and len(last.x) == len(call.X) and scene.rng.random() < 0.3
+        last = projector.project(call.Y, warm_start=last if is_warm else None, **call.keywords)
+        assert last.solved.all(), where
+        assert_allclose(last.x, call.X, rtol=1e-6, atol=1e-6, err_msg=where)
+        reached |= {*last.stats.stage, last.stats.route}
+        if call.is_smooth and scene.family is not scenes.blocks:
+            cotangent = scene.rng.normal(size=call.X.shape)
+            found, known = projector.vjp(last, cotangent).y, scene.gradient(call, 0, cotangent[0])
+            assert_allclose(found[0], known, atol=1e-6 * abs(known).max(initial=1), err_msg=where)
+            assert np.isfinite(found).all(), where
+    return reached
+
+
+@pytest.mark.parametrize("seed", range(FIRST, LAST))
+def test_planted_answers(device, seed, request):
+    if "emulated" in request.node.name and seed % 5:
+        return pytest.skip("the emulator is slow, so it takes one seed in five")
+    play(scenes.Scene(seed), device)
+
+
+def test_the_scenes_reach_every_route(request):
+    reached = set().union(*(play(scenes.Scene(seed), "cpu") for seed in range(56)))
+    request.getfixturevalue("routes_only")
+    reached |= play(scenes.Scene(0, scenes.blocks), "cpu") | play(scenes.Scene(8), "cpu")
+    assert reached >= {
+        *("box", "disjoint_rows", "chains", "small", "dense", "multilevel", "general"),
+        *("sparsa", "shared_face", "newton", "finisher"),
+    }
