@@ -17,6 +17,7 @@ from gpuproj._prepare.reduction import NO_WEIGHTS, Model
 ROUNDOFF, FREE_DOUBT = 1e-16, 1e-13  # as in kernels/shared/kkt_error.h
 BLUR_SHARE = 0.01  # of `tol`, from which a nearer y is worth a try
 LEAST_SHARE = 1e-8  # of its block's largest, below which a multiplier may be rounding
+SHORT_OF_ONE = 1 - 2.0**-50  # so that what is left of a mask is again a mask, not its opposite
 SUSPECT_TERMS = 1e4  # over x and y
 
 
@@ -37,7 +38,7 @@ class Loudness:
             doubt = FREE_DOUBT * terms
             is_free = (unclipped >= lower - doubt) & (unclipped <= upper + doubt) & (lower < upper)
             self._terms, self._x = blocks.largest(is_free * terms), blocks.largest(x)
-            self._forces = np.abs(multipliers) * abs(A).activity(np.ones_like(y))
+            self._forces = np.abs(multipliers) * abs(A).activity(np.ones_like(y) / weights)
             # In the norm's own units, where wide weights alone make no multiplier look large.
             sizes = blocks.largest(roots * x) + blocks.largest(roots * is_free * y)
             ratios = blocks.largest(roots * is_free * terms) / np.maximum(sizes, 1e-308)
@@ -50,10 +51,12 @@ class Loudness:
     def blurring_part(self, tol: float) -> Floats:
         """The large multipliers of the blocks whose x is blurred, and else zeros."""
         blocks = self._blocks
-        is_blurred = ROUNDOFF * self._terms > BLUR_SHARE * tol * self._x
-        least = LEAST_SHARE * blocks.largest_of_rows(self._forces)
+        strongest = blocks.largest_of_rows(self._forces)
+        # Rounding may have left no variable free, and then the multipliers alone show it.
+        is_blurred = ROUNDOFF * np.maximum(self._terms, strongest) > BLUR_SHARE * tol * self._x
+        least = LEAST_SHARE * strongest
         counts = self._forces >= np.where(is_blurred, least, np.inf)[:, blocks.of_row]
-        return np.where(counts & np.isfinite(self._multipliers), self._multipliers, 0)
+        return SHORT_OF_ONE * np.where(counts & np.isfinite(self._multipliers), self._multipliers, 0)
 
 
 class Origin:
