@@ -64,7 +64,8 @@ def kkt_error(P, Y, X, multipliers, weights=1.0, counts_blur=True, **bounds):
     sizes, drifts = np.abs(X) + free * np.minimum(leeway, scale), np.abs(X - stationary)
     with np.errstate(over="ignore"):
         errors.append(gaps / np.maximum(sizes @ np.abs(A).T, TINY))
-        errors.append(drifts / np.maximum(np.minimum(np.abs(X) + terms, top) + 1e-5 * loudest, TINY))
+        local = np.minimum(np.abs(X) + terms, top) + 1e-5 * loudest
+        errors.append((drifts - 16e-16 * terms) / np.maximum(local, TINY))
         if counts_blur:
             errors.append(np.maximum(drifts, 1e-16 * loudest) / np.maximum(scale, TINY))
     return np.concatenate(errors, axis=-1).max(axis=-1)

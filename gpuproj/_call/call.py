@@ -16,9 +16,10 @@ class Call:
     timeline: Timeline
     # The share of |y| that floors the error's denominator. Less than 1 makes the error stricter.
     floor_share: float = 1.0
-    # In a round of `linprog`, entries far beyond their bounds are no masks. The blur of its distant
-    # y, and a narrow miss of the certificate, are left to the next round.
-    is_lp_round: bool = False
+    # Of the blur in the error. It is below 1 for a caller that has a certificate of its own.
+    blur_weight: float = 1.0
+    # False for a caller that moves y and tries again itself: no mask is cut, and no miss is retried.
+    adapts: bool = True
     aim: float = FIRST_AIM  # the share of `tol` that the kernels go for
     is_last: bool = False  # so that nothing need be kept for a later call
     # For each chunk with an empty set: by what share of its rows' sizes, at the least.

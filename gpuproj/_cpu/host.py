@@ -91,7 +91,7 @@ class Host:
             self._leave(chunk, out)
             return memory
         memory = self._attempt(plan, chunk, out, memory, call, 1.0)
-        if (out.status == Status.INFEASIBLE if call.is_lp_round else out.status).any():
+        if (out.status if call.adapts else out.status == Status.INFEASIBLE).any():
             Recovery(self.model, self.plans, self._attempt, chunk, out, call).run(plan)
             is_empty = out.status == Status.INFEASIBLE
             out.x[is_empty], out.error[is_empty] = np.nan, np.inf
@@ -119,7 +119,7 @@ class Host:
         memory = plan.route.solve(work, memory)
 
         results = out.x, out.multipliers, out.error, out.status
-        rules = call.tol, not call.is_lp_round
+        rules = call.tol, call.blur_weight
         if mapping.deliver(kernels_for(count), given, reduced, *rules, *results):
             out.stages[outcome == PENDING] = Stage.NONE
             self._certify_rays(chunk, np.flatnonzero((outcome == EMPTY) & (out.status != 0)), out)

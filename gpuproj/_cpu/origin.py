@@ -56,7 +56,9 @@ class Loudness:
         is_blurred = ROUNDOFF * np.maximum(self._terms, strongest) > BLUR_SHARE * tol * self._x
         least = LEAST_SHARE * strongest
         counts = self._forces >= np.where(is_blurred, least, np.inf)[:, blocks.of_row]
-        return SHORT_OF_ONE * np.where(counts & np.isfinite(self._multipliers), self._multipliers, 0)
+        return SHORT_OF_ONE * np.where(
+            counts & np.isfinite(self._multipliers), self._multipliers, 0
+        )
 
 
 class Origin:

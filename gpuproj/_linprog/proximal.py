@@ -166,7 +166,8 @@ class ProximalSolver:
             start,
             self._seconds_left(),
             floor_share=share,
-            is_lp_round=True,
+            blur_weight=0,
+            adapts=False,
         )
         return result, result.multipliers / steps[:, blocks.of_row]
 

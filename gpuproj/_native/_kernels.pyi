@@ -74,7 +74,7 @@ class Reduction:
         given: Given,
         reduced: Points,
         tol: float,
-        counts_blur: bool,
+        blur_weight: float,
         x: NDArray[Any],
         multipliers: Floats,
         errors: Floats,

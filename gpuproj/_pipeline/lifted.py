@@ -70,6 +70,8 @@ class LiftedEngine:
         if gpu and batch.is_on_device:
             resident = gpu.kept(self, DeviceMetric, self.model, self.metric, self._joined)
         call.aim = min(call.aim, max(call.aim * LIFTED_AIM, LEAST_TOLERANCE / call.tol))
+        # The small weights make the lifted terms loud, which says nothing of those on Q itself.
+        call.blur_weight *= float((self.metric.own_weights / self.metric.diagonal).min())
         with np.errstate(all="ignore"):
             if resident:
                 given = self._lift_on_device(resident, batch)

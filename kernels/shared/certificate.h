@@ -9,9 +9,7 @@ constexpr int kUnconnected = 0;  // the block of the empty rows and columns
 
 template <class Real>
 struct KktError {
-  GPUPROJ_MEMBER Real whole() const {
-    return larger(blur, backward);
-  }  // a NaN in the blur is a fault
+  GPUPROJ_MEMBER Real whole() const { return larger(blur, backward); }
 
   // How far the data must change for x to be exact, beyond the rounding of y + A'multipliers. More
   // steps can lower it. `drift` is its part in the columns.
@@ -118,7 +116,7 @@ class Certificate {
       const Real terms = magnitude(sizes_[j]), noise = Real(kBlockRounding) * block.loudest;
       const Real overall = Real(point_.size) + (terms - smaller(y, terms));
       const Real local = smaller(x + terms, larger(x, block.largest)) + noise;
-      raise_by_share(drift, drifts_[j], smaller(overall, local));
+      raise_by_share(drift, drifts_[j] - Real(16 * kRoundoff) * terms, smaller(overall, local));
       const Real scale = larger(x, block.scale());
       raise_by_share(blur, larger(drifts_[j], Real(kRoundoff) * block.loudest), scale);
       const Real leeway = smaller(y, block.largest) + Real(kOwnRounding) * terms + noise;

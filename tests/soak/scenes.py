@@ -167,7 +167,9 @@ class Scene:
         """Each point fixes some variables at zero, and its rows move with that."""
         is_absent = self.rng.random(X.shape) < 0.1
         if self.A.shape[0]:
-            is_absent |= np.abs(self.A[self.rng.integers(self.A.shape[0], size=len(X))].toarray()) > 0
+            is_absent |= (
+                np.abs(self.A[self.rng.integers(self.A.shape[0], size=len(X))].toarray()) > 0
+            )
         shift = (X * is_absent) @ self.A.T
         rows = [side - shift for side in self.sides[:2]]
         return X * ~is_absent, rows + [np.where(is_absent, 0, side) for side in self.sides[2:]]

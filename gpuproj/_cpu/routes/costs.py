@@ -34,6 +34,8 @@ SUPERNODAL_STEP = Sizes(
 )
 # For one point in the finisher, before any has been seen. After that it counts its own work.
 FINISHER_GUESS = Sizes(fixed=1000, rows=160, columns=160, entries=40, fill=40, flops=0.25)
+CACHE_BYTES = 4e6  # a tile's factor that is larger waits for memory, and a flop costs double
+PRECISE_FLOP = 8  # in a factor of twice the digits
 NEWTON_TURNOVER = 1.5  # SpaRSA steps, for a point to leave its lane and the next to enter
 NARROW_TILE_SHARE = 0.4  # of a wide tile's work
 LONE_INTERIOR_SHARE = 0.33  # of a wide tile's work, for the interior method on one point
@@ -53,7 +55,6 @@ MEAN_PATIENCE = 0.15  # the interior method gives a better start, so the finishe
 WARM_PATIENCE = 1.0
 TRIAL_PATIENCE = 1.5  # for the first point, and 1 for each further one
 LEFTOVER_PATIENCE = 2.0  # with the points that the chosen method has left
-POLISH_PATIENCE = 2.0  # with those that the interior method has left, before the precise one
 NEWTON_PATIENCE = 1.3  # with one point, over what the mean point may take
 INTERIOR_TRIAL_MARGIN = 0.8  # it gets a trial unless another method costs less than this
 
@@ -92,6 +93,9 @@ class Costs:
         self.shared_face_step = sizes.times(SHARED_FACE_STEP)
         self.newton_step = sizes.times(NEWTON_STEP)
         self.interior_step = sizes.times(INTERIOR_STEP)
+        if sizes.fill * 8 * lanes > CACHE_BYTES:
+            self.interior_step += sizes.flops * INTERIOR_STEP.flops
+        self.precise_step = self.interior_step + PRECISE_FLOP * sizes.flops
         self.finisher_guess = sizes.times(FINISHER_GUESS)
         supernodal, in_panels = (
             sizes.times(SUPERNODAL_STEP),

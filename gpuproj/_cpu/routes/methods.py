@@ -125,10 +125,10 @@ class Methods:
         if not is_alone or (pending > 2 and not is_supernodal):
             self.newton(head, POLISH_STEPS, damping=0)
         if structure.fits_lanes:
-            self.finish(
-                head, costs.POLISH_PATIENCE * self.interior_work(pending) + costs.TRIAL_OVERHEAD
-            )
-        self.precise(head) if structure.fits_lanes else self.finish(head)
+            tiles = math.ceil(self.work.pending(head) / kernels.lanes)
+            price = tiles * costs.INTERIOR_STEPS * self.costs.precise_step
+            self.finish(head, price + costs.TRIAL_OVERHEAD)
+        self.precise(head)
 
     def precise(self, head: int) -> None:
         """The same with a factor of twice the digits, for faces that are too ill-conditioned."""

@@ -27,7 +27,7 @@ class WithOneScale:
         self._route, self._problem = route, rows.problem
 
     def solve(self, work: Work, memory: Memory) -> Memory:
-        return self._tame(work, memory, (np.inf,) if work.call.is_lp_round else MASK_REACHES)
+        return self._tame(work, memory, MASK_REACHES if work.call.adapts else (np.inf,))
 
     def _tame(self, work: Work, memory: Memory, reaches: tuple[float, ...]) -> Memory:
         problem, arrays = self._problem, work.arrays

@@ -97,8 +97,10 @@ Neighbour Finisher::neighbour() const {
 
 Outcome Finisher::solve(double tolerance, double most_work, Stop& stop) {
   const Outcome outcome = converge(tolerance, most_work, stop);
-  if (outcome == kFinished) sharpen(tolerance, stop);
-  return outcome;
+  if (outcome != kFinished) return outcome;
+  // A caller that limits the work has another method to turn to.
+  const bool is_sharp = sharpen(tolerance, stop);
+  return is_sharp || most_work == kInfinity ? kFinished : kPending;
 }
 
 Outcome Finisher::converge(double tolerance, double most_work, Stop& stop) {
@@ -118,27 +120,29 @@ Outcome Finisher::converge(double tolerance, double most_work, Stop& stop) {
 }
 
 // More steps on an ill-conditioned face, where gaps within the tolerance leave x in doubt. It ends
-// on the iterate with the least gaps among those that pass.
-void Finisher::sharpen(double tolerance, Stop& stop) {
+// on the iterate with the least gaps among those that pass, and returns whether they are small.
+bool Finisher::sharpen(double tolerance, Stop& stop) {
   double best = kInfinity, milestone = kInfinity;
   for (int idle_steps = 0, steps = 0; idle_steps < kSharpeningPatience; ++idle_steps, ++steps) {
     const double gap = iterate_.unit_gap();
     if (gap < 0.5 * milestone) milestone = gap, idle_steps = 0;
     if (gap < best && (steps == 0 || iterate_.whole_error(tolerance, effort_) <= tolerance)) {
-      if (iterate_.forward_error(amplification_, tolerance, effort_) <= tolerance) return;
+      if (iterate_.forward_error(amplification_, tolerance, effort_) <= tolerance) return true;
       best = gap;
       best_multipliers_ = iterate_.multipliers;
       best_x_ = iterate_.x;
     }
+    if (steps == 1 && shift_ > least_shift_) factor_.set_shift(shift_ = least_shift_);
     is_local_ = true;
     error_ = tolerance;
     iterate_.attend_to_small_rows(effort_);
     if (!(iterate_.subgradient_norm > 0) || stop.requested()) break;
     if (!take_step(tolerance, effort_.iterations == 0, stop)) break;
   }
-  if (!(best < kInfinity)) return;
+  if (!(best < kInfinity)) return false;
   iterate_.multipliers = best_multipliers_;
   iterate_.x = best_x_;
+  return best <= 10 * kNoise;
 }
 
 // Step 2 of DASS: stay on the face until it is solved well, compared with the whole. Returns false
@@ -242,6 +246,8 @@ bool Finisher::take_newton_step(Stop& stop) {
   if (calm_steps_ >= 2 && has_factor && error_ > kNoise) {
     conjugate_direction();
     options = {1e-6 * factor_.shift(), 2e6, true};
+  } else {
+    last_energy_ = 0;
   }
   search_.advance(iterate_, options, effort_);
   calm_steps_ = search_.breakpoints_passed ? 0 : calm_steps_ + 1;
@@ -285,7 +291,7 @@ void Finisher::adapt_shift(bool was_cut_short, double curvature) {
 // the factor as the preconditioner, remove those one by one.
 void Finisher::conjugate_direction() {
   const double energy = search_.slope;
-  if (calm_steps_ > 2) {
+  if (last_energy_ > 0) {
     double overlap = 0;
     for (int i = 0; i < iterate_.problem.m(); ++i) overlap += direction_[i] * last_gradient_[i];
     const double share = larger((energy - overlap) / last_energy_, 0.0);

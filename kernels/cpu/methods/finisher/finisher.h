@@ -38,7 +38,7 @@ class Finisher {
   void load(const Points& points, int point);
   Outcome solve(double tolerance, double most_work, Stop& stop);
   Outcome converge(double tolerance, double most_work, Stop& stop);
-  void sharpen(double tolerance, Stop& stop);
+  bool sharpen(double tolerance, Stop& stop);
   bool take_step(double tolerance, bool restart, Stop& stop);
   bool has_converged(double tolerance);
   bool has_stalled();
