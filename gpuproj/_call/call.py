@@ -16,9 +16,8 @@ class Call:
     timeline: Timeline
     # The share of |y| that floors the error's denominator. Less than 1 makes the error stricter.
     floor_share: float = 1.0
-    # Of the blur in the error. It is below 1 for a caller that has a certificate of its own.
-    blur_weight: float = 1.0
-    # False for a caller that moves y and tries again itself: no mask is cut, and no miss is retried.
+    counts_blur: bool = True  # False for a caller that has a certificate of its own
+    # False for a caller that moves y and tries again itself: no mask is cut, no miss retried.
     adapts: bool = True
     aim: float = FIRST_AIM  # the share of `tol` that the kernels go for
     is_last: bool = False  # so that nothing need be kept for a later call

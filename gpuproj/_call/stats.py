@@ -6,7 +6,7 @@ import os
 import threading
 import time
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -125,3 +125,9 @@ class Stats:
         stages = ", ".join(f"{count} by {name}" for name, count in zip(names, counts, strict=True))
         seconds = self.seconds.get("total", 0)
         return f"<Stats: {self.device}, route {self.route}, {stages}, {seconds:.3g} s>"
+
+
+def reshaped(stats: Stats, shape: tuple[int, ...]) -> Stats:
+    """From those of a flat batch."""
+    counters = stats._counters.reshape(*shape, stats._counters.shape[1])
+    return replace(stats, _counters=counters, _stages=stats._stages.reshape(shape))

@@ -119,8 +119,8 @@ class Host:
         memory = plan.route.solve(work, memory)
 
         results = out.x, out.multipliers, out.error, out.status
-        rules = call.tol, call.blur_weight
-        if mapping.deliver(kernels_for(count), given, reduced, *rules, *results):
+        lanes = kernels_for(count)
+        if mapping.deliver(lanes, given, reduced, call.tol, call.counts_blur, *results):
             out.stages[outcome == PENDING] = Stage.NONE
             self._certify_rays(chunk, np.flatnonzero((outcome == EMPTY) & (out.status != 0)), out)
         call.timeline.add("certify", work.clock)

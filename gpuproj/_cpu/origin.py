@@ -69,7 +69,7 @@ class Origin:
         self._signs = np.zeros((count, model.matrix.m))  # of the inequalities that are fixed
 
     def move(self, points: Indices, steps: Floats, chunk: Chunk) -> Chunk:
-        """Keep those points, which are the chunk's, and return their problem after one more step."""
+        """Keep those points, which are the chunk's, and give their problem after one more step."""
         model, bounds, y = self._model, chunk.bounds, np.empty_like(chunk.y)
         self._moves = np.concatenate([self._moves[points], steps[:, None]], axis=1)
         weights = NO_WEIGHTS if model.weights is None else model.weights

@@ -75,7 +75,7 @@ class Recovery:
         self._keep(better, points, subset, again)
 
     def _come_closer(self, plan: Plan) -> None:
-        """Where rounding in y + A'multipliers blurs x, solve from a nearer y with the same answer."""
+        """Where rounding in y + A'multipliers blurs x, solve from a nearer y with that answer."""
         model, out, tol, points = self.model, self.out, self.call.tol, self._inaccurate()
         if not len(points):
             return

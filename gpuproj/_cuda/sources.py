@@ -31,4 +31,5 @@ def source_of(name: str) -> str:
 
 
 def options_for(real: str) -> tuple[str, ...]:
-    return "--std=c++17", f"-DGPUPROJ_REAL={real}"
+    # The last makes a generic lambda a device function.
+    return "--std=c++17", f"-DGPUPROJ_REAL={real}", "-default-device"

@@ -30,7 +30,7 @@ FEWEST_GRADIENT_STEPS = 25  # that a factor must cost, for conjugate gradients t
 MOST_GRADIENT_STEPS = 3000
 # For a point at a time to beat the lanes.
 FEWEST_DENSE_ROWS, MOST_DENSE_ROWS, LEAST_DENSITY = 24, 1000, 0.5
-# With weights that differ by more, a residual that is small in their norm may be large in the caller's.
+# With weights further apart, a residual that is small in their norm may be large in the caller's.
 PLAIN_SPREAD = 1e3
 # Of the factors with twice the digits. The first disturbs dependent rows less.
 PRECISE_SHIFTS = 1e-17, 1e-23
@@ -255,9 +255,10 @@ def _give_up(points: Indices, found: Forces, count: int) -> None:
         if table is not None:
             table[points] = np.nan
     warnings.warn(
-        f"The derivatives of {len(points)} of {count} points are NaN, first at [{points[0]}] in the "
-        "flattened batch: their active rows are so nearly dependent that the linear system could not "
-        "be solved to rounding. Remove nearly parallel rows, or narrow the range of the weights.",
+        f"The derivatives of {len(points)} of {count} points are NaN, first at [{points[0]}] in "
+        "the flattened batch: their active rows are so nearly dependent that the linear system "
+        "could not be solved to rounding. Remove nearly parallel rows, or narrow the range of the "
+        "weights.",
         UnsolvedWarning,
         stacklevel=2,
     )

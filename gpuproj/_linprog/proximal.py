@@ -166,7 +166,7 @@ class ProximalSolver:
             start,
             self._seconds_left(),
             floor_share=share,
-            blur_weight=0,
+            counts_blur=False,
             adapts=False,
         )
         return result, result.multipliers / steps[:, blocks.of_row]

@@ -74,7 +74,7 @@ class Reduction:
         given: Given,
         reduced: Points,
         tol: float,
-        blur_weight: float,
+        counts_blur: bool,
         x: NDArray[Any],
         multipliers: Floats,
         errors: Floats,

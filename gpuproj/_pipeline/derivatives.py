@@ -53,7 +53,7 @@ def solve_faces(
     entries: AnyArray,
     wanted: Sequence[bool],
 ) -> list[AnyArray]:
-    """The system of kernels/cpu/faces/faces.h, with the metric W folded in so that it stays symmetric.
+    """The system of kernels/cpu/faces/faces.h, with the metric W folded in symmetrically.
 
     `moves` are a change in y, which acts as the force W times it, a force, and changes in the held
     bounds of the rows and of the variables. None stands for zeros. The results are W times the move

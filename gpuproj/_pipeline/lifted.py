@@ -13,6 +13,7 @@ from gpuproj._call.answers import round_within
 from gpuproj._call.batch import Batch, Chunk
 from gpuproj._call.call import Call
 from gpuproj._call.result import Result
+from gpuproj._call.stats import reshaped
 from gpuproj._call.status import Status
 from gpuproj._cpu.certificate import InMetric, errors_of
 from gpuproj._cuda.gpu import Gpu
@@ -27,6 +28,7 @@ from gpuproj._prepare.reduction import Model
 # A gap in t = B x moves x by that times the root of Q's condition, so the kernels aim far below
 # `tol`.
 LIFTED_AIM, LEAST_TOLERANCE = 1e-3, 1e-13
+SECOND_SHARE = 0.03  # of `tol`, for a point that passes when lifted but fails on Q itself
 
 
 class LiftedEngine:
@@ -70,42 +72,48 @@ class LiftedEngine:
         if gpu and batch.is_on_device:
             resident = gpu.kept(self, DeviceMetric, self.model, self.metric, self._joined)
         call.aim = min(call.aim, max(call.aim * LIFTED_AIM, LEAST_TOLERANCE / call.tol))
-        # The small weights make the lifted terms loud, which says nothing of those on Q itself.
-        call.blur_weight *= float((self.metric.own_weights / self.metric.diagonal).min())
         with np.errstate(all="ignore"):
             if resident:
                 given = self._lift_on_device(resident, batch)
+                certify = functools.partial(resident.certify, batch, tol=call.tol)
             else:
                 chunk = batch.chunk(slice(0, batch.count)).select(slice(None))
                 given = self._lift(batch, chunk)
-            given = {
-                name: array.reshape(*batch.shape, array.shape[1]) if array.ndim == 2 else array
-                for name, array in given.items()
-            }
-            lifted = Batch(self.inner.model.matrix, self.inner.model.bounds, given, xp)
-            found = self.inner.project(lifted, call, gpu, workers, advance)
-            x, multipliers, rays = (
-                xp.ascontiguousarray(array.reshape(batch.count, array.shape[-1])[:, :width])
-                for array, width in (
-                    (found.x, batch.n),
-                    (found.multipliers, batch.m),
-                    (found.certificate, batch.m),
+                certify = functools.partial(self._certify, batch, chunk, tol=call.tol)
+
+            def solve(where: Any, call: Call, advance: Callable[[int], None]) -> Result:
+                own = {
+                    name: each[where] if each.ndim == 2 else each for name, each in given.items()
+                }
+                lifted = Batch(self.inner.model.matrix, self.inner.model.bounds, own, xp)
+                return self.inner.project(lifted, call, gpu, workers, advance)
+
+            def cut(array: AnyArray, width: int) -> AnyArray:
+                return xp.ascontiguousarray(array[:, :width])
+
+            # The small weights make the lifted terms far louder than those on Q.
+            found = solve(slice(None), replace(call, counts_blur=False), advance)
+            exact, multipliers = cut(found.x, batch.n), cut(found.multipliers, batch.m)
+            x, error, is_within = certify(exact, multipliers)
+            if len(at := np.flatnonzero(found.solved & ~is_within)):
+                again = solve(
+                    xp.asarray(at), replace(call, tol=SECOND_SHARE * call.tol), lambda _: None
                 )
-            )
-            if resident:
-                x, error, is_within = resident.certify(batch, x, multipliers, call.tol)
-            else:
-                error = self._errors(chunk, x, multipliers)
-                is_within = error <= call.tol
-                x = x if batch.dtype == np.float64 else round_within(x, chunk.bounds, np)
+                kept = np.flatnonzero(np.isin(again.status, (Status.SOLVED, Status.INACCURATE)))
+                at, kept = xp.asarray(at[kept]), xp.asarray(kept)
+                exact[at] = cut(again.x[kept], batch.n)
+                multipliers[at] = cut(again.multipliers[kept], batch.m)
+                x, error, is_within = certify(exact, multipliers)
         failure = np.where(found.solved, Status.INACCURATE, found.status)
-        status = np.where(is_within.reshape(batch.shape), Status.SOLVED, failure).astype(np.int8)
-        x, multipliers, rays, error = (
-            each.reshape(batch.shape + each.shape[1:]) for each in (x, multipliers, rays, error)
+        status = np.where(is_within, Status.SOLVED, failure).astype(np.int8)
+        rays = cut(found.certificate, batch.m)
+        x, multipliers, rays, error, status = (
+            each.reshape(batch.shape + each.shape[1:])
+            for each in (x, multipliers, rays, error, status)
         )
-        return replace(
-            found, x=x, multipliers=multipliers, status=status, error=error, certificate=rays
-        )
+        stats = reshaped(found.stats, batch.shape)
+        found = replace(found, status=status, stats=stats, certificate=rays)
+        return replace(found, x=x, multipliers=multipliers, error=error)
 
     def _lift(self, batch: Batch, chunk: Chunk) -> dict[str, Floats]:
         own = chunk.bounds._asdict() | {"warm_start": chunk.start, "entries": chunk.entries}
@@ -128,15 +136,19 @@ class LiftedEngine:
         given = {name: extended(array, self._endings[name], xp) for name, array in own.items()}
         return given | {"Y": xp.concatenate([y, metric.B.activity(y)], axis=1)}
 
-    def _errors(self, chunk: Chunk, x: Floats, multipliers: Floats) -> Floats:
-        """The KKT error on the caller's own Q. See docs/accuracy.md."""
+    def _certify(
+        self, batch: Batch, chunk: Chunk, x: Floats, multipliers: Floats, tol: float
+    ) -> tuple[Any, ...]:
+        """As `DeviceMetric.certify`, on the caller's own Q. See docs/accuracy.md."""
         Q, diagonal = self.metric.Q, self.metric.diagonal
         origins = (
             x - (x - chunk.y) @ Q / diagonal,
             (np.abs(x) + np.abs(chunk.y)) @ abs(Q) / diagonal,
         )
         metric = InMetric(self._joined, np.array(origins, order="C"))
-        return errors_of(self.model, chunk, x, multipliers, metric).whole
+        error = errors_of(self.model, chunk, x, multipliers, metric).whole
+        rounded = x if batch.dtype == np.float64 else round_within(x, chunk.bounds, np)
+        return rounded, error, error <= tol
 
 
 class LiftedFaces:

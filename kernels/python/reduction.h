@@ -165,12 +165,12 @@ inline void bind_reduction(nb::module_& module) {
       .def(
           "deliver",
           [](const Reduction& self, const LaneKernels& kernels, const HeldGiven& given,
-             const HeldPoints& reduced, double tol, double blur_weight, const AnyOutput& x,
+             const HeldPoints& reduced, double tol, bool counts_blur, const AnyOutput& x,
              const Table<double>& multipliers, const Vector<double>& errors,
              const Vector<std::int8_t>& status) {
             require(given.count == reduced.count, "ragged points");
             return deliver(kernels, *given.problem, given, self, reduced.on(self.problem), tol,
-                           blur_weight, to_answers(given, x, multipliers, errors, status));
+                           counts_blur, to_answers(given, x, multipliers, errors, status));
           },
           kNoGil);
 }

@@ -146,7 +146,7 @@ class Interior {
  private:
   static constexpr double kShareOfBoundary = 0.99;
   static constexpr double kCrampedStep = 0.1;  // of the first predictor
-  static constexpr double kSettled = 3e-4;  // the weight of doubts that one exact step removes
+  static constexpr double kSettled = 3e-4;     // the weight of doubts that one exact step removes
 
   GPUPROJ_MEMBER Value& at(Real* vector, int v) const { return variables_.at(vector, v); }
 

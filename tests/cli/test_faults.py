@@ -1,10 +1,8 @@
 """The machine fails: disks, signals, memory and threads."""
 
-import resource
 import signal
 import subprocess
 import sys
-import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -23,34 +21,35 @@ from gpuproj._cpu.host import Host
 COMMAND = [sys.executable, "-m", "gpuproj"]
 
 
-@pytest.mark.parametrize("mishap", ["full disk", signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
+# The command, with a mishap once its output is open.
+WITH_A_MISHAP = """
+import os, resource, sys
+from gpuproj._cli import main
+from gpuproj._pipeline import Core
+
+def project(*arguments, project=Core.project, mishap=int(sys.argv.pop()), **options):
+    if mishap:
+        os.kill(os.getpid(), mishap)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, 100_000))
+    return project(*arguments, **options)
+
+Core.project = project
+sys.exit(main())
+"""
+FULL_DISK = 0
+
+
+@pytest.mark.parametrize("mishap", [FULL_DISK, signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
 def test_a_mishap_leaves_the_earlier_output(run, mishap):
     flow = application("flow")
     flow.save("p.npz")
-    np.save("y.npy", points(flow, 20 if mishap == "full disk" else 5000).astype(np.float16))
+    np.save("y.npy", points(flow, 20).astype(np.float16))
     Path("x.npy").write_text("earlier")
     before = set(Path().iterdir())
-    arguments = [
-        sys.executable,
-        "-m",
-        "gpuproj",
-        "project",
-        "p.npz",
-        "y.npy",
-        "-o",
-        "x.npy",
-        "--workers=1",
-    ]
-    with subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True) as child:
-        if mishap == "full disk":
-            resource.prlimit(child.pid, resource.RLIMIT_FSIZE, (100_000, 100_000))
-        else:
-            while set(Path().iterdir()) == before and child.poll() is None:
-                time.sleep(0.02)
-            time.sleep(0.2)
-            child.send_signal(mishap)
-        assert "nothing was written" in child.communicate()[1]
-    assert child.returncode == (3 if mishap == "full disk" else 130)
+    command = [sys.executable, "-c", WITH_A_MISHAP, "project", "p.npz", "y.npy", "-o", "x.npy"]
+    child = subprocess.run([*command, str(int(mishap))], capture_output=True, text=True)
+    assert "nothing was written" in child.stderr
+    assert child.returncode == (130 if mishap else 3)
     assert Path("x.npy").read_text() == "earlier"
     assert set(Path().iterdir()) == before
 
@@ -77,7 +76,6 @@ def test_a_tight_limit_on_memory_never_hangs(run, flag, megabytes, code):
         [*limited, "project", "p.npz", "y.npy", "-o", "x.npy"],
         capture_output=True,
         text=True,
-        timeout=100,
     )
     assert done.returncode == code, done.stderr
     assert ("out of memory" in done.stderr) == (code == 3)

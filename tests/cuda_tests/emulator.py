@@ -22,7 +22,7 @@ def build(code, options):
     text = HEADER.read_text().replace("#pragma once", "") + code
     text += "".join(f"EXPORT_KERNEL({kernel})\n" for kernel in kernels)
     flags = [
-        *options,
+        *(option for option in options if option != "-default-device"),
         "-shared",
         "-fPIC",
         "-fno-gnu-unique",

@@ -6,7 +6,6 @@ import os
 import signal
 import sys
 import threading
-import time
 
 import numpy as np
 import pytest
@@ -14,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from truth import assert_certified, proves_empty
 
 from bench.problems import application, points
-from gpuproj import Polyhedron, Projector, Status, UnsolvedWarning, project
+from gpuproj import Polyhedron, Projector, Status, UnsolvedWarning, _native, project
 from gpuproj._cpu.host import Host
 from gpuproj._cuda import pipeline, problem, solver, staging
 from gpuproj._cuda.gpu import Gpu
@@ -23,6 +22,7 @@ from gpuproj._cuda.model import DeviceModel
 
 P = application("birkhoff", 0.02)
 Y = points(P, 150)
+HUNG = 3600  # seconds: only a deadlock waits that long
 
 
 @pytest.fixture(autouse=True)
@@ -202,12 +202,12 @@ def test_the_cpu_finishes_while_the_device_iterates(gpu, impatient, launches, mo
 
     def wait_for_device(*arguments):
         finishing.set()
-        assert last_chunk.wait(30)
+        assert last_chunk.wait(HUNG)
         return solve(*arguments)
 
     def wait_for_cpu(launch):
         if launch.function == "certify" and launches.count("certify") == 3:
-            assert finishing.wait(30)
+            assert finishing.wait(HUNG)
             last_chunk.set()
 
     monkeypatch.setattr(Host, "solve", wait_for_device)
@@ -288,9 +288,11 @@ def test_a_time_limit_acts_between_launches(gpu, launches, monkeypatch):
     projector = Projector(P, "cuda")
     projector.project(Y[:4])
     launches.clear()
-    before_each(monkeypatch, Gpu, "run", lambda launch: time.sleep(0.1))
+    stop = _native.Stop(np.inf)
+    monkeypatch.setattr(_native, "Stop", lambda seconds: stop)
+    before_each(monkeypatch, Gpu, "run", lambda launch: len(launches) == 3 and stop.cancel())
     with pytest.warns(UnsolvedWarning):
-        result = projector.project(100 * Y[:4], time_limit=0.3)
+        result = projector.project(100 * Y[:4])
     assert (result.status == Status.TIME_LIMIT).all()
     assert len(launches) <= 8
 

@@ -1,6 +1,5 @@
 import signal
 import threading
-import time
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
@@ -13,6 +12,8 @@ from truth import assert_certified
 from bench.problems import application, points
 from gpuproj import Polyhedron, Projector, Status, UnsolvedWarning, project
 from gpuproj._cpu.host import Host
+from gpuproj._cpu.routes.methods import Methods
+from gpuproj._cpu.work import PENDING
 from gpuproj._pipeline import scheduler
 
 
@@ -90,20 +91,29 @@ def hard():
 
 def test_time_limit_stops_inside_one_point(hard):
     with pytest.warns(UnsolvedWarning, match="TIME_LIMIT"):
-        result = project(points(hard, 1), hard, time_limit=0.5, device="cpu")
+        result = project(points(hard, 1), hard, time_limit=0.2, device="cpu")
     assert result.status[0] == Status.TIME_LIMIT
     assert ((hard.lower <= result.x) & (result.x <= hard.upper)).all()
 
 
 @pytest.mark.parametrize("workers", [1, 2])
-def test_ctrl_c_stops_inside_one_point(hard, workers):
-    previous = signal.signal(signal.SIGALRM, signal.default_int_handler)
-    signal.setitimer(signal.ITIMER_REAL, 0.5)
-    start = time.monotonic()
+def test_ctrl_c_stops_inside_one_point(hard, workers, monkeypatch):
+    """The signal comes once the kernel has used some CPU time, whatever the machine's load."""
+
+    def finish(methods, head, most_work=None):
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0.05)
+        try:
+            unlimited(methods, head)
+        finally:
+            outcomes.extend(methods.work.arrays.outcome)
+
+    unlimited, outcomes = Methods.finish, []
+    monkeypatch.setattr(Methods, "finish", finish)
+    previous = signal.signal(signal.SIGVTALRM, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
-            project(points(hard, 50), hard, workers=workers, device="cpu", time_limit=60)
+            project(points(hard, 50), hard, workers=workers, device="cpu")
     finally:
-        signal.setitimer(signal.ITIMER_REAL, 0)
-        signal.signal(signal.SIGALRM, previous)
-    assert time.monotonic() - start < 30  # so it was the signal, not the time limit
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+        signal.signal(signal.SIGVTALRM, previous)
+    assert set(outcomes) == {PENDING}

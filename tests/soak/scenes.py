@@ -39,7 +39,7 @@ def small_integers(rng, m, n, per_row):
     return A
 
 
-# A family gives a matrix, points, and the bounds that its kind has. None leaves a side to the points.
+# A family gives a matrix, points, and the bounds of its kind. None leaves a side to the points.
 
 
 def box(rng, count):

@@ -1,4 +1,4 @@
-"""Many calls on one projector, against planted answers. GPUPROJ_SOAK=first:last runs those seeds."""
+"""Many calls on one projector, against planted answers. GPUPROJ_SOAK=first:last picks seeds."""
 
 import os
 
@@ -32,14 +32,20 @@ def play(scene, device):
 
 
 @pytest.mark.parametrize("seed", range(FIRST, LAST))
-def test_planted_answers(device, seed, request):
-    if "emulated" in request.node.name and seed % 5:
-        return pytest.skip("the emulator is slow, so it takes one seed in five")
+@pytest.mark.parametrize("device", ["cpu", "routes"], indirect=True)
+def test_planted_answers(device, seed):
     play(scenes.Scene(seed), device)
 
 
+@pytest.mark.parametrize("seed", range(FIRST, LAST, 5))  # the emulator is slow
+def test_planted_answers_on_a_gpu(gpu, seed, request):
+    if seed % 2:
+        request.getfixturevalue("routes_only")
+    play(scenes.Scene(seed), gpu)
+
+
 def test_the_scenes_reach_every_route(request):
-    reached = set().union(*(play(scenes.Scene(seed), "cpu") for seed in range(56)))
+    reached = set().union(*(play(scenes.Scene(seed), "cpu") for seed in (*range(56), 177)))
     request.getfixturevalue("routes_only")
     reached |= play(scenes.Scene(0, scenes.blocks), "cpu") | play(scenes.Scene(8), "cpu")
     assert reached >= {

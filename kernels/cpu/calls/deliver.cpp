@@ -15,7 +15,7 @@ Answers::Status status_of_failure(Outcome outcome) {
 }  // namespace
 
 int deliver(const LaneKernels& kernels, const Problem& given_problem, const Given& given,
-            const Reduction& reduction, const Points& reduced, double tol, double blur_weight,
+            const Reduction& reduction, const Points& reduced, double tol, bool counts_blur,
             const Answers& answers) {
   const std::ptrdiff_t m = given_problem.m(), n = given_problem.n();
   const double* const weights =
@@ -52,7 +52,7 @@ int deliver(const LaneKernels& kernels, const Problem& given_problem, const Give
     certifier->measure(candidates, count, errors);
     for (int point = first; point < first + count; ++point) {
       const Errors& error = errors[point - first];
-      answers.errors[point] = std::max(error.backward, blur_weight * error.whole);
+      answers.errors[point] = counts_blur ? error.whole : error.backward;
       const bool is_solved = answers.errors[point] <= tol;
       answers.status[point] =
           is_solved ? Answers::kSolved : status_of_failure(reduced.outcome[point]);

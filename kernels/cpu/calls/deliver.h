@@ -7,8 +7,9 @@
 namespace gpuproj {
 
 // Returns the number of points that are not solved. A ray is left for the caller to check.
+// Unless it `counts_blur`, the backward error alone decides.
 int deliver(const LaneKernels& kernels, const Problem& given_problem, const Given& given,
-            const Reduction& reduction, const Points& reduced, double tol, double blur_weight,
+            const Reduction& reduction, const Points& reduced, double tol, bool counts_blur,
             const Answers& answers);
 
 }  // namespace gpuproj
