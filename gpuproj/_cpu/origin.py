@@ -80,7 +80,8 @@ class Origin:
                 row_lower=np.where(self._signs < 0, bounds.row_upper, bounds.row_lower),
                 row_upper=np.where(self._signs > 0, bounds.row_lower, bounds.row_upper),
             )
-        return replace(chunk, y=y, bounds=bounds, start=None, is_warm=False)
+        # The moves have taken up nearly all of the multipliers, so zeros are a good start.
+        return replace(chunk, y=y, bounds=bounds, start=np.zeros_like(steps), is_warm=True)
 
     def add_to(self, multipliers: Floats, next_steps: Floats) -> Mask:
         """Make the nearer problem's multipliers the caller's, and free the rows whose sign turns.
@@ -97,3 +98,6 @@ class Origin:
         """Whether there is a step, and a far shorter one than the last."""
         length, last = np.abs(steps).max(axis=1), np.abs(self._moves[:, -1]).max(axis=1)
         return (length > 0) & (length < 1e-3 * last)
+
+    def runs_off_by(self, steps: Floats) -> Mask:
+        return np.abs(steps).max(axis=1) > np.abs(self._moves).max(axis=(1, 2))

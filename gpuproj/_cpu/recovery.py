@@ -93,7 +93,8 @@ class Recovery:
             again = self._solve(plan if has_same_bounds else self.plans.careful(), near, 1.0)
             steps = Loudness(model, near, again.x, again.multipliers).blurring_part(tol)
             is_mistaken = origin.add_to(again.multipliers, steps)
-            goes_on = is_mistaken | ((again.status == Status.INACCURATE) & origin.gains_by(steps))
+            gains = (again.status == Status.INACCURATE) & origin.gains_by(steps)
+            goes_on = gains | (is_mistaken & ~origin.runs_off_by(steps))
             # The multipliers that the caller gets must fit the caller's y too.
             own = errors_of(model, subset, again.x, again.multipliers).backward
             inflation = Loudness(model, subset, again.x, again.multipliers).inflation

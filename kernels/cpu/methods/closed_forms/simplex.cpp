@@ -67,7 +67,7 @@ class Simplex {
         shortlist_(n) {}
 
   // Returns at least the KKT error, or NaN for a point that is left to the general kernel.
-  double solve(const Real* y, double row_lower, double row_upper, Real* x, double& multiplier,
+  GPUPROJ_VECTORIZED double solve(const Real* y, double row_lower, double row_upper, Real* x, double& multiplier,
                int& steps) {
     constexpr double kNone = std::numeric_limits<double>::quiet_NaN();
     const int width = static_cast<int>(peaks_.size());
