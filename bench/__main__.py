@@ -10,6 +10,7 @@ NAMES = (
     "rivals",
     "scaling",
     "methods",
+    "twins",
     "costs",
     "cuda",
     "loops",

@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
 # Installs whichever of the Debian or Ubuntu packages that the build needs are missing.
+# Its arguments are a Python, and any further packages.
 set -euo pipefail
 python=${1:-python3}
 
@@ -9,7 +10,7 @@ if ! command -v apt-get >/dev/null; then
 fi
 
 missing=()
-for package in g++ git ccache libsuitesparse-dev libopenblas-dev; do
+for package in g++ git ccache libsuitesparse-dev libopenblas-dev "${@:2}"; do
   dpkg-query -W -f='${Status}' "$package" 2>/dev/null | grep -q 'ok installed' || missing+=("$package")
 done
 can_build='import ensurepip, os, sysconfig; os.stat(sysconfig.get_path("include") + "/Python.h")'
@@ -20,7 +21,8 @@ if ((${#missing[@]})); then
   ((EUID == 0)) || as_root=(sudo)
   echo "Installing ${missing[*]}"
   "${as_root[@]}" apt-get update -qq
-  "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq "${missing[@]}"
+  "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -y -qq \
+    --no-install-recommends "${missing[@]}"
 fi
 
 "$python" -c 'import sys; sys.exit(sys.version_info < (3, 11))' || {

@@ -25,6 +25,7 @@ from gpuproj._prepare.reduction import NO_WEIGHTS, Model
 from gpuproj._prepare.rows import Rows
 
 LOST = 2
+MOST_DIAGONAL_COUNT = 1  # rows that a variable is in
 CHUNK_VALUES = 2**19
 FEWEST_GRADIENT_STEPS = 25  # that a factor must cost, for conjugate gradients to get a try
 MOST_GRADIENT_STEPS = 3000
@@ -79,7 +80,7 @@ class FaceSystem:
         self._floor = FACE_RESIDUAL * min(1.0, PLAIN_SPREAD / spread / spread)
         self._precise_shifts = PRECISE_SHIFTS[self._floor < FACE_RESIDUAL :]
         self._rows = Rows(matrix, model.bounds, ones, ones, np.ones(matrix.n, bool))
-        self._is_diagonal = not model.is_pattern and matrix.column_counts.max() <= 1
+        self._is_diagonal = not model.is_pattern and matrix.column_counts.max() <= MOST_DIAGONAL_COUNT
         self._is_dense = (
             not model.is_pattern
             and FEWEST_DENSE_ROWS <= matrix.m <= MOST_DENSE_ROWS

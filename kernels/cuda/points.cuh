@@ -55,7 +55,7 @@ struct Bound : Vector {
 
   __device__ double operator[](int k) const {
     const double bound = Vector::operator[](k);
-    return magnitude(bound) >= 1e20 ? bound * infinity() : bound;
+    return as_bound(bound);
   }
 };
 

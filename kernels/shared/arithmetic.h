@@ -60,6 +60,12 @@ GPUPROJ_INLINE Real magnitude(Real a) {
 
 [[maybe_unused]] GPUPROJ_INLINE double infinity() { return GPUPROJ_INFINITY; }
 
+// In a caller's bounds, a magnitude of 1e20 or more is infinite.
+template <class Real>
+GPUPROJ_INLINE Real as_bound(Real value) {
+  return value * choose(magnitude(value) >= Real(1e20), Real(infinity()), Real(1));
+}
+
 // A NaN value stays NaN.
 template <class Real>
 GPUPROJ_INLINE Real clip(Real value, Real lower, Real upper) {

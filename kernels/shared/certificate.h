@@ -74,6 +74,9 @@ class Certificate {
     const Real rows = judge_rows(faults), none(infinity());
     algebra_.take_largest(drift, blur);
     algebra_.add_up(faults);
+    // Gaps that loud terms may have caused count tenfold, since the face's condition multiplies
+    // them.
+    blur = larger(blur, Real(10) * smaller(blur, rows));
     return {choose(faults == Real(0), larger(drift, rows), none), drift, blur};
   }
 

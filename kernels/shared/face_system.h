@@ -25,7 +25,7 @@ GPUPROJ_INLINE Side column_side(double x, double lower, double upper, double rou
   return static_cast<Side>(x - lower <= doubt ? 1LL : upper - x <= doubt ? -1LL : 0LL);
 }
 
-GPUPROJ_INLINE double side_rounding(bool is_single) { return is_single ? 1.2e-7 : 0; }
+GPUPROJ_INLINE double side_rounding(bool is_single) { return is_single ? 1.2e-7 : 1e-14; }
 
 // How far refinement has come. `floor` is what a row's residual may have beyond its own rounding.
 template <class Real>

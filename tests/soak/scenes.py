@@ -126,7 +126,7 @@ class Planted:
     X: np.ndarray
     held_rows: np.ndarray
     held_columns: np.ndarray
-    is_smooth: bool  # whether x has a derivative, and y is near enough to show it
+    kind: str  # where it is "smooth", x has a derivative, and y is near enough to show it
 
 
 class Scene:
@@ -203,7 +203,7 @@ class Scene:
         if kind == "far" and self.weights is None:
             multipliers *= np.where(rng.random(multipliers.shape) < 0.3, 2.0 ** rng.integers(21), 1)
         own = {name: side for name, side in zip(SIDES, sides, strict=True) if side.ndim == 2}
-        return Planted(X - multipliers @ A / weights - pushes, own, X, *held, kind == "smooth")
+        return Planted(X - multipliers @ A / weights - pushes, own, X, *held, kind)
 
     def gradient(self, planted, point, cotangent):
         """By an SVD of the planted face."""

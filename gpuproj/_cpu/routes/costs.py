@@ -69,7 +69,7 @@ FEWEST_POINTS_FOR_A_MEAN = 5
 SMALL_ALWAYS, SMALL_WITH_OWN_MATRICES = 1.5e5, 2e6  # a tile's work, up to which no route beats it
 ROUTE_SET_UP = 8e6  # with its pilot, and Python
 MOST_SMALL_VARIABLES = 128
-SHORT_ROW, MOST_TILE_VARIABLES = 64, 2000  # for disjoint rows to run a point to a lane
+SHORT_ROW, MOST_TILE_VARIABLES = 24, 2000  # for disjoint rows to run a point to a lane
 
 
 def most_small_points(m: int, n: int, entries: int, has_own_matrices: bool) -> float:

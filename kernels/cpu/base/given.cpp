@@ -12,11 +12,10 @@ GPUPROJ_VECTORIZED void widen(const float* values, int count, double* out) {
   for (int k = 0; k < count; ++k) out[k] = values[k];
 }
 
-// A magnitude of 1e20 or more is infinite. It may work in place.
+// It may work in place.
 GPUPROJ_VECTORIZED void with_infinities(const double* values, int count, double* out) {
 #pragma omp simd
-  for (int k = 0; k < count; ++k)
-    out[k] = values[k] * (std::abs(values[k]) >= 1e20 ? kInfinity : 1);
+  for (int k = 0; k < count; ++k) out[k] = as_bound(values[k]);
 }
 
 GPUPROJ_VECTORIZED bool admit_values(const double* lower, const double* upper, int count) {

@@ -47,10 +47,6 @@ void Judge::round(int point, const double* found, float* out) {
     round_within(lower, lower, upper, n_, least_.data());
     round_within(upper, lower, upper, n_, most_.data());
   }
-  if (n_ < 16) {  // too short for the call to pay
-    for (int j = 0; j < n_; ++j) out[j] = clip(static_cast<float>(found[j]), least_[j], most_[j]);
-    return;
-  }
   round_into(found, least_.data(), most_.data(), n_, out);
 }
 

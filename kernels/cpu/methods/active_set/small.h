@@ -91,8 +91,7 @@ class SmallTile {
   void load_bound(Packs& packs, const Input& input, bool is_first) const {
     if (!is_first && !input.stride) return;
     load_points(packs.data(), packs.size(), input, points_);
-    for (Pack& bound : packs)
-      bound = choose(magnitude(bound) >= Pack(1e20), bound * Pack(kInfinity), bound);
+    for (Pack& bound : packs) bound = as_bound(bound);
   }
 
   // Returns which points are valid, and in a range where no square overflows.

@@ -30,7 +30,10 @@ class DisjointRows {
                  *upper = by_entry(given.upper, 2);
     const double *const a = rows_.value.data(), *const along = along_.empty() ? a : along_.data();
     double* const x = is_in_order_ ? all_x : gathered_.data() + 3 * rows_.index.size();
-    if (is_uniform_.empty()) find_uniform_rows({a, along, lower, upper});
+    for (int i = static_cast<int>(is_uniform_.size()); i < rows_.lines(); ++i) {
+      is_uniform_.push_back(
+          shares_box_ && are_uniform({a, along, lower, upper}, rows_.start[i], rows_.start[i + 1]));
+    }
     ErrorBound<double> error;
     for (int i = 0; i < rows_.lines(); ++i) {
       const int p = rows_.start[i], count = rows_.count(i);
@@ -74,17 +77,6 @@ class DisjointRows {
     double* const values = gathered_.data() + slot * rows_.index.size();
     for (int p = 0; p < rows_.entries(); ++p) values[p] = by_column[rows_.index[p]];
     return values;
-  }
-
-  void find_uniform_rows(std::initializer_list<const double*> vectors) {
-    for (int i = 0; i < rows_.lines(); ++i) {
-      const int first = rows_.start[i], end = rows_.start[i + 1];
-      const auto is_same = [&](const double* each) {
-        return std::equal(each + first + 1, each + end, each + first);
-      };
-      is_uniform_.push_back(shares_box_ && first < end &&
-                            std::all_of(vectors.begin(), vectors.end(), is_same));
-    }
   }
 
   const Sparse& rows_;

@@ -1,6 +1,7 @@
 // The passes over one row's variables that shared/one_row.h asks for, at vector speed.
 #pragma once
 
+#include <algorithm>
 #include <cmath>
 
 #include "cpu/base/problem.h"
@@ -14,6 +15,15 @@ struct Same {
   double operator[](int) const { return value; }
   double value;
 };
+
+// Whether each of the vectors has one value from `first` to `end`.
+inline bool are_uniform(std::initializer_list<const double*> vectors, int first, int end) {
+  return first < end && std::all_of(
+                            vectors.begin(), vectors.end(),
+                            [&](const double* each) {
+                              return std::equal(each + first + 1, each + end, each + first);
+                            });
+}
 
 // One row's coefficients, and the data of its variables, side by side. `along` is the coefficients
 // over the weights.

@@ -67,8 +67,8 @@ class Simplex {
         shortlist_(n) {}
 
   // Returns at least the KKT error, or NaN for a point that is left to the general kernel.
-  GPUPROJ_VECTORIZED double solve(const Real* y, double row_lower, double row_upper, Real* x, double& multiplier,
-               int& steps) {
+  GPUPROJ_VECTORIZED double solve(const Real* y, double row_lower, double row_upper, Real* x,
+                                  double& multiplier, int& steps) {
     constexpr double kNone = std::numeric_limits<double>::quiet_NaN();
     const int width = static_cast<int>(peaks_.size());
     const double spare = row_upper / a_ - n_ * lower_;  // the most that any x is above the floor
@@ -109,20 +109,19 @@ void sweep_with(Simplex<Real> simplex, std::ptrdiff_t n, const Sweep& sweep) {
   const Answers& answers = sweep.answers;
   std::vector<double> room;
   for (int point = 0; point < count && !sweep.must_stop(point); ++point) {
-    const double least = *row_lower.read(point, 1, room), most = *row_upper.read(point, 1, room);
-    if (!(least <= most && most < 1e20)) continue;
-    const double error = simplex.solve(
-        static_cast<const Real*>(y.data) + point * y.stride, least > -1e20 ? least : -kInfinity,
-        most, static_cast<Real*>(answers.x) + point * n, answers.multipliers[point],
-        sweep.counters[point][kIterations]);
+    const double least = as_bound(*row_lower.read(point, 1, room)),
+                 most = as_bound(*row_upper.read(point, 1, room));
+    if (!(least <= most)) continue;
+    const double error =
+        simplex.solve(static_cast<const Real*>(y.data) + point * y.stride, least, most,
+                      static_cast<Real*>(answers.x) + point * n, answers.multipliers[point],
+                      sweep.counters[point][kIterations]);
     // Where the multiplier has too few digits to place x well, the general kernel adds more.
     if (!(error <= smaller(sweep.tol, 1e-13))) continue;
     answers.errors[point] = error;
     answers.status[point] = Answers::kSolved;
   }
 }
-
-bool is_constant(const double* values, int n) { return std::equal(values + 1, values + n, values); }
 
 }  // namespace
 
@@ -136,7 +135,7 @@ void sweep_simplex(const Problem& problem, const Sweep& sweep) {
                       *const lower = static_cast<const double*>(given.lower.data),
                       *const upper = static_cast<const double*>(given.upper.data);
   if (!(*a > 0 && *lower > -kInfinity && *lower < *upper)) return;
-  if (!is_constant(a, n) || !is_constant(lower, n) || !is_constant(upper, n)) return;
+  if (!are_uniform({a, lower, upper}, 0, n)) return;
   if (!given.y.is_single)
     return sweep_with(Simplex<double>(n, *a, *lower, *upper, *lower, *upper), n, sweep);
   float least, most;
