@@ -52,12 +52,19 @@ list(FILTER sources EXCLUDE REGEX calls/target.cpp)
 add_library(kernels STATIC ${sources})
 target_link_libraries(kernels PUBLIC options)
 
+include(CheckCXXCompilerFlag)
+check_cxx_compiler_flag(-mmove-max=256 HAS_MOVE_MAX)
 function(add_lane_target name vector_bytes registers)
   add_library(${name} OBJECT kernels/cpu/calls/target.cpp)
   target_compile_definitions(${name} PRIVATE GPUPROJ_TARGET=${name}
                              GPUPROJ_VECTOR_BYTES=${vector_bytes} GPUPROJ_REGISTERS=${registers} ${ARGN})
   set_target_properties(${name} PROPERTIES UNITY_BUILD OFF)
   target_link_libraries(${name} PRIVATE options)
+  # By default GCC copies a pack in pieces, and a whole load from those stalls.
+  if(HAS_MOVE_MAX)
+    math(EXPR bits "8 * ${vector_bytes}")
+    target_compile_options(${name} PRIVATE -mmove-max=${bits} -mstore-max=${bits})
+  endif()
   target_sources(kernels PRIVATE $<TARGET_OBJECTS:${name}>)
 endfunction()
 

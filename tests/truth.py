@@ -67,7 +67,7 @@ def kkt_error(P, Y, X, multipliers, weights=1.0, counts_blur=True, **bounds):
         local = np.minimum(np.abs(X) + terms, top) + 1e-5 * loudest
         errors.append((drifts - 16e-16 * terms) / np.maximum(local, TINY))
         if counts_blur:
-            blur = np.maximum(drifts, 1e-16 * loudest) / np.maximum(scale, TINY)
+            blur = (scale > 0) * np.maximum(drifts, 1e-16 * loudest) / np.maximum(scale, TINY)
             rows = np.concatenate(errors[1:4], axis=-1).max(axis=-1, keepdims=True, initial=0)
             errors.append(np.maximum(blur, 10 * np.minimum(blur, rows)))
     return np.concatenate(errors, axis=-1).max(axis=-1)

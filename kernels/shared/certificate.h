@@ -121,7 +121,9 @@ class Certificate {
       const Real local = smaller(x + terms, larger(x, block.largest)) + noise;
       raise_by_share(drift, drifts_[j] - Real(16 * kRoundoff) * terms, smaller(overall, local));
       const Real scale = larger(x, block.scale());
-      raise_by_share(blur, larger(drifts_[j], Real(kRoundoff) * block.loudest), scale);
+      // With no scale, x and clip(y) are both zero, and that is exact if it meets the rows.
+      const Real doubt = larger(drifts_[j], Real(kRoundoff) * block.loudest);
+      raise_by_share(blur, origins_ ? doubt : choose(scale > Real(0), doubt, Real(0)), scale);
       const Real leeway = smaller(y, block.largest) + Real(kOwnRounding) * terms + noise;
       sizes_[j] = x + choose(sizes_[j] > Real(0), smaller(leeway, scale), Real(0));
     });

@@ -30,7 +30,7 @@ NEWTON_STEP = Sizes(fixed=1000, rows=50, columns=50, entries=4, products=1.5, fi
 INTERIOR_STEP = Sizes(fixed=1000, rows=75, columns=75, entries=7, products=1.5, fill=8, flops=0.38)
 # For one point alone, with a factor of dense blocks.
 SUPERNODAL_STEP = Sizes(
-    fixed=1000, rows=40, columns=12, entries=4, products=1.2, fill=5, flops=0.035
+    fixed=1000, rows=40, columns=30, entries=5, products=1.2, fill=5, flops=0.035
 )
 # For one point in the finisher, before any has been seen. After that it counts its own work.
 FINISHER_GUESS = Sizes(fixed=1000, rows=160, columns=160, entries=40, fill=40, flops=0.25)

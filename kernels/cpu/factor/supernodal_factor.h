@@ -50,7 +50,7 @@ class SupernodalFactor {
 
  private:
   using Supernode = Supernodes::Supernode;
-  static constexpr int kBlockVectors = kVectorLanes >= 4 ? 3 : 2,
+  static constexpr int kBlockVectors = kVectorLanes == 8 ? 3 : 2,
                        kBlockRows = kBlockVectors * kVectorLanes;
 
   GPUPROJ_INLINE Vector load(const double* from) {
