@@ -12,19 +12,28 @@ EDITABLE := $(BIN)/pip install --quiet --no-build-isolation --editable
 export SKBUILD_BUILD_DIR := build/release
 export SKBUILD_CMAKE_DEFINE := GPUPROJ_WERROR=ON
 
-.PHONY: demo test lint format bench dist clean
+.PHONY: demo test test-all sanitized lint format bench dist clean
 
 demo: $(VENV)/.built
 	$(BIN)/python examples/demo.py
 
-test: lint
-	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadgroup
+# The compiler works while pip and mypy do. `test-all` adds the tests that are marked slow.
+test: SELECTION := -m "not slow"
+test test-all: $(VENV)/.built
+	$(MAKE) --jobs=2 lint sanitized
+	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 --dist=loadgroup $(SELECTION)
+
+sanitized: $(VENV)/.tools
+	cmake -S . -B build/sanitized -GNinja -DGPUPROJ_SANITIZE=ON --log-level=WARNING \
+	  -DPython_EXECUTABLE=$(abspath $(BIN))/python -Dnanobind_DIR=$$($(BIN)/python -m nanobind --cmake_dir)
+	cmake --build build/sanitized
 
 lint: $(VENV)/.dev $(VENV)/.built
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/clang-format --dry-run --Werror $(FORMATTED)
 	$(BIN)/lint-imports --no-logo --no-cache
+	$(BIN)/python scripts/check-layers.py
 	$(BIN)/mypy
 
 format: $(VENV)/.dev

@@ -10,7 +10,7 @@ from unittest import mock
 import numpy as np
 
 import gpuproj
-from bench.problems import application, points
+from bench.problems import application
 from bench.timing import best_seconds, print_header, print_row
 from gpuproj._cpu import direct, lanes
 
@@ -44,15 +44,14 @@ def _unit_weights(model: Any, choose: Callable[[Any], Any] = direct.choose_direc
 CHOOSE_DIRECT = "gpuproj._cpu.direct.choose_direct"
 TWINS = (
     Twin("short rows in lanes", "simplex", 0.01, 100_000, {f"{ROUTES}.costs.SHORT_ROW": 0}),
-    Twin("a simplex's shortlist", "simplex", 1, 2000, {CHOOSE_DIRECT: _unit_weights}),
+    Twin("a simplex's shortlist", "simplex", 100, 20, {CHOOSE_DIRECT: _unit_weights}),
     Twin("plain isotonic", "isotonic", 1, 2000, {CHOOSE_DIRECT: _never}),
     Twin("chains", "isotonic", 1, 256, {f"{ROUTES}.ChainsRoute.detect": _never}, is_weighted=True),
-    Twin("small active set", "tall", 0.1, 10_000, {CHOOSE_DIRECT: _never}),
-    Twin("small active set", "birkhoff", 0.016, 10_000, {CHOOSE_DIRECT: _never}),
+    Twin("small active set", "tall", 0.1, 32, {CHOOSE_DIRECT: _never}),
     Twin("dense active set", "dense", 1, 256, {f"{ROUTES}.DenseRoute.detect": _never}),
-    Twin("lone factor in panels", "trajectory", 4, 1, {f"{ROUTES}.costs.SUPERNODAL_MARGIN": 1e9}),
+    Twin("lone factor in panels", "trajectory", 1, 1, {f"{ROUTES}.costs.LONE_INTERIOR_SHARE": 1e9}),
     Twin("narrow lanes", "flow", 30, 1, {f"{ROUTES}.methods.kernels_for": _always_wide}),
-    Twin("disjoint faces", "simplex", 1, 2000, {f"{FACES}.MOST_DIAGONAL_COUNT": 0}, True),
+    Twin("disjoint faces", "simplex", 100, 4, {f"{FACES}.MOST_DIAGONAL_COUNT": 0}, True),
     Twin("dense faces", "dense", 1, 256, {f"{FACES}.FEWEST_DENSE_ROWS": np.inf}, True),
     Twin("dense faces", "tall", 1, 256, {f"{FACES}.FEWEST_DENSE_ROWS": np.inf}, True),
     Twin("iterated faces", "scattered", 1, 64, {f"{FACES}.FEWEST_GRADIENT_STEPS": np.inf}, True),
@@ -61,7 +60,8 @@ TWINS = (
 
 def seconds(twin: Twin, patches: dict[str, Any]) -> float:
     P = application(twin.family, twin.size)
-    Y, weights = points(P, twin.count), np.linspace(1, 2, P.shape[1]) if twin.is_weighted else None
+    Y = np.random.default_rng(0).normal(size=(twin.count, P.shape[1]))
+    weights = np.linspace(1, 2, P.shape[1]) if twin.is_weighted else None
     with contextlib.ExitStack() as stack:
         for target, value in patches.items():
             stack.enter_context(mock.patch(target, value))

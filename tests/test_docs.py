@@ -81,6 +81,10 @@ def test_the_costs_benchmark(capsys):
     assert "| sparsa |" in run_benchmark("costs", capsys)
 
 
+def test_the_twins_benchmark(capsys):
+    assert "| short rows in lanes |" in run_benchmark("twins", capsys)
+
+
 def test_the_reading_benchmark(capsys):
     assert "| decimal commas |" in run_benchmark("reading", capsys)
 

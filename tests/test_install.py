@@ -66,6 +66,7 @@ def install_and_run(requirement, folder):
     return run(environment / "bin/python", "-c", SMOKE_TEST, cwd=folder)
 
 
+@pytest.mark.slow
 def test_the_repaired_wheel(tmp_path):
     run("make", "dist", f"DIST={tmp_path}", cwd=ROOT)
     assert len(list(tmp_path.glob("*.tar.gz"))) == 1
@@ -75,6 +76,7 @@ def test_the_repaired_wheel(tmp_path):
     assert "gpuproj.libs/libcholmod" in install_and_run(wheel, tmp_path)
 
 
+@pytest.mark.slow
 def test_a_git_url(tmp_path):
     if not (ROOT / ".git").exists():
         pytest.skip("this copy is not a git checkout")

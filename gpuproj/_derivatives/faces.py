@@ -80,7 +80,9 @@ class FaceSystem:
         self._floor = FACE_RESIDUAL * min(1.0, PLAIN_SPREAD / spread / spread)
         self._precise_shifts = PRECISE_SHIFTS[self._floor < FACE_RESIDUAL :]
         self._rows = Rows(matrix, model.bounds, ones, ones, np.ones(matrix.n, bool))
-        self._is_diagonal = not model.is_pattern and matrix.column_counts.max() <= MOST_DIAGONAL_COUNT
+        self._is_diagonal = (
+            not model.is_pattern and matrix.column_counts.max() <= MOST_DIAGONAL_COUNT
+        )
         self._is_dense = (
             not model.is_pattern
             and FEWEST_DENSE_ROWS <= matrix.m <= MOST_DENSE_ROWS

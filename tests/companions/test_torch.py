@@ -130,7 +130,14 @@ def test_function_transforms(layer, y):
 
 
 @compiles
-@pytest.mark.parametrize(("backend", "fullgraph"), [("inductor", True), ("aot_eager", False)])
+@pytest.mark.parametrize(
+    ("backend", "fullgraph"),
+    [
+        pytest.param("inductor", True, marks=pytest.mark.slow),
+        ("aot_eager", True),
+        ("aot_eager", False),
+    ],
+)
 def test_compile(layer, backend, fullgraph):
     def step(function, count):
         y, A = draw(count, 3), (1 + draw(count, 1, 3).detach() / 9).requires_grad_()

@@ -7,8 +7,10 @@ import pytest
 from gpuproj._cuda import sources
 from gpuproj._cuda.gpu import STATIC_SHARED_BYTES
 
+OTHERS = [pytest.param(name, marks=pytest.mark.slow) for name in ("sm_75", "sm_90", "sm_120")]
 
-@pytest.mark.parametrize("architecture", ["sm_75", "sm_80", "sm_90", "sm_120"])
+
+@pytest.mark.parametrize("architecture", ["sm_80", *OTHERS])
 @pytest.mark.parametrize(("name", "real"), sources.VARIANTS)
 def test_compiles_without_spills(name, real, architecture):
     from cupy.cuda import nvrtc

@@ -133,6 +133,7 @@ def test_both_orders_of_conjugate_gradients(model, without_factors):
             assert any(len(shape) == 2 for shape in model.downloads) == is_left
 
 
+@pytest.mark.slow
 def test_both_orders_under_asan():
     run_sanitized(__file__, "-k", "both_orders_of or invalid_points", "-m", "not gpu")
 

@@ -36,31 +36,18 @@ SUPERNODAL_STEP = Sizes(
 FINISHER_GUESS = Sizes(fixed=1000, rows=160, columns=160, entries=40, fill=40, flops=0.25)
 CACHE_BYTES = 4e6  # a tile's factor that is larger waits for memory, and a flop costs double
 PRECISE_FLOP = 8  # in a factor of twice the digits
-NEWTON_TURNOVER = 1.5  # SpaRSA steps, for a point to leave its lane and the next to enter
-NARROW_TILE_SHARE = 0.4  # of a wide tile's work
 LONE_INTERIOR_SHARE = 0.33  # of a wide tile's work, for the interior method on one point
-SUPERNODAL_MARGIN = 0.7  # since the panels' set-up also serves the lanes
 TRIAL_OVERHEAD = 2e5  # of one more method: its set-up, and Python
 
 # Steps to expect. The same benchmark prints those that the stages take.
-COLD_NEWTON_STEPS, WARM_NEWTON_STEPS, MOST_NEWTON_STEPS = 8, 3, 50
+NEWTON_STEPS, INTERIOR_STEPS = 8, 16
 NEWTON_EXTRA_STEPS = 2  # beyond those that the finisher takes
-INTERIOR_STEPS = 16
-LEAST_SHARE_DONE = 0.8  # of its steps, by a point at which the finisher gave up
-SPARSA_OPENING_SHARE = 1 / 8  # of its budget, which a point spends before it is handed on
-
-# Patience, as a multiple of the interior method's work. `python -m bench rivals` fits these.
-COLD_PATIENCE = 0.08  # from cold, the finisher is either done at once or far slower
-MEAN_PATIENCE = 0.15  # the interior method gives a better start, so the finisher must be quick
-WARM_PATIENCE = 1.0
-TRIAL_PATIENCE = 1.5  # for the first point, and 1 for each further one
-LEFTOVER_PATIENCE = 2.0  # with the points that the chosen method has left
-NEWTON_PATIENCE = 1.3  # with one point, over what the mean point may take
-INTERIOR_TRIAL_MARGIN = 0.8  # it gets a trial unless another method costs less than this
+# Of the interior method's work. From cold, the finisher is either done at once or far slower.
+COLD_PATIENCE = 0.08
 
 # The pilot's size. `python -m bench scaling` fits these: a longer pilot delays the other threads.
 PILOT_WORK = 3e7
-PILOT_TILES, FEWEST_CHEAP_PILOT_TILES, MOST_PILOT_TILES = 3, 8, 32
+PILOT_TILES, MOST_PILOT_TILES = 3, 32
 POINTS_A_FINISHER_TRIAL = 20
 FEWEST_POINTS_FOR_A_MEAN = 5
 
@@ -101,7 +88,7 @@ class Costs:
             sizes.times(SUPERNODAL_STEP),
             LONE_INTERIOR_SHARE * self.interior_step,
         )
-        self.is_supernodal = supernodal < SUPERNODAL_MARGIN * in_panels or not fits_lanes
+        self.is_supernodal = supernodal < in_panels or not fits_lanes
         self.lone_step = supernodal if self.is_supernodal else in_panels
 
     def goes_alone(self, points: int) -> bool:
@@ -116,12 +103,6 @@ class Costs:
 
     def pilot_points(self) -> int:
         # Where points are cheap, a second chunk's overhead outweighs a longer wait for the pool.
-        if (
-            tiles := int(PILOT_WORK / self.finisher_guess) // self.lanes
-        ) >= FEWEST_CHEAP_PILOT_TILES:
+        if (tiles := int(PILOT_WORK / self.finisher_guess) // self.lanes) >= PILOT_TILES:
             return min(tiles, MOST_PILOT_TILES) * self.lanes
         return PILOT_TILES * self.lanes if self._fits_lanes else 3
-
-
-def tile_share(lanes: int) -> float:
-    return NARROW_TILE_SHARE if lanes == 2 else 1.0

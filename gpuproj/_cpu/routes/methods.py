@@ -51,7 +51,7 @@ class Methods:
     def run(self, choice: Choice, head: int) -> None:
         """The chosen method, and then the finisher on what it leaves."""
         self.attempt(choice, head)
-        self.settle(head, costs.LEFTOVER_PATIENCE)
+        self.settle(head)
 
     def attempt(self, choice: Choice, head: int) -> None:
         if choice.method == Stage.SPARSA:
@@ -67,27 +67,22 @@ class Methods:
         """`budget` is in steps. Returns the passes that it made."""
         kernels, points = self._lanes(head)
         passes = kernels.sparsa(self._problem, points, self.work.tolerance, budget, self._stop)
-        self._credit(
-            Stage.SPARSA, passes * self.costs.sparsa_step * costs.tile_share(kernels.lanes)
-        )
+        self._credit(Stage.SPARSA, passes * self.costs.sparsa_step)
         return passes
 
     def newton(
         self, head: int, most_steps: int, damping: float = 0.1, is_precise: bool = False
     ) -> None:
-        if not (pending := self.work.pending(head)):
+        if not self.work.pending(head):
             return
         kernels, points = self._lanes(head)
         shift = PRECISE_SHIFT if is_precise else 10 * self.structure.shift
         rules = self.work.tolerance, most_steps, shift, damping, is_precise
         counts = self.work.arrays.counters[:head, 3]
-        before, price = counts.sum(), self.costs.newton_step * costs.tile_share(kernels.lanes)
+        before, price = counts.sum(), self.costs.newton_step
         steps = kernels.newton(self._problem, self.structure.panels(), points, *rules, self._stop)
         self.idle += (steps - (counts.sum() - before) / kernels.lanes) * price
-        turnovers = min(steps, pending) * costs.tile_share(kernels.lanes)
-        self._credit(
-            Stage.NEWTON, steps * price + turnovers * costs.NEWTON_TURNOVER * self.costs.sparsa_step
-        )
+        self._credit(Stage.NEWTON, steps * price)
 
     def interior(self, head: int) -> None:
         """The interior point method, and the few exact steps that finish from there."""
@@ -157,7 +152,7 @@ class Methods:
         if self.work.is_warm or self.neighbour is None:
             return
         kernels, points = self._lanes(head)
-        tiles = math.ceil(self.work.pending(head) / kernels.lanes) * costs.tile_share(kernels.lanes)
+        tiles = math.ceil(self.work.pending(head) / kernels.lanes)
         kernels.shared_face(self.neighbour.finisher, points, self.work.tolerance, self._stop)
         self._credit(Stage.SHARED_FACE, tiles * self.costs.shared_face_step)
 
@@ -167,7 +162,7 @@ class Methods:
             spent = self._own_finisher().run(points, self.work.tolerance, most_work, self._stop)
             self._credit(Stage.FINISHER, spent)
 
-    def settle(self, head: int, patience: float) -> None:
+    def settle(self, head: int, patience: float = 1) -> None:
         """The finisher, until it has cost `patience` times what the interior method would."""
         if pending := self.work.pending(head):
             self.finish(

@@ -36,8 +36,7 @@ class Pilot:
         # SpaRSA may spend on a tile what the best of the others is expected to.
         self._budget = self._lanes * self._costs.finisher_guess
         if methods.structure.fits_lanes:
-            steps = costs.WARM_NEWTON_STEPS if self._work.is_warm else costs.COLD_NEWTON_STEPS
-            self._budget = min(self._budget, steps * self._costs.newton_step)
+            self._budget = min(self._budget, costs.NEWTON_STEPS * self._costs.newton_step)
         self._sparsa = Choice(Stage.SPARSA, self._budget / self._costs.sparsa_step)
 
     def sparsa(self) -> bool:
@@ -51,8 +50,7 @@ class Pilot:
     def first_point(self) -> bool:
         """It also gives the other points a neighbour to start from."""
         if self._methods.neighbour is None or self._work.is_warm:
-            opening = costs.SPARSA_OPENING_SHARE * self._budget / self._lanes
-            self.found[self._sparsa] = opening + self._solve_first()
+            self.found[self._sparsa] = self._solve_first()
         if self._work.pending():
             return False
         self.found = {Choice(Stage.FINISHER): 0}
@@ -69,16 +67,14 @@ class Pilot:
         shared, before = (methods.spent - before) / self._lanes, methods.spent
         # It gives up as soon as its points so far have cost more than the interior method would.
         for turn, point in enumerate((outcome == PENDING).nonzero()[0].tolist()):
-            allowed = (turn + costs.TRIAL_PATIENCE) * self._interior_work() - (
-                methods.spent - before
-            )
+            allowed = (turn + 1) * self._interior_work() - (methods.spent - before)
             methods.finish(point + 1, allowed)
             if outcome[point] == PENDING:
                 break
         # The point at which it gave up counts as half done.
         solved = pending - work.pending(head)
         done = solved + 0.5 * (solved < pending)
-        self._finisher_steps = (iterations - earlier).sum() / max(done, costs.LEAST_SHARE_DONE)
+        self._finisher_steps = (iterations - earlier).sum() / max(done, 1)
         self.found[Choice(Stage.FINISHER)] = shared + (methods.spent - before) / done
         return self._least_work() * self._lanes < costs.TRIAL_OVERHEAD
 
@@ -88,13 +84,13 @@ class Pilot:
         tile = min(self._lanes, self._work.pending()) * min(
             self._least_work(), self._interior_work()
         )
-        affordable = min(tile / self._costs.newton_step, costs.MOST_NEWTON_STEPS)
+        affordable = tile / self._costs.newton_step
         if self._finisher_steps + costs.NEWTON_EXTRA_STEPS < affordable:
-            self._try_on_a_tile(Choice(Stage.NEWTON, costs.NEWTON_PATIENCE * affordable))
+            self._try_on_a_tile(Choice(Stage.NEWTON, affordable))
         return False
 
     def interior(self) -> bool:
-        if self._least_work() > costs.INTERIOR_TRIAL_MARGIN * self._interior_work():
+        if self._least_work() > self._interior_work():
             self._try_on_a_tile(Choice(Stage.INTERIOR))
         return True
 
@@ -126,7 +122,7 @@ class Pilot:
         methods.attempt(choice, head)
         if 2 * self._work.pending(head) > pending and self._least_work() > self._interior_work():
             return  # it has failed, and the interior method is the cheaper one to take over
-        methods.settle(head, costs.LEFTOVER_PATIENCE)
+        methods.settle(head)
         # In a longer run, the lanes that end early take further points.
         self.found[choice] = (methods.spent - before - (methods.idle - idle)) / pending
 
@@ -138,7 +134,7 @@ class Pilot:
             self._solve_mean()
             return math.inf
         head = work.reach(1)
-        patience = costs.WARM_PATIENCE if work.is_warm else costs.COLD_PATIENCE
+        patience = 1 if work.is_warm else costs.COLD_PATIENCE
         methods.finish(head, patience * methods.interior_work(1) + 2 * costs.TRIAL_OVERHEAD)
         spent = math.inf if work.pending(head) else methods.spent - before
         methods.settle(head, patience=0)
@@ -156,7 +152,7 @@ class Pilot:
         methods, work = self._methods, self._work
         methods.work = work.centroid(methods.structure.rows.problem)
         start = methods.work.arrays.multipliers.copy()
-        methods.finish(1, costs.MEAN_PATIENCE * methods.interior_work(1))
+        methods.finish(1, costs.COLD_PATIENCE * methods.interior_work(1))
         if methods.work.pending():
             methods.work.arrays.multipliers[:] = start
             methods.interior(1)
