@@ -21,10 +21,10 @@ def test_the_kernels_on_aarch64():
         *("tests/pipeline/test_certificate.py", "tests/pipeline/test_closed_forms.py"),
         *("tests/soak/test_soak.py::test_planted_answers", "tests/derivatives"),
     ]
+    options = "-q", "-p", "no:cacheprovider", "-k", "not (emulated or cuda or scikit)"
     settings = {"NATIVE": str(native), "EXAMPLES": "5"}
     done = subprocess.run(
-        [ROOT / "build/arm/python", "-m", "pytest", "-q", "-p", "no:cacheprovider", *files]
-        + ["-k", "not (emulated or cuda or scikit)"],
+        [ROOT / "build/arm/python", "-m", "pytest", *options, *files],
         cwd=ROOT,
         env=os.environ | {f"GPUPROJ_TEST_{name}": value for name, value in settings.items()},
         text=True,
