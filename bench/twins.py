@@ -21,7 +21,7 @@ class Twin(NamedTuple):
     name: str
     family: str
     size: float
-    count: int
+    points: int
     patches: dict[str, Any]  # that switch it off
     is_backward: bool = False
     is_weighted: bool = False
@@ -60,7 +60,7 @@ TWINS = (
 
 def seconds(twin: Twin, patches: dict[str, Any]) -> float:
     P = application(twin.family, twin.size)
-    Y = np.random.default_rng(0).normal(size=(twin.count, P.shape[1]))
+    Y = np.random.default_rng(0).normal(size=(twin.points, P.shape[1]))
     weights = np.linspace(1, 2, P.shape[1]) if twin.is_weighted else None
     with contextlib.ExitStack() as stack:
         for target, value in patches.items():
@@ -76,5 +76,5 @@ def run(arguments: argparse.Namespace) -> None:
     print_header("kernel", "case", "ms with it", "without it", "ratio")
     for twin in TWINS[:2] if arguments.quick else TWINS:
         own, other = seconds(twin, {}), seconds(twin, twin.patches)
-        case = f"{twin.family} x{twin.size:g}, {twin.count} points"
+        case = f"{twin.family} x{twin.size:g}, {twin.points} points"
         print_row(twin.name, case, 1e3 * own, 1e3 * other, other / own)

@@ -35,7 +35,7 @@ def general_route(method=Stage.FINISHER, steps=0):
     with (
         mock.patch.object(routes, "choose_route", GeneralRoute),
         mock.patch.object(general, "choose_method", explore),
-        mock.patch.object(Methods, "settle", lambda self, head, patience: self.finish(head)),
+        mock.patch.object(Methods, "settle", lambda self, head, patience=1: self.finish(head)),
     ):
         yield
 
