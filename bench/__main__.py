@@ -8,6 +8,7 @@ from pathlib import Path
 
 NAMES = (
     "rivals",
+    "latency",
     "scaling",
     "methods",
     "twins",

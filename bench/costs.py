@@ -9,21 +9,19 @@ import numpy as np
 import gpuproj
 from bench.problems import APPLICATIONS, application, model_files, points
 from bench.timing import print_header, print_row
-from gpuproj._call.stats import Stage
-from gpuproj._cpu.routes.methods import Methods
+from gpuproj._call.stats import NATIVE_SPAN, Stage, Timeline
 
 
 def nanoseconds_a_unit(P: gpuproj.Polyhedron) -> tuple[dict[Stage, float], gpuproj.Result]:
     seconds, units = defaultdict[Stage, float](float), defaultdict[Stage, float](float)
-    credit = Methods._credit
 
-    def timed(methods: Methods, stage: Stage, spent: float) -> None:
-        start = methods.work.clock
-        credit(methods, stage, spent)
-        seconds[stage] += methods.work.clock - start
-        units[stage] += spent
+    def count(_: Timeline, spans: bytes) -> None:
+        for number, start, end, work in NATIVE_SPAN.iter_unpack(spans):
+            if work:
+                seconds[Stage(int(number))] += end - start
+                units[Stage(int(number))] += work
 
-    with mock.patch.object(Methods, "_credit", timed):
+    with mock.patch.object(Timeline, "extend", count):
         result = gpuproj.project(points(P, 64), P, device="cpu", workers=1, time_limit=60)
     # Below a millisecond, the time is mostly set-up and Python.
     return {k: 1e9 * seconds[k] / units[k] for k in units if seconds[k] > 1e-3 and units[k]}, result

@@ -29,7 +29,7 @@ def run(arguments: argparse.Namespace) -> None:
     print_header("one point, s", "factor alone", "with conjugate gradients")
     for name, P in {"scattered x3": application("scattered", 3), **large}.items():
         # SpaRSA would finish the first of these before either had a turn.
-        with mock.patch("gpuproj._cpu.routes.methods.Methods.sparsa", return_value=float("inf")):
+        with mock.patch("gpuproj._cpu.routes.pilot.Pilot.sparsa", return_value=False):
             print_row(
                 name,
                 *(

@@ -31,10 +31,6 @@ def _never(*_: Any, **__: Any) -> None:
     return None
 
 
-def _always_wide(points: int) -> Any:
-    return lanes.wide_kernels()
-
-
 def _unit_weights(model: Any, choose: Callable[[Any], Any] = direct.choose_direct) -> Any:
     """Weights keep a simplex from its own kernel."""
     model.inverse_weights = np.ones(model.matrix.n)
@@ -42,15 +38,16 @@ def _unit_weights(model: Any, choose: Callable[[Any], Any] = direct.choose_direc
 
 
 CHOOSE_DIRECT = "gpuproj._cpu.direct.choose_direct"
+NARROW_KERNELS = "gpuproj._cpu.lanes.NARROW_KERNELS"
 TWINS = (
     Twin("short rows in lanes", "simplex", 0.01, 100_000, {f"{ROUTES}.costs.SHORT_ROW": 0}),
     Twin("a simplex's shortlist", "simplex", 100, 20, {CHOOSE_DIRECT: _unit_weights}),
     Twin("plain isotonic", "isotonic", 1, 2000, {CHOOSE_DIRECT: _never}),
-    Twin("chains", "isotonic", 1, 256, {f"{ROUTES}.ChainsRoute.detect": _never}, is_weighted=True),
+    Twin("chains", "isotonic", 1, 256, {f"{ROUTES}.chains_route": _never}, is_weighted=True),
     Twin("small active set", "tall", 0.1, 32, {CHOOSE_DIRECT: _never}),
-    Twin("dense active set", "dense", 1, 256, {f"{ROUTES}.DenseRoute.detect": _never}),
+    Twin("dense active set", "dense", 1, 256, {f"{ROUTES}.dense_route": _never}),
     Twin("lone factor in panels", "trajectory", 1, 1, {f"{ROUTES}.costs.LONE_INTERIOR_SHARE": 1e9}),
-    Twin("narrow lanes", "flow", 30, 1, {f"{ROUTES}.methods.kernels_for": _always_wide}),
+    Twin("narrow lanes", "flow", 30, 1, {NARROW_KERNELS: lanes.wide_kernels()}),
     Twin("disjoint faces", "simplex", 100, 4, {f"{FACES}.MOST_DIAGONAL_COUNT": 0}, True),
     Twin("dense faces", "dense", 1, 256, {f"{FACES}.FEWEST_DENSE_ROWS": np.inf}, True),
     Twin("dense faces", "tall", 1, 256, {f"{FACES}.FEWEST_DENSE_ROWS": np.inf}, True),

@@ -81,6 +81,10 @@ def test_the_costs_benchmark(capsys):
     assert "| sparsa |" in run_benchmark("costs", capsys)
 
 
+def test_the_latency_benchmark(capsys):
+    assert run_benchmark("latency", capsys).count("| softmax |") == 3
+
+
 def test_the_twins_benchmark(capsys):
     assert "| short rows in lanes |" in run_benchmark("twins", capsys)
 

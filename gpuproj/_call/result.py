@@ -1,13 +1,16 @@
 """What a projection returns."""
 
 import warnings
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpuproj._base.public import public
 from gpuproj._base.types import AnyArray, Mask
+from gpuproj._call.packed import Packed, field_of
 from gpuproj._call.stats import Stats
 from gpuproj._call.status import (
     Status,
@@ -50,6 +53,18 @@ class Result:
     _bounds: dict[str, AnyArray] = field(default_factory=dict)  # those that the call brought
     _shortfall: float = np.inf  # see `advice_for`
 
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name):
+            """Only for what `lazy_result` has left out."""
+            own = vars(self)
+            if "_packed" not in own or name not in self.__dataclass_fields__:
+                raise AttributeError(f"'Result' object has no attribute {name!r}")
+            return own.setdefault(name, field_of(name, *own["_packed"]))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(self)}
+
     @property
     def solved(self) -> Mask:
         """``status == Status.SOLVED``."""
@@ -64,9 +79,27 @@ class Result:
         return f"<Result: x of shape {tuple(self.x.shape)}, {count_statuses(self.status)}>"
 
 
+def lazy_result(packed: Packed, own: tuple[AnyArray, ...]) -> Result:
+    """Of a prepared call that has solved every point."""
+    result = object.__new__(Result)
+    attributes = result.__dict__
+    attributes["x"], attributes["_packed"] = packed[1], (packed, own)
+    return result
+
+
+def converted(result: Result, convert: Callable[[AnyArray], AnyArray]) -> Result:
+    """With its real arrays in another library."""
+    names = "x", "multipliers", "error", "certificate"
+    return replace(result, **{name: convert(getattr(result, name)) for name in names})
+
+
 def given_with(result: Result) -> dict[str, AnyArray]:
     """The arrays that the result's call brought in place of the polyhedron's own."""
     return result._bounds
+
+
+def is_all_solved(result: Result) -> bool:
+    return "_packed" in result.__dict__ or not result.status.any()
 
 
 def describe_failures(result: Result) -> str:
@@ -75,6 +108,6 @@ def describe_failures(result: Result) -> str:
 
 def with_warning(result: Result) -> Result:
     """For a public function to return: the warning points at that function's caller."""
-    if result.status.any():
+    if not is_all_solved(result):
         warnings.warn(describe_failures(result), UnsolvedWarning, stacklevel=3)
     return result

@@ -3,6 +3,7 @@
 import enum
 import json
 import os
+import struct
 import threading
 import time
 from collections import defaultdict
@@ -33,6 +34,8 @@ class Stage(enum.IntEnum):
 
 
 STAGE_NAMES = [stage.name.lower() for stage in Stage]
+SPAN_NAMES = [*STAGE_NAMES, "reduce", "certify"]  # as in kernels/cpu/calls/work.h
+NATIVE_SPAN = struct.Struct("4d")  # its place among those names, its start, its end, and its work
 
 
 class Span(NamedTuple):
@@ -45,9 +48,9 @@ class Span(NamedTuple):
 class Timeline:
     """Collects spans from any thread, in seconds since the call began."""
 
-    def __init__(self) -> None:
+    def __init__(self, origin: float | None = None) -> None:
         self.spans: list[Span] = []
-        self._origin = time.perf_counter()
+        self._origin = time.perf_counter() if origin is None else origin
 
     def now(self) -> float:
         return time.perf_counter() - self._origin
@@ -57,6 +60,13 @@ class Timeline:
         end = self.now()
         self.spans.append(Span(name, threading.current_thread().name, start, end))
         return end
+
+    def extend(self, native_spans: bytes) -> None:
+        track, origin = threading.current_thread().name, self._origin
+        self.spans += [
+            Span(SPAN_NAMES[int(name)], track, start - origin, end - origin)
+            for name, start, end, _ in NATIVE_SPAN.iter_unpack(native_spans)
+        ]
 
 
 @public()

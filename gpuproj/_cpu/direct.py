@@ -23,6 +23,7 @@ class Direct(NamedTuple):
     stage: Stage
     most_points: float = np.inf  # beyond which a route repays its set-up
     takes_own_bounds: bool = True
+    fewest_points: int = 0  # below which a route is quicker, once it is set up
 
     @property
     def name(self) -> str:
@@ -41,8 +42,11 @@ def choose_direct(model: Model) -> Direct | None:
             )
         if model.weights is None and _is_isotonic(model):
             return Direct(Kernel.ISOTONIC, Stage.CHAINS, takes_own_bounds=False)
-    most_points = costs.most_small_points(matrix.m, matrix.n, len(matrix.values), model.is_pattern)
-    return Direct(Kernel.SMALL, Stage.SMALL, most_points) if most_points >= 1 else None
+    sizes = matrix.m, matrix.n, len(matrix.values)
+    if (most_points := costs.most_small_points(*sizes, model.is_pattern)) < 1:
+        return None
+    is_costly = costs.small_tile_work(*sizes) > costs.SMALL_FOR_LONE_POINTS and not model.is_pattern
+    return Direct(Kernel.SMALL, Stage.SMALL, most_points, fewest_points=3 * is_costly)
 
 
 def _is_isotonic(model: Model) -> bool:

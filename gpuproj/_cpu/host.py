@@ -11,7 +11,7 @@ from gpuproj._call.stats import Stage
 from gpuproj._call.status import Status
 from gpuproj._cpu import direct
 from gpuproj._cpu.certificate import given_on
-from gpuproj._cpu.lanes import kernels_for
+from gpuproj._cpu.lanes import lanes
 from gpuproj._cpu.plans import Plan, Plans
 from gpuproj._cpu.recovery import Recovery, blank_for
 from gpuproj._cpu.routes.route import Memory
@@ -37,11 +37,9 @@ class Host:
             return None
         # A route's set-up also serves later calls, and a route can use a start.
         is_one_off = call.is_last and "warm_start" not in batch.given
+        suits_a_series = found.most_points == np.inf and batch.count >= found.fewest_points
         return (
-            found
-            if batch.count <= (found.most_points if is_one_off else 0)
-            or found.most_points == np.inf
-            else None
+            found if suits_a_series or (is_one_off and batch.count <= found.most_points) else None
         )
 
     def expected_work(self, batch: Batch, call: Call) -> float:
@@ -59,15 +57,29 @@ class Host:
             else self.plans.usual()
         )
 
+    def prepare(self, batch: Batch, call: Call) -> tuple[_native.Prepared, str] | None:
+        """For later calls like this one, which has just run: their plan, and its route's name."""
+        model = self.model
+        data = model.problem, *model.bounds, model.inverse_weights
+        setting = _native.Setting(*data, call.tol, call.aim, lanes())
+        if found := self.direct_for(batch, call):
+            return _native.Prepared(setting, found.kernel, found.stage), found.name
+        plan = self.plan_for(batch)
+        if not (steady := plan.route.steady(plan.memory, "warm_start" in batch.given)):
+            return None
+        reduction = plan.reduction
+        prepared = _native.Prepared(setting, reduction.mapping, *reduction.varying, *steady)
+        return prepared, plan.route.name
+
     def sweep(self, kernel: direct.Direct, chunk: Chunk, out: Answers, call: Call) -> Indices:
         """Solve what a direct kernel can. Returns the points that it leaves."""
-        clock, lanes = call.timeline.now(), kernels_for(len(chunk.y))
+        clock = call.timeline.now()
         left, weights = len(chunk.y), self.model.inverse_weights
         if not call.stop.requested():
             results = out.x, out.multipliers, out.error, out.status, out.counters
             left = _native.sweep(
                 kernel.kernel,
-                lanes,
+                lanes(),
                 given_on(self.model.problem, chunk),
                 weights,
                 call.tol,
@@ -100,47 +112,24 @@ class Host:
     def _attempt(
         self, plan: Plan, chunk: Chunk, out: Answers, memory: Memory, call: Call, aim: float
     ) -> Memory:
-        rows, mapping, count = plan.reduction.rows, plan.reduction.mapping, len(chunk.y)
-        clock, given = call.timeline.now(), given_on(self.model.problem, chunk)
-        bounds, own_sides = self._room_for_bounds(chunk, rows.bounds)
-        y, x = np.empty((2, count, rows.matrix.n))
-        size, outcome = np.empty(count), np.empty(count, np.int8)
-        entries = None if chunk.entries is None else np.empty(chunk.entries.shape)
-        multipliers = np.empty((count, rows.matrix.m))
-        arrays = Arrays(y, bounds, size, x, multipliers, outcome, out.counters, entries)
-        reduced = arrays.on(rows.problem)
-        mapping.reduce(given, reduced, own_sides)
-        if call.floor_share != 1:
-            size *= call.floor_share
-        clock = call.timeline.add("reduce", clock)
-
+        timeline, usual = _native.Timeline(), self.model.bounds
+        own_sides = sum((side is not usual[k]) << k for k, side in enumerate(chunk.bounds))
+        given, mapping = given_on(self.model.problem, chunk), plan.reduction.mapping
+        reduced = _native.ReducedChunk(
+            given, mapping, own_sides, out.counters, call.floor_share, timeline
+        )
+        y, *bounds, size, x, multipliers, outcome, entries = reduced.arrays()
+        arrays = Arrays(y, Bounds(*bounds), size, x, multipliers, outcome, out.counters, entries)
         tolerance = aim * call.aim * call.tol
-        work = Work(arrays, reduced, out.stages, tolerance, call, chunk.is_warm, clock)
+        work = Work(arrays, reduced.points(), out.stages, tolerance, call, chunk.is_warm, timeline)
         memory = plan.route.solve(work, memory)
 
         results = out.x, out.multipliers, out.error, out.status
-        lanes = kernels_for(count)
-        if mapping.deliver(lanes, given, reduced, call.tol, call.counts_blur, *results):
+        if reduced.deliver(lanes(), call.tol, call.counts_blur, *results, timeline):
             out.stages[outcome == PENDING] = Stage.NONE
             self._certify_rays(chunk, np.flatnonzero((outcome == EMPTY) & (out.status != 0)), out)
-        call.timeline.add("certify", work.clock)
+        call.timeline.extend(timeline.spans())
         return memory
-
-    def _room_for_bounds(self, chunk: Chunk, usual: Bounds) -> tuple[Bounds, int]:
-        """The reduced bounds, with room for those that the chunk brings, and a bit for each of
-        those.
-        """
-        if chunk.bounds is self.model.bounds and chunk.entries is None:
-            return usual, 0
-        sides, own_sides = list(usual), 0
-        for k, side in enumerate(chunk.bounds):
-            is_scaled = k < 2 and chunk.entries is not None  # by each point's own row norms
-            if is_scaled or side.ndim == 2:
-                sides[k] = np.empty((len(chunk.y), len(usual[k])))
-            elif side is not self.model.bounds[k]:
-                sides[k] = usual[k].copy()
-            own_sides |= (sides[k] is not usual[k]) << k
-        return Bounds(*sides), own_sides
 
     def _leave(self, chunk: Chunk, out: Answers) -> None:
         """Time is up. Even the certificate would take too long, over a large batch."""

@@ -19,6 +19,5 @@ def wide_kernels() -> _native.LaneKernels:
 NARROW_KERNELS = min(_native.available_lane_kernels(), key=lambda kernels: kernels.lanes)
 
 
-def kernels_for(points: int) -> _native.LaneKernels:
-    """Idle lanes still cost memory traffic, so a point or two go to the narrow build."""
-    return NARROW_KERNELS if points <= 2 else wide_kernels()
+def lanes() -> _native.Lanes:
+    return _native.Lanes(wide_kernels(), NARROW_KERNELS)

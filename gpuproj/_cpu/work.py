@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from gpuproj import _native
 from gpuproj._base.types import Floats, Indices
 from gpuproj._call.call import Call
-from gpuproj._call.stats import STAGE_NAMES, Stage
+from gpuproj._cpu.lanes import lanes
 from gpuproj._model.bounds import Bounds
 
 PENDING, FINISHED, EMPTY, STALLED, EXHAUSTED, INVALID = range(6)
@@ -44,7 +44,13 @@ class Work:
     tolerance: float
     call: Call
     is_warm: bool
-    clock: float
+    timeline: _native.Timeline
+
+    def native(self) -> _native.Work:
+        stop, timeline = self.call.stop, self.timeline
+        return _native.Work(
+            self.points, self.stages, self.tolerance, self.is_warm, lanes(), stop, timeline
+        )
 
     def pending(self, among: int | None = None) -> int:
         """The number of pending points, of all or of the first few."""
@@ -71,7 +77,7 @@ class Work:
         yield part
         for name in ("x", "multipliers", "outcome", "counters"):
             own[name][points] = getattr(part.arrays, name)
-        self.stages[points], self.clock = part.stages, part.clock
+        self.stages[points] = part.stages
 
     def centroid(self, problem: _native.Problem) -> "Work":
         """The mean of the pending points and of their bounds, as a chunk of its own."""
@@ -93,8 +99,3 @@ class Work:
         arrays = Arrays(mean, bounds, size.max(keepdims=True), *blank, counters[at[0] :][:1])
         stages = np.zeros(1, np.int8)
         return replace(self, arrays=arrays, points=arrays.on(problem), stages=stages)
-
-    def credit(self, stage: Stage) -> None:
-        """Put the time and the points settled since the last credit down to `stage`."""
-        self.points.credit(self.stages, int(stage))
-        self.clock = self.call.timeline.add(STAGE_NAMES[stage], self.clock)

@@ -2,6 +2,8 @@
 
 import contextlib
 import importlib
+import importlib.util
+import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -12,6 +14,10 @@ from gpuproj._base.types import AnyArray
 from gpuproj._cuda.gpu import Gpu
 
 _DLPACK_CUDA = (2, 13)  # device and managed memory
+
+
+def has_cupy() -> bool:
+    return "cupy" in sys.modules or importlib.util.find_spec("cupy") is not None
 
 
 def load_cupy(device: int = 0) -> Any:

@@ -13,10 +13,12 @@ from numpy.typing import NDArray
 
 from gpuproj import _native
 from gpuproj._base.arrays import as_table
-from gpuproj._base.types import AnyArray, Indices, Mask
+from gpuproj._base.blas import blas_within
+from gpuproj._base.types import AnyArray, Mask
 from gpuproj._call.batch import Batch
+from gpuproj._call.settings import available_cores
 from gpuproj._call.status import UnsolvedWarning
-from gpuproj._cpu.lanes import kernels_for
+from gpuproj._cpu.lanes import lanes
 from gpuproj._cpu.routes.structure import Structure
 from gpuproj._cuda import faces as on_device
 from gpuproj._cuda.gpu import Gpu
@@ -81,7 +83,7 @@ class FaceSystem:
         self._precise_shifts = PRECISE_SHIFTS[self._floor < FACE_RESIDUAL :]
         self._rows = Rows(matrix, model.bounds, ones, ones, np.ones(matrix.n, bool))
         self._is_diagonal = (
-            not model.is_pattern and matrix.column_counts.max() <= MOST_DIAGONAL_COUNT
+            not model.is_pattern and int(matrix.column_counts.max()) <= MOST_DIAGONAL_COUNT
         )
         self._is_dense = (
             not model.is_pattern
@@ -89,6 +91,8 @@ class FaceSystem:
             and len(matrix.values) >= LEAST_DENSITY * matrix.m * matrix.n
         )
         self._may_iterate = True  # until conjugate gradients have failed on it
+        self._chunk_points = 8 + CHUNK_VALUES // (matrix.m + matrix.n + len(matrix.values)) // 8 * 8
+        self._solver: tuple[_native.FaceSolver, Structure | None] = self._solver_with(None), None
 
     def weigh(self, moves: AnyArray, gpu: Gpu | None) -> AnyArray:
         if self._weights is None:
@@ -102,7 +106,7 @@ class FaceSystem:
         given: Moves,
         entries: AnyArray,
         wanted: Wanted,
-        workers: int,
+        workers: int | None,
         gpu: Gpu | None = None,
     ) -> Forces:
         """The results are float32 if all that is given is. Those that are not wanted are None.
@@ -110,51 +114,54 @@ class FaceSystem:
         With `gpu`, all arrays are on it.
         """
         matrix, count, xp = self._rows.matrix, len(sides), gpu.cupy if gpu else np
-        dtype = np.result_type(np.float32, *(part.dtype for part in given if part is not None))
-        widths = zip(wanted, (matrix.n, matrix.m, matrix.n), strict=True)
+        dtype = np.dtype(np.float32)
+        for part in given:
+            if part is not None and part.dtype != dtype:
+                dtype = np.promote_types(dtype, part.dtype)
         found = Forces(
-            *(xp.empty((count, k), dtype) if is_wanted else None for is_wanted, k in widths)
+            xp.empty((count, matrix.n), dtype) if wanted[0] else None,
+            xp.empty((count, matrix.m), dtype) if wanted[1] else None,
+            xp.empty((count, matrix.n), dtype) if wanted[2] else None,
         )
         if gpu:
             self._solve_on(gpu, sides, given, entries, found, workers)
             return found
-        step = 8 * (1 + CHUNK_VALUES // (8 * (matrix.m + matrix.n + len(matrix.values))))
-
-        is_done = np.empty(count, bool)
-
-        def solve_chunk(first: int, may_iterate: bool) -> bool:
-            def cut(table: AnyArray) -> AnyArray:
-                return None if table is None else as_table(table[first : first + step])
-
-            moves, forces = Moves(*map(cut, given)), Forces(*map(cut, found))
-            own = np.ascontiguousarray(sides[first : first + step])
-            return self._solve_chunk(
-                own, moves, cut(entries), forces, is_done[first : first + step], may_iterate
-            )
-
+        step, tables = self._chunk_points, (sides, *given, entries, *found)
         # The first chunk decides for the others, so that the threads' timing changes no bit.
-        self._may_iterate = may_iterate = (
-            solve_chunk(0, self._may_iterate) if count else self._may_iterate
-        )
-        rest, solve_later = (
-            range(step, count, step),
-            functools.partial(solve_chunk, may_iterate=may_iterate),
-        )
-        if workers == 1 or len(rest) < 2:
-            list(map(solve_later, rest))
-        else:
-            with ThreadPoolExecutor(workers, "gpuproj") as pool:
-                list(pool.map(solve_later, rest))
-        if not is_done.all():
-            _give_up(np.flatnonzero(~is_done), found, count)
+        failed, may_iterate = self._solve_chunk(tables, workers, 0, self._may_iterate)
+        self._may_iterate = may_iterate
+        if rest := range(step, count, step):
+            solve_later = functools.partial(
+                self._solve_chunk, tables, workers, may_iterate=may_iterate
+            )
+            threads = workers or available_cores()
+            if threads == 1 or len(rest) < 2:
+                later = list(map(solve_later, rest))
+            else:
+                with ThreadPoolExecutor(threads, "gpuproj") as pool:
+                    later = list(pool.map(solve_later, rest))
+            failed += [point for points, _ in later for point in points]
+        if failed:
+            _give_up(failed, found, count)
         return found
 
-    @functools.cached_property
-    def structure(self) -> Structure:
-        return Structure(self._rows, careful=False)
+    def _solver_with(self, structure: Structure | None) -> _native.FaceSolver:
+        steps = 0
+        if structure:
+            price = structure.costs.newton_step / structure.costs.sparsa_step
+            steps = int(min(price, MOST_GRADIENT_STEPS)) * (price >= FEWEST_GRADIENT_STEPS)
+        native, shifts = structure.native if structure else None, self._precise_shifts
+        plan = _native.FacePlan(self._is_diagonal, self._is_dense, native, steps, shifts)
+        return _native.FaceSolver(self._rows.problem, self._roots, self._norms, self._floor, plan)
 
     def _solve_on(
-        self, gpu: Gpu, sides: AnyArray, given: Moves, entries: Any, found: Forces, workers: int
+        self,
+        gpu: Gpu,
+        sides: AnyArray,
+        given: Moves,
+        entries: Any,
+        found: Forces,
+        workers: int | None,
     ) -> None:
         faces = gpu.kept(
             self, on_device.DeviceFaces, self._rows, self._roots, self._norms, self._floor
@@ -173,48 +180,30 @@ class FaceSystem:
                 table[at] = gpu.cupy.asarray(part)
 
     def _solve_chunk(
-        self,
-        sides: NDArray[np.int8],
-        given: Moves,
-        entries: Any,
-        found: Forces,
-        is_done: Mask,
-        may_iterate: bool,
-    ) -> bool:
-        """Returns whether conjugate gradients deserve another try."""
-        kernels = kernels_for(len(sides))
-        faces = _native.Faces(
-            self._rows.problem,
-            self._roots,
-            self._norms,
-            self._floor,
-            sides,
-            *given,
-            entries,
-            *found,
-            is_done,
+        self, whole: tuple[Any, ...], workers: int | None, first: int, may_iterate: bool
+    ) -> tuple[list[int], bool]:
+        """Returns the points that failed, and whether conjugate gradients deserve another try."""
+        if len(whole[0]) > self._chunk_points:
+            where = slice(first, first + self._chunk_points)
+            whole = tuple([None if each is None else each[where] for each in whole])
+        tables: tuple[Any, ...] = (
+            np.ascontiguousarray(whole[0]),
+            *[None if each is None else as_table(each) for each in whole[1:]],
         )
-        faces.settle_hopeless()
-        if self._is_diagonal:
-            faces.solve_disjoint()
-            return False
-        if self._is_dense:
-            faces.solve_dense()
-            if is_done.all():
-                return False
-        costs = self.structure.costs
-        steps = min(costs.newton_step / costs.sparsa_step, MOST_GRADIENT_STEPS)
-        if may_iterate and steps >= FEWEST_GRADIENT_STEPS:
-            faces.iterate(kernels, int(steps))
-            if is_done.all():
-                return True
-        if not self.structure.fits_lanes:
-            self._solve_large(sides, given, entries, found, is_done)
-            return False
-        for shift in (0.0, *self._precise_shifts):
-            if left := np.count_nonzero(~is_done):
-                faces.factorize(kernels_for(int(left)), self.structure.panels(), shift)
-        return False
+        native, structure = self._solver
+        flags, may_iterate = native.solve(lanes(), tables, may_iterate)
+        if flags and not structure:  # the analysis waits until a system needs it
+            structure = Structure(self._rows, careful=False)
+            native, _ = self._solver = self._solver_with(structure), structure
+            flags, may_iterate = native.solve(lanes(), tables, may_iterate)
+        if not flags:
+            return [], may_iterate
+        is_done = np.frombuffer(flags, bool).copy()
+        if structure and not structure.fits_lanes:
+            moves, forces = Moves(*tables[1:4]), Forces(*tables[5:])
+            with blas_within(workers):
+                self._solve_large(tables[0], moves, tables[4], forces, is_done)
+        return (first + np.flatnonzero(~is_done)).tolist(), may_iterate
 
     def _solve_large(
         self, sides: NDArray[np.int8], given: Moves, entries: Any, found: Forces, is_done: Mask
@@ -253,7 +242,7 @@ class FaceSystem:
                     table[points] = values
 
 
-def _give_up(points: Indices, found: Forces, count: int) -> None:
+def _give_up(points: list[int], found: Forces, count: int) -> None:
     for table in found:
         if table is not None:
             table[points] = np.nan

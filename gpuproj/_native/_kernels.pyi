@@ -1,6 +1,7 @@
 """The CPU kernels: see kernels/python/module.cpp."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, overload
 
 import numpy as np
 from numpy.typing import NDArray
@@ -45,8 +46,6 @@ class Points:
         /,
     ) -> None: ...
     def pending(self, head: int, /) -> int: ...
-    def credit(self, stages: NDArray[np.int8], stage: int, /) -> None: ...
-    def head(self, count: int, /) -> Points: ...
 
 class Reduction:
     problem: Problem
@@ -67,20 +66,6 @@ class Reduction:
     def row_weights(self) -> tuple[Floats, Floats]: ...
     def varying_columns(self) -> Indices: ...
     def device_tables(self, given: Problem, /) -> dict[str, NDArray[Any]]: ...
-    def reduce(self, given: Given, reduced: Points, own_sides: int, /) -> None: ...
-    def deliver(
-        self,
-        kernels: LaneKernels,
-        given: Given,
-        reduced: Points,
-        tol: float,
-        counts_blur: bool,
-        x: NDArray[Any],
-        multipliers: Floats,
-        errors: Floats,
-        status: NDArray[np.int8],
-        /,
-    ) -> int: ...
 
 class Given:
     def __init__(
@@ -106,29 +91,24 @@ class Given:
     ) -> None: ...
     def move_origins(self, weights: Floats, multipliers: Floats, moved: Floats, /) -> None: ...
 
-class Faces:
+class FacePlan:
     def __init__(
         self,
-        problem: Problem,
-        roots: Floats,
-        norms: Floats,
-        floor: float,
-        sides: NDArray[np.int8],
-        force: NDArray[Any] | None,
-        row_move: NDArray[Any] | None,
-        bound_move: NDArray[Any] | None,
-        entries: NDArray[Any] | None,
-        move: NDArray[Any] | None,
-        row_force: NDArray[Any] | None,
-        bound_force: NDArray[Any] | None,
-        is_done: Mask,
+        is_diagonal: bool,
+        is_dense: bool,
+        structure: Structure | None,
+        gradient_steps: int,
+        precise_shifts: Sequence[float],
         /,
     ) -> None: ...
-    def settle_hopeless(self) -> None: ...
-    def solve_disjoint(self) -> None: ...
-    def solve_dense(self) -> None: ...
-    def iterate(self, kernels: LaneKernels, most_steps: int, /) -> None: ...
-    def factorize(self, kernels: LaneKernels, panels: Panels, precise_shift: float, /) -> None: ...
+
+class FaceSolver:
+    def __init__(
+        self, problem: Problem, roots: Floats, norms: Floats, floor: float, plan: FacePlan, /
+    ) -> None: ...
+    def solve(
+        self, lanes: Lanes, tables: tuple[Any, ...], may_iterate: bool, /
+    ) -> tuple[bytes | None, bool]: ...
 
 class Analysis:
     order: list[int]
@@ -138,72 +118,167 @@ class Analysis:
     def parents(self) -> list[int]: ...
     def device_tables(self) -> dict[str, NDArray[Any]]: ...
 
-class Finisher:
-    def __init__(self, analysis: Analysis, shift: float, may_iterate: bool, /) -> None: ...
-    def copy(self) -> Finisher: ...
-    def run(self, points: Points, tolerance: float, most_work: float, stop: Stop, /) -> float: ...
-    def remember(self, points: Points, point: int, /) -> float: ...
-
 class Factor:
     def __init__(self, analysis: Analysis, shift: float, /) -> None: ...
     def refactorize(self, active_rows: Indices, free_columns: Indices, /) -> None: ...
     def modify(self, active_rows: Indices, free_columns: Indices, /) -> bool: ...
     def solve(self, values: Floats, /) -> list[float]: ...
 
-class Panels:
-    def __init__(self, analysis: Analysis, /) -> None: ...
-
-class Supernodes:
-    def __init__(self, analysis: Analysis, /) -> None: ...
-
 class LaneKernels:
     name: str
     lanes: int
-    def sparsa(
-        self, problem: Problem, points: Points, tolerance: float, budget: float, stop: Stop, /
-    ) -> float: ...
-    def newton(
+
+class Lanes:
+    def __init__(self, wide: LaneKernels, narrow: LaneKernels, /) -> None: ...
+
+class Timeline:
+    def spans(self) -> bytes: ...
+
+class Work:
+    def __init__(
         self,
-        problem: Problem,
-        panels: Panels,
         points: Points,
+        stages: NDArray[np.int8],
         tolerance: float,
-        most_steps: int,
-        least_shift: float,
-        damping: float,
-        is_precise: bool,
+        is_warm: bool,
+        lanes: Lanes,
         stop: Stop,
+        timeline: Timeline,
         /,
-    ) -> float: ...
-    interior = newton
-    lone_interior = newton
-    def supernodal_interior(
-        self,
-        problem: Problem,
-        layout: Supernodes,
-        points: Points,
-        tolerance: float,
-        most_steps: int,
-        least_shift: float,
-        damping: float,
-        is_precise: bool,
-        stop: Stop,
-        /,
-    ) -> float: ...
-    def shared_face(
-        self, neighbour: Finisher, points: Points, tolerance: float, stop: Stop, /
     ) -> None: ...
 
-class Chains:
+class ReducedChunk:
+    def __init__(
+        self,
+        given: Given,
+        reduction: Reduction,
+        own_sides: int,
+        counters: NDArray[np.int32],
+        floor_share: float,
+        timeline: Timeline,
+        /,
+    ) -> None: ...
+    def points(self) -> Points: ...
+    def arrays(self) -> tuple[Any, ...]: ...
+    def deliver(
+        self,
+        lanes: Lanes,
+        tol: float,
+        counts_blur: bool,
+        x: NDArray[Any],
+        multipliers: Floats,
+        errors: Floats,
+        status: NDArray[np.int8],
+        timeline: Timeline,
+        /,
+    ) -> int: ...
+
+class Prices:
+    def __init__(self, *fields: float) -> None: ...
+
+class Structure:
+    def __init__(
+        self,
+        problem: Problem,
+        analysis: Analysis,
+        shift: float,
+        may_iterate: bool,
+        prices: Prices,
+        /,
+    ) -> None: ...
+
+class Neighbour: ...
+
+class Methods:
+    neighbour: Neighbour | None
+    has_new_neighbour: bool
+    has_interior: bool
+    spent: float
+    idle: float
+    def __init__(self, structure: Structure, work: Work, last: Neighbour | None, /) -> None: ...
+    def turn_to(self, work: Work, /) -> None: ...
+    def run(self, choice: tuple[int, float], head: int, /) -> None: ...
+    def attempt(self, choice: tuple[int, float], head: int, /) -> None: ...
+    def sparsa(self, head: int, budget: float, /) -> float: ...
+    def share_face(self, head: int, /) -> None: ...
+    def interior(self, head: int, /) -> None: ...
+    def precise(self, head: int, /) -> None: ...
+    def finish(self, head: int, most_work: float, /) -> None: ...
+    def settle(self, head: int, patience: float, /) -> None: ...
+    def remember(self) -> None: ...
+    def interior_work(self, points: int, /) -> float: ...
+
+class Route:
+    def solve(self, work: Work, /) -> None: ...
+
+class BoxRoute(Route):
+    def __init__(self, problem: Problem, /) -> None: ...
+
+class DisjointRowsRoute(Route):
+    def __init__(self, problem: Problem, /) -> None: ...
+
+class ChainsRoute(Route):
     fits: bool
     def __init__(self, problem: Problem, signs: Floats, /) -> None: ...
-    def solve(self, points: Points, stop: Stop, /) -> None: ...
 
-class DenseModel:
+class DenseRoute(Route):
     def __init__(
-        self, problem: Problem, equalities: Indices, inequalities: Indices, bounded: Indices, /
+        self,
+        problem: Problem,
+        strictness: float,
+        equalities: Indices,
+        inequalities: Indices,
+        bounded: Indices,
+        /,
     ) -> None: ...
-    def solve(self, points: Points, tolerance: float, stop: Stop, /) -> None: ...
+
+class ChosenRoute(Route):
+    def __init__(
+        self, structure: Structure, choice: tuple[int, float], last: Neighbour | None, /
+    ) -> None: ...
+
+class Setting:
+    def __init__(
+        self,
+        problem: Problem,
+        row_lower: Floats,
+        row_upper: Floats,
+        lower: Floats,
+        upper: Floats,
+        inverse_weights: Floats,
+        tol: float,
+        aim: float,
+        lanes: Lanes,
+        /,
+    ) -> None: ...
+
+class OrdinaryScale:
+    def __init__(
+        self, mask_reach: float, point_span: float, block_span: float, size: float, /
+    ) -> None: ...
+
+class Prepared:
+    @overload
+    def __init__(self, setting: Setting, kernel: int, stage: int, /) -> None: ...
+    @overload
+    def __init__(
+        self,
+        setting: Setting,
+        reduction: Reduction,
+        varying_rows: Mask,
+        varying_columns: Mask,
+        route: Route,
+        scale: OrdinaryScale | None,
+        /,
+    ) -> None: ...
+
+class PreparedCalls:
+    def add(
+        self, y: Any, own: tuple[Any, ...], start: Any, plan: Prepared, label: tuple[str, int], /
+    ) -> None: ...
+    def run(
+        self, y: Any, own: tuple[Any, ...], start: Any, time_limit: object, finds_sides: bool, /
+    ) -> tuple[int, NDArray[Any], bytearray, bytes, tuple[str, int]] | None: ...
 
 def measure_blocks(problem: Problem, points: Points, reach: float, sizes: Floats, /) -> bool: ...
 def tame_masks(
@@ -220,7 +295,7 @@ def drop_absurd_starts(problem: Problem, points: Points, sizes: Floats, /) -> No
 def find_sides(answers: Given, sides: NDArray[np.int8], /) -> None: ...
 def sweep(
     kernel: int,
-    lanes: LaneKernels,
+    lanes: Lanes,
     given: Given,
     inverse_weights: Floats,
     tol: float,

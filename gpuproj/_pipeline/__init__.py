@@ -9,7 +9,7 @@ from gpuproj._cuda.matrix import DeviceMatrix
 from gpuproj._cuda.runtime import as_array_of, gpu_holding, library_on, load_cupy
 from gpuproj._derivatives.faces import LOST
 from gpuproj._pipeline.core import Core
-from gpuproj._pipeline.derivatives import narrowed, sides_of, solve_faces
+from gpuproj._pipeline.derivatives import narrowed, project_with_sides, solve_faces
 from gpuproj._pipeline.portable import core_from_bytes, core_to_bytes
 from gpuproj._pipeline.projector import Projector, core_of
 
@@ -28,6 +28,6 @@ __all__ = [
     "library_on",
     "load_cupy",
     "narrowed",
-    "sides_of",
+    "project_with_sides",
     "solve_faces",
 ]

@@ -45,10 +45,7 @@ class Choice:
     def for_host_batch(self, batch: Batch, work_a_point: float, workers: int) -> Gpu | None:
         if self._device != "auto":
             return None if self._device == "cpu" else self._usable(None)
-        on_one_core = batch.count * work_a_point / CPU_WORK_A_SECOND
-        moved = batch.count * (2 * batch.n * batch.dtype.itemsize + 8 * batch.m)
-        on_gpu = CALL_SECONDS + moved / BYTES_A_SECOND + on_one_core / GPU_AS_CORES
-        if (saving := (1 - self._handed_back) * on_one_core / workers - on_gpu) <= 0:
+        if (saving := self._saving(batch, work_a_point, workers)) <= 0:
             return None
         last = _Startup.gpu
         if not (last and last.cupy is sys.modules.get("cupy") and last.has_compiled):
@@ -57,6 +54,18 @@ class Choice:
                 return None
             _Startup.lost_seconds = 0
         return self._usable(None)
+
+    def stays_on_cpu(self, batch: Batch, work_a_point: float, workers: int) -> bool:
+        """Whether later host batches like this one may skip the choice."""
+        if self._device != "auto":
+            return self._device == "cpu"
+        return self._saving(batch, work_a_point, workers) <= 0 or not runtime.has_cupy()
+
+    def _saving(self, batch: Batch, work_a_point: float, workers: int) -> float:
+        on_one_core = batch.count * work_a_point / CPU_WORK_A_SECOND
+        moved = batch.count * (2 * batch.n * batch.dtype.itemsize + 8 * batch.m)
+        on_gpu = CALL_SECONDS + moved / BYTES_A_SECOND + on_one_core / GPU_AS_CORES
+        return (1 - self._handed_back) * on_one_core / workers - on_gpu
 
     def learn(self, result: Result) -> None:
         if result.stats.device == "cpu":

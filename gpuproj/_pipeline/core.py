@@ -14,17 +14,20 @@ from gpuproj._base.types import AnyArray
 from gpuproj._call import frames, settings
 from gpuproj._call.batch import Batch
 from gpuproj._call.call import Call
+from gpuproj._call.packed import OWN_NAMES, Packed, answers_in, timeline_of
 from gpuproj._call.progress import progress_bar
-from gpuproj._call.result import Result
+from gpuproj._call.result import Result, converted, lazy_result
 from gpuproj._call.stats import Timeline
+from gpuproj._cuda.gpu import Gpu
 from gpuproj._cuda.runtime import as_array_of, gpu_holding, library_on
 from gpuproj._model.labels import in_order
 from gpuproj._model.metric import Metric
 from gpuproj._model.polyhedron import Polyhedron, parts_of
 from gpuproj._pipeline.choice import Choice
+from gpuproj._pipeline.engine import Engine
 from gpuproj._pipeline.engines import AnyEngine, Engines
+from gpuproj._pipeline.scheduler import is_one_chunk
 
-OWN_NAMES = ("row_lower", "row_upper", "lower", "upper", "A", "entries")
 _NO_GRADIENT = "No keyword gives it one: to learn a scaling, scale y and pass the scaled `A=`"
 
 
@@ -67,6 +70,7 @@ class Core:
                 )
         self.choice = Choice(self.device)
         self.engines = Engines(P, self.weights, self.metric, self.precision)
+        self.prepared = _native.PreparedCalls()
 
     def arguments(self) -> tuple[Any, ...]:
         Q = self.metric.Q if self.metric else None
@@ -82,40 +86,86 @@ class Core:
         **rules: Any,
     ) -> Result:
         """As `Projector.project`. `own` follows `OWN_NAMES`, and `rules` are fields of `Call`."""
-        stop = _native.Stop(settings.checked_time_limit(time_limit))
-        call = Call(self.tol, stop, Timeline(), **rules)
-        given = {"Y": Y} | {
-            name: each for name, each in zip(OWN_NAMES, own, strict=False) if each is not None
-        }
-        if warm_start is not None:
-            given["warm_start"] = (
-                warm_start.multipliers if isinstance(warm_start, Result) else warm_start
-            )
+        start = warm_start.multipliers if isinstance(warm_start, Result) else warm_start
+        packed = None if rules or progress else self.prepared.run(Y, own, start, time_limit, False)
+        if packed and not packed[0]:
+            return lazy_result(packed, own)
+        return self.project_after(packed, Y, start, time_limit, progress, own, rules)
+
+    def project_after(
+        self,
+        packed: Packed | None,
+        Y: AnyArray,
+        start: AnyArray,
+        time_limit: float | None,
+        progress: bool | Callable[[int], None],
+        own: tuple[AnyArray, ...],
+        rules: dict[str, Any],
+    ) -> Result:
+        """A call that no plan fits, or of which a prepared one has `packed` only a part."""
+        seconds = settings.checked_time_limit(time_limit)
+        named = ("Y", Y), *zip(OWN_NAMES, own, strict=False), ("warm_start", start)
+        given = {name: each for name, each in named if each is not None or name == "Y"}
         holder, order = gpu_holding(Y), None
         if "pandas" in sys.modules:
-            order, given = (
-                frames.column_order(Y, self.parts),
-                frames.in_model_order(given, self.parts),
-            )
+            order = frames.column_order(Y, self.parts)
+            given = frames.in_model_order(given, self.parts)
         gpu = None if holder is None else self.choice.for_device_batch(holder)
-        with library_on(gpu) as xp, blas_within(self.workers):
+        with library_on(gpu) as xp:
             given = {name: as_array_of(xp, name, value) for name, value in given.items()}
-            engine, batch = self.batch_of(given, xp)
+            if not (packed or gpu or rules or progress):
+                packed = self.prepared.run(*_in_places(given), seconds, False)
+            if packed and not packed[0]:
+                result = lazy_result(packed, _in_places(given)[1])
+            else:
+                timeline = timeline_of(packed) if packed else Timeline()
+                call = Call(self.tol, _native.Stop(seconds - timeline.now()), timeline, **rules)
+                with blas_within(self.workers):
+                    result = self._plan_and_run(packed, given, call, holder, gpu, progress, rules)
+            if type(Y) is not np.ndarray:
+                result = converted(result, converter_to(Y))
+        return frames.labelled_like(Y, result, order)
+
+    def _plan_and_run(
+        self,
+        packed: Packed | None,
+        given: dict[str, AnyArray],
+        call: Call,
+        holder: int | None,
+        gpu: Gpu | None,
+        progress: bool | Callable[[int], None],
+        rules: dict[str, Any],
+    ) -> Result:
+        engine, batch = self.batch_of(given, gpu.cupy if gpu else np)
+        if packed and packed[0] < batch.count and isinstance(engine, Engine):
+            result = engine.resume(batch, answers_in(packed), call, self.threads())
+        else:
             if holder is None and self.device != "cpu":
                 work = engine.expected_cpu_work(batch, call)
                 gpu = self.choice.for_host_batch(batch, work, self.threads())
             with progress_bar(progress, batch.count) as advance:
                 result = engine.project(batch, call, gpu, self.threads(), advance)
             self.choice.learn(result)
-            if brought := {name: given[name] for name in OWN_NAMES if name in given}:
-                result = replace(result, _bounds=brought)
-            if type(Y) is not np.ndarray:
-                convert = converter_to(Y)
-                fields = ("x", "multipliers", "error", "certificate")
-                result = replace(
-                    result, **{name: convert(getattr(result, name)) for name in fields}
-                )
-        return frames.labelled_like(Y, result, order)
+            if not (gpu or rules) and isinstance(engine, Engine) and batch.count:
+                self._prepare(engine, batch, given, call)
+        brought = {name: given[name] for name in OWN_NAMES if name in given}
+        return replace(result, _bounds=brought) if brought else result
+
+    def _prepare(
+        self, engine: Engine, batch: Batch, given: dict[str, AnyArray], call: Call
+    ) -> None:
+        work, model = engine.expected_cpu_work(batch, call), engine.model
+        places = batch.m * batch.n if "A" in given else len(model.matrix.values)
+        # A plan takes a call's matrix as it comes, with no search for zeros or for a shared one.
+        takes_matrix = model.is_pattern and places == len(model.matrix.values)
+        if (
+            (takes_matrix or not ("A" in given or "entries" in given))
+            and is_one_chunk(batch, work)
+            and self.choice.stays_on_cpu(batch, work, self.threads())
+            and not call.stop.requested()
+            and (found := engine.host.prepare(batch, call))
+        ):
+            self.prepared.add(*_in_places(given), found[0], (found[1], batch.m))
 
     def batch_of(self, given: Mapping[str, AnyArray], xp: Any) -> tuple[AnyEngine, Batch]:
         """The engine for those arrays of `xp`, and the batch with the matrix in its form."""
@@ -131,3 +181,7 @@ class Core:
 
     def threads(self) -> int:
         return self.workers or settings.available_cores()
+
+
+def _in_places(given: Mapping[str, AnyArray]) -> tuple[AnyArray, tuple[AnyArray, ...], AnyArray]:
+    return given["Y"], tuple(map(given.get, OWN_NAMES)), given.get("warm_start")

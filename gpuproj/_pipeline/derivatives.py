@@ -4,18 +4,19 @@ Every derivative, of any order, is a solve of the symmetric system in `solve_fac
 with the matrix.
 """
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from gpuproj._base.arrays import converter_to
-from gpuproj._base.blas import blas_within
 from gpuproj._base.types import AnyArray
 from gpuproj._call import frames
 from gpuproj._call.answers import narrow_within
 from gpuproj._call.batch import Batch
-from gpuproj._call.result import Result, given_with
+from gpuproj._call.packed import sides_in
+from gpuproj._call.result import Result, given_with, is_all_solved, lazy_result
 from gpuproj._cuda.gpu import Gpu
 from gpuproj._cuda.model import DeviceModel
 from gpuproj._cuda.runtime import as_array_of, gpu_holding, library_on
@@ -29,10 +30,16 @@ from gpuproj._prepare.reduction import Model
 _MOVES, _MATRICES = ("y_move", "force", "row_move", "bound_move"), ("A", "entries")
 
 
-def sides_of(core: Core, result: Result) -> AnyArray:
-    """The face of each answer: the sides of its rows, then those of its variables."""
+def project_with_sides(
+    core: Core, y: AnyArray, start: AnyArray, own: tuple[AnyArray, ...]
+) -> tuple[Result, AnyArray]:
+    """With the face of each answer: the sides of its rows, then those of its variables."""
+    packed = core.prepared.run(y, own, start, None, True)
+    if packed and not packed[0]:
+        return lazy_result(packed, own), sides_in(packed)
+    result = core.project_after(packed, y, start, None, False, own, {})
     with library_on(gpu := _gpu_for(core, result.x)) as xp:
-        return converter_to(result.x)(_sides(core, result, gpu, xp))
+        return result, converter_to(result.x)(_sides(core, result, gpu, xp))
 
 
 def narrowed(core: Core, result: Result, name: str) -> AnyArray:
@@ -59,17 +66,17 @@ def solve_faces(
     bounds of the rows and of the variables. None stands for zeros. The results are W times the move
     of x, that move, and the forces on those two kinds of bound. All arrays broadcast.
     """
+    arrays = sides, A, entries, *moves
+    if all(each is None or type(each) is np.ndarray for each in arrays):
+        return _solve(core, sides, moves, A, entries, wanted, None)
     convert = converter_to(sides)
     with library_on(gpu := _gpu_for(core, sides)) as xp:
-        arrays = {"sides": sides, "A": A, "entries": entries} | dict(
-            zip(_MOVES, moves, strict=True)
+        sides, A, entries, *moves = (
+            None if each is None else as_array_of(xp, name, each)
+            for name, each in zip(("sides", *_MATRICES, *_MOVES), arrays, strict=True)
         )
-        given = {
-            name: as_array_of(xp, name, each) for name, each in arrays.items() if each is not None
-        }
-        return [
-            each if each is None else convert(each) for each in _solve(core, given, wanted, gpu)
-        ]
+        found = _solve(core, sides, moves, A, entries, wanted, gpu)
+        return [each if each is None else convert(each) for each in found]
 
 
 def vector_jacobian(core: Core, result: Result, cotangent: AnyArray) -> Gradients:
@@ -89,37 +96,52 @@ def vector_jacobian(core: Core, result: Result, cotangent: AnyArray) -> Gradient
 
 
 def _solve(
-    core: Core, given: Mapping[str, AnyArray], wanted: Sequence[bool], gpu: Gpu | None
+    core: Core,
+    sides: AnyArray,
+    moves: Sequence[AnyArray],
+    A: AnyArray,
+    entries: AnyArray,
+    wanted: Sequence[bool],
+    gpu: Gpu | None,
 ) -> list[AnyArray]:
-    xp, m = gpu.cupy if gpu else np, core.polyhedron.shape[0]
-    n, matrix = (
-        given["sides"].shape[-1] - m,
-        {name: given[name] for name in _MATRICES if name in given},
-    )
-    leading = np.broadcast_shapes(*(given[name].shape[:-1] for name in given if name not in matrix))
-    engine, batch = core.batch_of({"Y": xp.broadcast_to(xp.empty(1), (*leading, n))} | matrix, xp)
+    xp, m = gpu.cupy if gpu else np, core.parts.matrix.m
+    leading, n, own = sides.shape[:-1], sides.shape[-1] - m, None
+    for each in moves:
+        if each is not None and each.shape[:-1] != leading:
+            leading = np.broadcast_shapes(leading, each.shape[:-1])
+    if A is None and entries is None:
+        engine = core.engines.usual((n,))
+    else:
+        given = {"Y": xp.broadcast_to(xp.empty(1), (*leading, n))}
+        given |= {"entries": entries} if A is None else {"A": A}
+        engine, batch = core.batch_of(given, xp)
+        leading = batch.shape
+        own = batch.rows("entries", slice(0, batch.count)) if "entries" in batch.given else None
 
-    def flat(name: str, width: int) -> AnyArray:
-        if name not in given:
+    def flat(array: AnyArray, width: int) -> AnyArray:
+        if array is None:
             return None
-        return xp.broadcast_to(given[name], (*batch.shape, width)).reshape(batch.count, width)
+        if array.shape != (*leading, width):
+            array = xp.broadcast_to(array, (*leading, width))
+        return array if len(leading) == 1 else array.reshape(math.prod(leading), width)
 
-    system, (y_move, force, *others) = engine.face_system, map(flat, _MOVES, (n, n, m, n))
+    system, (y_move, force, row_move, bound_move) = (
+        engine.face_system,
+        map(flat, moves, (n, n, m, n)),
+    )
     if y_move is not None:
         force = system.weigh(y_move, gpu) if force is None else force + system.weigh(y_move, gpu)
-    own = batch.rows("entries", slice(0, batch.count)) if "entries" in batch.given else None
     asked = wanted[0] or wanted[1], wanted[2], wanted[3]
-    with blas_within(core.workers):
-        move, *forces = system.solve(
-            flat("sides", m + n), Moves(force, *others), own, asked, core.threads(), gpu
-        )
+    move, row_force, bound_force = system.solve(
+        flat(sides, m + n), Moves(force, row_move, bound_move), own, asked, core.workers, gpu
+    )
     weighed: AnyArray = system.weigh(move, gpu) if wanted[0] else None
     if wanted[0] and wanted[1] and weighed is move:
         weighed = weighed.copy()
-    return [
-        each.reshape(*batch.shape, each.shape[1]) if is_wanted else None
-        for each, is_wanted in zip((weighed, move, *forces), wanted, strict=True)
-    ]
+    found = [weighed, move if wanted[1] else None, row_force, bound_force]
+    if len(leading) == 1:
+        return found
+    return [None if each is None else each.reshape(*leading, each.shape[1]) for each in found]
 
 
 def _gradients(
@@ -139,8 +161,10 @@ def _gradients(
         for name, each in given_with(result).items()
         if name in _MATRICES
     }
-    given, wanted = {"sides": sides, "force": force} | matrix, (True, bool(matrix), True, True)
-    by_y, move, by_row, by_bound = _solve(core, given, wanted, gpu)
+    moves, wanted = (None, force, None, None), (True, bool(matrix), True, True)
+    by_y, move, by_row, by_bound = _solve(
+        core, sides, moves, matrix.get("A"), matrix.get("entries"), wanted, gpu
+    )
     parts = {"y": by_y}
     for name in matrix:
         multipliers, pattern = as_array_of(xp, "multipliers", result.multipliers), core.parts.matrix
@@ -152,7 +176,7 @@ def _gradients(
         parts[name] = multipliers[rows] * move[columns] - by_row[rows] * x[columns]
     of_bounds = *by_side(by_row, sides[..., :m]), *by_side(by_bound, sides[..., m:])
     parts |= zip(Bounds._fields, of_bounds, strict=True)
-    if result.status.any():
+    if not is_all_solved(result):
         is_lost = sides[..., -1] == LOST
         for name, part in parts.items():
             axes = (1,) * (part.ndim - x.ndim + 1)

@@ -67,13 +67,23 @@ class Engine:
                 if is_needed
                 else "device"
             )
+        return self._result(batch, answers, call, f"cuda:{gpu.number}" if gpu else "cpu", route)
+
+    def resume(self, batch: Batch, answers: Answers, call: Call, workers: int) -> Result:
+        """Solve the points that a prepared call has left."""
+        source = HostSource(batch, np.flatnonzero(answers.status))
+        route = self._finish(source, batch, answers, call, workers, lambda _: None)
+        return self._result(batch, answers, call, "cpu", route)
+
+    def _result(
+        self, batch: Batch, answers: Answers, call: Call, device: str, route: str
+    ) -> Result:
         certificate = answers.extract_rays()
 
         def shaped(array: AnyArray) -> AnyArray:
             return array.reshape(batch.shape + array.shape[1:])
 
         call.timeline.add("total", 0)
-        device = f"cuda:{gpu.number}" if gpu else "cpu"
         stats = Stats(
             device, route, shaped(answers.counters), shaped(answers.stages), call.timeline.spans
         )

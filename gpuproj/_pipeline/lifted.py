@@ -172,7 +172,7 @@ class LiftedFaces:
         given: Moves,
         entries: AnyArray,
         wanted: Wanted,
-        workers: int,
+        workers: int | None,
         gpu: Gpu | None,
     ) -> Forces:
         xp, m, n = gpu.cupy if gpu else np, self._m, len(self._metric.diagonal)

@@ -12,6 +12,7 @@ from dataclasses import replace
 from typing import Protocol
 
 from gpuproj import _native
+from gpuproj._base.types import Indices
 from gpuproj._call.batch import Batch, Chunk
 from gpuproj._cpu.routes.route import Memory
 
@@ -31,17 +32,27 @@ class Source(Protocol):
 
 
 class HostSource:
-    """The whole batch. On the CPU, SpaRSA runs on the thread that takes the chunk."""
+    """The whole batch, or those `points`. SpaRSA runs on the thread that takes the chunk."""
 
-    def __init__(self, batch: Batch) -> None:
-        self._batch, self._next = batch, 0
+    def __init__(self, batch: Batch, points: Indices | None = None) -> None:
+        self._batch, self._points, self._next = batch, points, 0
+        self._count = batch.count if points is None else len(points)
 
     def has_more(self) -> bool:
-        return self._next < self._batch.count
+        return self._next < self._count
 
     def take(self, most: int) -> Chunk | None:
-        first, self._next = self._next, min(self._next + most, self._batch.count)
-        return self._batch.chunk(slice(first, self._next)) if first < self._next else None
+        if not self.has_more():
+            return None
+        where = slice(self._next, min(self._next + most, self._count))
+        self._next = where.stop
+        return self._batch.chunk(where if self._points is None else self._points[where])
+
+
+def is_one_chunk(batch: Batch, work_per_point: float) -> bool:
+    """Whether threads could not share it."""
+    width = batch.m + batch.n
+    return batch.count * work_per_point <= CHUNK_WORK and batch.count * width <= CHUNK_VALUES
 
 
 def schedule(

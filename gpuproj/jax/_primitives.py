@@ -16,7 +16,7 @@ from jax.interpreters import ad, batching, mlir
 
 from gpuproj._call.result import with_warning
 from gpuproj._model.bounds import Bounds
-from gpuproj._pipeline import LOST, Core, narrowed, sides_of, solve_faces
+from gpuproj._pipeline import LOST, Core, narrowed, project_with_sides, solve_faces
 from gpuproj.jax import _callbacks
 
 MOVES = ("y_move", "force", "row_move", "bound_move")
@@ -99,9 +99,10 @@ def _solve_types(
 def _run_project(*operands: Any, core: Core, names: Sequence[str], narrow: str) -> Any:
     given = dict(zip(names, operands, strict=True))
     own = tuple(map(given.get, (*Bounds._fields, "A", "entries")))
-    result = with_warning(core.project(given["y"], given.get("warm_start"), own=own))
+    result, sides = project_with_sides(core, given["y"], given.get("warm_start"), own)
+    with_warning(result)
     x = narrowed(core, result, narrow) if narrow else result.x
-    return x, result.multipliers, result.status, sides_of(core, result)
+    return x, result.multipliers, result.status, sides
 
 
 def _run_solve(*operands: Any, core: Core, names: Sequence[str], wanted: Sequence[str]) -> Any:

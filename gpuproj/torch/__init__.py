@@ -14,7 +14,8 @@ from gpuproj._pipeline import Projector, core_of
 with requiring("torch"):
     import torch
 
-from gpuproj.torch import _autograd  # noqa: F401  (it registers the operators' rules)
+from gpuproj.torch._autograd import Eager
+from gpuproj.torch._calls import are_plain, status_of
 from gpuproj.torch._handles import Handle
 from gpuproj.torch._operators import project
 
@@ -55,11 +56,11 @@ class Projection(torch.nn.Module):
     @property
     def last_result(self) -> Result | None:
         """That of the last call, with its statuses."""
-        return self._handle.last_result
+        return self._handle.result_in_tensors()
 
     @last_result.setter
     def last_result(self, result: Result | None) -> None:
-        self._handle.last_result = result
+        self._handle.result = result
 
     def forward(
         self,
@@ -87,11 +88,9 @@ class Projection(torch.nn.Module):
         if A is not None and entries is not None:
             raise ValueError("A and entries both replace the matrix, so give only one of them")
         start = warm_start.multipliers if isinstance(warm_start, Result) else warm_start
-        x, _, status, _ = project(
-            self._problem,
-            self._rows,
-            _HALF_NAMES.get(y.dtype, ""),
-            None if entries is None else self._pattern,
+        pattern = None if entries is None else self._pattern
+        fixed = self._problem, self._rows, _HALF_NAMES.get(y.dtype, ""), pattern
+        tensors = (
             _operand("A", A) if entries is None else _operand("entries", entries),
             _operand("y", y),
             _operand("row_lower", row_lower),
@@ -100,7 +99,13 @@ class Projection(torch.nn.Module):
             _operand("upper", upper),
             _operand("warm_start", start),
         )
-        x = x.to(y.dtype) if y.is_floating_point() else x
+        if are_plain(tensors):
+            x, _, result = Eager.apply(self._handle, fixed, *tensors)  # type: ignore[no-untyped-call]
+            status = status_of(result, x) if return_status else None
+        else:
+            x, _, status, _ = project(*fixed, *tensors)
+        if x.dtype != y.dtype and y.is_floating_point():
+            x = x.to(y.dtype)
         return (x, status) if return_status else x
 
     def extra_repr(self) -> str:
@@ -124,8 +129,8 @@ def _operand(name: str, value: AnyArray) -> torch.Tensor | None:
         if not torch.compiler.is_compiling():
             value = np.array(real_array(name, value), float)
         value = torch.as_tensor(value, dtype=torch.float64, device="cpu")
-    if value.is_complex():
-        raise TypeError(f"{name} must hold real numbers, but its dtype is {value.dtype}")
     if value.dtype not in (torch.float32, torch.float64):
+        if value.is_complex():
+            raise TypeError(f"{name} must hold real numbers, but its dtype is {value.dtype}")
         value = value.float() if value.is_floating_point() else value.double()
     return value if value.dim() else value[None]

@@ -1,9 +1,11 @@
 """The operators' derivatives, in both modes. Each is made of the operators, so every order works.
 
 `torch.library.register_autograd` has no forward mode and does not work under `torch.func`, so the
-rules go straight into the dispatcher, where those of PyTorch's own operators are.
+rules go straight into the dispatcher, where those of PyTorch's own operators are. A plain eager
+call takes the same rules through a public `Function`, and skips the dispatcher.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,6 +16,8 @@ from torch.autograd import forward_ad
 from torch.autograd.function import _SingleLevelFunction
 
 from gpuproj._pipeline import LOST
+from gpuproj.torch._calls import are_plain, multipliers_of, run_project, run_solve
+from gpuproj.torch._handles import Handle
 from gpuproj.torch._operators import library, project, solve
 
 WEIGHED_MOVE, MOVE, ROW_FORCE, BOUND_FORCE = 1, 2, 4, 8
@@ -23,17 +27,28 @@ MATRIX = 4  # its place among the arguments of both operators
 class Face:
     """What the rules share: the system on the answers' faces, and products with a matrix."""
 
-    def __init__(self, arguments: Sequence[Any], sides: Tensor) -> None:
+    def __init__(
+        self, arguments: Sequence[Any], sides: Tensor, handle: Handle | None = None
+    ) -> None:
+        """With a `handle`, it may skip the dispatcher."""
         self._problem, self._rows, _, self._pattern, self._matrix = arguments[:5]
-        self._sides = sides
-        self.row_sides, self.column_sides = sides[..., : self._rows], sides[..., self._rows :]
+        self._sides, self._handle = sides, handle
 
-    def solve(self, wanted: int, *moves: Tensor | None) -> tuple[Tensor, ...]:
+    @property
+    def row_sides(self) -> Tensor:
+        return self._sides[..., : self._rows]
+
+    @property
+    def column_sides(self) -> Tensor:
+        return self._sides[..., self._rows :]
+
+    def solve(self, wanted: int, *moves: Tensor | None) -> Any:
         # The next derivative for the matrix would need these two.
         wanted |= (MOVE | ROW_FORCE) * (self._matrix is not None)
-        return solve(
-            self._problem, self._rows, wanted, self._pattern, self._matrix, self._sides, *moves
-        )
+        tensors = self._pattern, self._matrix, self._sides, *moves
+        if self._handle and not torch.is_grad_enabled() and are_plain(moves):
+            return run_solve(self._handle, wanted, *tensors)
+        return solve(self._problem, self._rows, wanted, *tensors)
 
     def cleaned(self, vector: Tensor) -> Tensor:
         """Zero for a sample with no answer, whose NaN must reach nothing that samples share."""
@@ -95,10 +110,10 @@ def _project_forward(arguments: Any, outputs: Any, tangents: Any) -> list[Tensor
 
 
 def _project_backward(
-    arguments: Any, outputs: Any, cotangents: Any, needs: Any
+    arguments: Any, outputs: Any, cotangents: Any, needs: Any, handle: Handle | None = None
 ) -> list[Tensor | None]:
     (x, multipliers, _, sides), (by_x, by_multipliers, *_) = outputs, cotangents
-    face, (needs_matrix, needs_y, *needs_bounds, _) = Face(arguments, sides), needs[MATRIX:]
+    face, (needs_matrix, needs_y, *needs_bounds, _) = Face(arguments, sides, handle), needs
     wanted = (
         WEIGHED_MOVE * needs_y
         | ROW_FORCE * any(needs_bounds[:2])
@@ -111,15 +126,10 @@ def _project_backward(
         by_matrix = face.outer(face.cleaned(multipliers), move) - face.outer(
             row_force, face.cleaned(x)
         )
-    parts = [
-        (force, held, sign)
-        for force, held in ((row_force, face.row_sides), (bound_force, face.column_sides))
-        for sign in (1, -1)
-    ]
-    by_bounds = [
-        torch.where(held == sign, force, 0) if is_needed else None
-        for (force, held, sign), is_needed in zip(parts, needs_bounds, strict=True)
-    ]
+    by_bounds: list[Tensor | None] = [None] * 4
+    for k in itertools.compress(range(4), needs_bounds):
+        force, held = (row_force, face.row_sides) if k < 2 else (bound_force, face.column_sides)
+        by_bounds[k] = torch.where(held == (-1 if k % 2 else 1), force, 0)
     return [by_matrix, by_y, *by_bounds, None]
 
 
@@ -137,13 +147,45 @@ def _solve_forward(arguments: Any, outputs: Any, tangents: Any) -> Sequence[Tens
 def _solve_backward(
     arguments: Any, outputs: Any, cotangents: Any, needs: Any
 ) -> list[Tensor | None]:
-    face, (needs_matrix, _, *needs_moves) = Face(arguments, arguments[5]), needs[MATRIX:]
+    face, (needs_matrix, _, *needs_moves) = Face(arguments, arguments[5]), needs
     given = (each if arguments[2] >> k & 1 else None for k, each in enumerate(cotangents))
     found = face.solve(sum(is_needed << k for k, is_needed in enumerate(needs_moves)), *given)
     by_matrix = None
     if needs_matrix:
         by_matrix = -face.outer(outputs[2], found[1]) - face.outer(found[2], outputs[1])
     return [by_matrix, None, *found]
+
+
+class Eager(torch.autograd.Function):
+    """`fixed` and `tensors` are the operator's arguments. Returns x, the multipliers if a rule
+    needs them, and the result.
+    """
+
+    @staticmethod
+    def forward(context: Any, handle: Handle, fixed: tuple[Any, ...], *tensors: Any) -> Any:
+        x, result, sides = run_project(handle, fixed[2], fixed[3], *tensors)
+        multipliers = None
+        if (matrix := tensors[0]) is not None:
+            context.save_for_backward(matrix, x, multipliers := multipliers_of(result, x))
+        context.call = (
+            handle,
+            fixed,
+            sides,
+            [each if each is None else each.device for each in tensors],
+        )
+        context.set_materialize_grads(False)
+        return x, multipliers, result
+
+    @staticmethod
+    def backward(context: Any, *cotangents: Any) -> Any:
+        (handle, fixed, sides, devices), needs = context.call, context.needs_input_grad[2:]
+        matrix, x, multipliers = context.saved_tensors or (None, None, None)
+        outputs = x, multipliers, None, sides
+        found = _project_backward((*fixed, matrix), outputs, cotangents, needs, handle)
+        for k, each in enumerate(found):
+            if each is not None and each.device != devices[k]:
+                found[k] = each.to(devices[k])
+        return None, None, *found
 
 
 def _register(
@@ -203,7 +245,7 @@ def _register(
         @staticmethod
         def backward(context: Any, *cotangents: Tensor | None) -> Any:
             needs = context.needs_input_grad[1:]
-            found = [None] * MATRIX + backward_rule(*recall(context), cotangents, needs)
+            found = [None] * MATRIX + backward_rule(*recall(context), cotangents, needs[MATRIX:])
             return None, *(
                 each.to(device) if is_needed and each is not None else None
                 for each, device, is_needed in zip(found, context.devices, needs, strict=True)

@@ -11,7 +11,7 @@ import weakref
 import numpy as np
 import torch
 
-from gpuproj._call.result import Result
+from gpuproj._call.result import Result, converted
 from gpuproj._pipeline import Core, core_from_bytes, core_to_bytes
 
 KEY_BYTES = 16
@@ -21,7 +21,12 @@ KEPT_WITHOUT_A_LAYER = 32
 class Handle:
     def __init__(self, core: Core, reuses_multipliers: bool) -> None:
         self.core, self.reuses_multipliers = core, reuses_multipliers
-        self.last_result: Result | None = None
+        self.result: Result | None = None  # of the last call. On the host it has NumPy's arrays
+
+    def result_in_tensors(self) -> Result | None:
+        if (result := self.result) and isinstance(result.x, np.ndarray):
+            self.result = result = converted(result, torch.from_numpy)
+        return result
 
     def to_tensor(self) -> torch.Tensor:
         key = os.urandom(KEY_BYTES)

@@ -11,8 +11,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpuproj._call.result import with_warning
-from gpuproj._pipeline import narrowed, sides_of, solve_faces
+from gpuproj.torch._calls import (
+    Optional,
+    common_dtype,
+    leading_shape,
+    multipliers_of,
+    run_project,
+    run_solve,
+    status_of,
+)
 from gpuproj.torch._handles import handle_of
 
 # Both wait for the host, which no CUDA graph can record.
@@ -38,67 +45,18 @@ library.define(
 )
 project, solve = torch.ops.gpuproj.project.default, torch.ops.gpuproj.solve_faces.default
 
-Optional = Tensor | None
+
+def _project(problem: Tensor, rows: int, narrow: str, *tensors: Optional) -> tuple[Tensor, ...]:
+    x, result, sides = run_project(handle_of(problem), narrow, *tensors)
+    return x, multipliers_of(result, x), status_of(result, x), sides
 
 
-def _matrix_keywords(pattern: Optional, matrix: Optional) -> tuple[Optional, Optional]:
-    """A and entries."""
-    matrix = _unexpanded(matrix, 2 if pattern is None else 1)
-    return (matrix, None) if pattern is None else (None, matrix)
-
-
-def _unexpanded(tensor: Optional, own_axes: int = 1) -> Optional:
-    """What `expand` has spread over the batch is shared, and faster for that."""
-    if tensor is None or all(tensor.stride()):
-        return tensor
-    return tensor[tuple(slice(None) if step else slice(1) for step in tensor.stride()[:-own_axes])]
-
-
-def _project(
-    problem: Tensor,
-    rows: int,
-    narrow: str,
-    pattern: Optional,
-    matrix: Optional,
-    y: Tensor,
-    *rest: Optional,
-) -> tuple[Tensor, ...]:
-    handle, (*bounds, start) = handle_of(problem), rest
-    if (
-        (last := handle.last_result)
-        and start is None
-        and handle.reuses_multipliers
-        and last.x.shape == y.shape
-    ):
-        start = last.multipliers
-    if any(each is not None and not all(each.stride()) for each in (matrix, *bounds)):
-        y = y.expand(*_leading_shape(pattern, matrix, y, *bounds), -1)
-    own = *map(_unexpanded, bounds), *_matrix_keywords(pattern, matrix)
-    handle.last_result = result = handle.core.project(y, start, own=own)
-    with_warning(result)
-    # The graph may write over what it gets, so it gets copies.
-    x = narrowed(handle.core, result, narrow) if narrow else result.x.clone()
-    status = torch.tensor(result.status, device=y.device)
-    return x, result.multipliers.to(x.dtype, copy=True), status, sides_of(handle.core, result)
-
-
-def _solve(
-    problem: Tensor,
-    rows: int,
-    wanted: int,
-    pattern: Optional,
-    matrix: Optional,
-    sides: Tensor,
-    *moves: Optional,
-) -> tuple[Tensor, ...]:
-    asked, dtype = [bool(wanted >> k & 1) for k in range(4)], _common_dtype(moves)
-    sides = sides.expand(*_leading_shape(pattern, matrix, sides), -1)
-    found = solve_faces(
-        handle_of(problem).core, sides, moves, *_matrix_keywords(pattern, matrix), asked
-    )
-    leading = _leading_shape(pattern, matrix, sides, *moves)
+def _solve(problem: Tensor, rows: int, wanted: int, *tensors: Any) -> tuple[Tensor, ...]:
+    (pattern, matrix, sides, *moves) = tensors
+    found = run_solve(handle_of(problem), wanted, *tensors)
+    nothing = *leading_shape(pattern, matrix, sides, *moves), 0
     return tuple(
-        sides.new_empty((*leading, 0), dtype=dtype) if each is None else each.to(dtype)
+        sides.new_empty(nothing, dtype=common_dtype(moves)) if each is None else each
         for each in found
     )
 
@@ -112,7 +70,7 @@ def _project_shapes(
     y: Tensor,
     *rest: Optional,
 ) -> tuple[Tensor, ...]:
-    leading, n = _leading_shape(pattern, matrix, y, *rest[:-1]), y.shape[-1]
+    leading, n = leading_shape(pattern, matrix, y, *rest[:-1]), y.shape[-1]
     status, sides = (y.new_empty((*leading, *last), dtype=torch.int8) for last in ((), (rows + n,)))
     return y.new_empty((*leading, n)), y.new_empty((*leading, rows)), status, sides
 
@@ -126,24 +84,9 @@ def _solve_shapes(
     sides: Tensor,
     *moves: Optional,
 ) -> tuple[Tensor, ...]:
-    leading, n = _leading_shape(pattern, matrix, sides, *moves), sides.shape[-1] - rows
+    leading, n = leading_shape(pattern, matrix, sides, *moves), sides.shape[-1] - rows
     widths = (width if wanted >> k & 1 else 0 for k, width in enumerate((n, n, rows, n)))
-    return tuple(sides.new_empty((*leading, width), dtype=_common_dtype(moves)) for width in widths)
-
-
-def _leading_shape(pattern: Optional, matrix: Optional, *vectors: Optional) -> torch.Size:
-    shapes = [each.shape[:-1] for each in vectors if each is not None]
-    if matrix is not None:
-        shapes.append(matrix.shape[: -2 if pattern is None else -1])
-    return shapes[0] if len(shapes) == 1 else torch.broadcast_shapes(*shapes)
-
-
-def _common_dtype(moves: Sequence[Optional]) -> torch.dtype:
-    return (
-        torch.float64
-        if any(each is not None and each.dtype == torch.float64 for each in moves)
-        else torch.float32
-    )
+    return tuple(sides.new_empty((*leading, width), dtype=common_dtype(moves)) for width in widths)
 
 
 def _batched(

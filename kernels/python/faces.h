@@ -1,15 +1,65 @@
 // The bindings of the derivatives.
 #pragma once
 
-#include "cpu/calls/lane_kernels.h"
-#include "python/arrays.h"
+#include <nanobind/stl/vector.h>
+
+#include "cpu/calls/face_solver.h"
+#include "python/buffer.h"
 
 namespace gpuproj {
 
-// It lives no longer than the call of Python that has its arrays.
-struct BoundFaces {
-  FaceProblem face;
-  FaceSystems systems;
+class FaceSolver {
+ public:
+  FaceSolver(const Problem& problem, const Reals& roots, const Reals& norms, double floor,
+             FacePlan plan)
+      : roots_(roots),
+        norms_(norms),
+        face_{problem, roots.size() ? checked_data(roots, 1, problem.n()) : nullptr,
+              checked_data(norms, 1, problem.m()), floor},
+        plan_(std::move(plan)) {}
+
+  // `tables` are the sides, the three moves, the entries and the three forces. Returns a flag for
+  // each system that is solved, or None if all are; and see `solve_face_systems`.
+  nb::tuple solve(const Lanes& lanes, const nb::tuple& tables, bool may_iterate) const {
+    const int m = face_.problem.m(), n = face_.problem.n();
+    const int widths[] = {m + n, n, m, n, face_.problem.rows.entries(), n, m, n};
+    Buffer buffers[8];
+    require(tables.size() == 8 && buffers[0].open(tables[0]), "the sides are no table");
+    const Py_ssize_t count = buffers[0].size() / widths[0];
+    Output own[8];
+    for (int k = 1; k < 8; ++k) {
+      if (tables[k].is_none() || widths[k] == 0) continue;
+      require(buffers[k].open(tables[k]) && buffers[k].is_real() &&
+                  buffers[k].size() == count * widths[k],
+              "a table has the wrong form");
+      own[k] = {buffers[k].data(), buffers[k].is_single()};
+    }
+    const auto input = [&](int k) {
+      return Input{own[k].data, own[k].data ? widths[k] : 0, own[k].is_single};
+    };
+    const std::unique_ptr<bool[]> is_done(new bool[count]);
+    const FaceSystems systems{static_cast<int>(count),
+                              {static_cast<const Side*>(buffers[0].data()), m + n},
+                              input(1),
+                              input(2),
+                              input(3),
+                              input(4),
+                              own[5],
+                              own[6],
+                              own[7],
+                              is_done.get()};
+    const int left = [&] {
+      const nb::gil_scoped_release released;
+      return solve_face_systems(face_, plan_, lanes, systems, may_iterate);
+    }();
+    return nb::make_tuple(left ? nb::object(nb::bytes(is_done.get(), count)) : nb::none(),
+                          may_iterate);
+  }
+
+ private:
+  const Reals roots_, norms_;
+  const FaceProblem face_;
+  const FacePlan plan_;
 };
 
 inline void bind_faces(nb::module_& module) {
@@ -21,59 +71,13 @@ inline void bind_faces(nb::module_& module) {
       },
       kNoGil);
 
-  using In = std::optional<AnyTable>;
-  using Out = std::optional<AnyOutput>;
-  const auto optional = nb::arg().none().noconvert();
-  const auto exact = nb::arg().noconvert();
-  nb::class_<BoundFaces>(module, "Faces")
-      .def(
-          "__init__",
-          [](BoundFaces* self, const Problem& problem, Reals roots, Reals norms, double floor,
-             Table<const Side> sides, In force, In row_move, In bound_move, In entries, Out move,
-             Out row_force, Out bound_force, Vector<bool> is_done) {
-            const int m = problem.m(), n = problem.n(), count = static_cast<int>(is_done.size());
-            const auto to_output = [&](const Out& table, int width) {
-              return table ? Output{checked_data(*table, count, width), is_single(*table)}
-                           : Output{};
-            };
-            new (self) BoundFaces{{problem, roots.size() ? checked_data(roots, 1, n) : nullptr,
-                                   checked_data(norms, 1, m), floor},
-                                  {count,
-                                   {checked_data(sides, count, m + n), m + n},
-                                   to_input(force, count, n),
-                                   to_input(row_move, count, m),
-                                   to_input(bound_move, count, n),
-                                   to_input(entries, count, problem.rows.entries()),
-                                   to_output(move, n),
-                                   to_output(row_force, m),
-                                   to_output(bound_force, n),
-                                   is_done.data()}};
-          },
-          exact, exact, exact, exact, exact, optional, optional, optional, optional, optional,
-          optional, optional, exact)
-      .def(
-          "settle_hopeless",
-          [](const BoundFaces& self) { settle_hopeless_faces(self.face.problem, self.systems); },
-          kNoGil)
-      .def(
-          "solve_disjoint",
-          [](const BoundFaces& self) { solve_disjoint_faces(self.face, self.systems); }, kNoGil)
-      .def(
-          "solve_dense", [](const BoundFaces& self) { solve_dense_faces(self.face, self.systems); },
-          kNoGil)
-      .def(
-          "iterate",
-          [](const BoundFaces& self, const LaneKernels& kernels, int most_steps) {
-            kernels.solve_faces(self.face, nullptr, self.systems, {most_steps, 0});
-          },
-          kNoGil)
-      .def(
-          "factorize",
-          [](const BoundFaces& self, const LaneKernels& kernels, const Panels& panels,
-             double precise_shift) {
-            kernels.solve_faces(self.face, &panels, self.systems, {0, precise_shift});
-          },
-          kNoGil);
+  nb::class_<FacePlan>(module, "FacePlan")
+      .def(nb::init<bool, bool, const Structure*, int, std::vector<double>>(), nb::arg(), nb::arg(),
+           nb::arg().none(), nb::arg(), nb::arg(), nb::keep_alive<1, 4>());
+  nb::class_<FaceSolver>(module, "FaceSolver")
+      .def(nb::init<const Problem&, const Reals&, const Reals&, double, const FacePlan&>(),
+           nb::keep_alive<1, 2>(), nb::keep_alive<1, 6>())
+      .def("solve", &FaceSolver::solve);
 }
 
 }  // namespace gpuproj

@@ -4,18 +4,17 @@
 #include <nanobind/stl/vector.h>
 
 #include "cpu/calls/lane_kernels.h"
-#include "cpu/methods/active_set/dense_active_set.h"
 #include "cpu/methods/affine_scaling/affine_scaling.h"
-#include "cpu/methods/closed_forms/chains.h"
 #include "cpu/methods/closed_forms/disjoint_rows.h"
-#include "cpu/methods/finisher/finisher.h"
 #include "cpu/reduction/taming.h"
 #include "python/arrays.h"
 #include "python/direct.h"
 #include "python/face_factor.h"
 #include "python/faces.h"
 #include "python/plain_rows.h"
+#include "python/prepared.h"
 #include "python/reduction.h"
+#include "python/routes.h"
 
 namespace gpuproj {
 namespace {
@@ -77,63 +76,16 @@ void bind_data(nb::module_& module) {
           },
           nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(),
           nb::arg(), nb::arg(), nb::arg(), nb::arg().none())
-      .def("pending",
-           [](const HeldPoints& self, int head) {
-             return std::count(self.outcome, self.outcome + std::clamp(head, 0, self.count),
-                               kPending);
-           })
-      .def("credit",
-           [](const HeldPoints& self, Vector<std::int8_t> stages, std::int8_t stage) {
-             require(static_cast<int>(stages.size()) == self.count, "one stage a point");
-             for (int point = 0; point < self.count; ++point) {
-               const Outcome outcome = self.outcome[point];
-               if (outcome != kPending && outcome != kInvalid && stages(point) == 0)
-                 stages(point) = stage;
-             }
-           })
-      .def("head", [](const HeldPoints& self, int count) {
-        HeldPoints head = self;
-        head.count = std::clamp(count, 0, self.count);
-        return head;
+      .def("pending", [](const HeldPoints& self, int head) {
+        return std::count(self.outcome, self.outcome + std::clamp(head, 0, self.count), kPending);
       });
-}
-
-template <auto kKernel, class Layout = Panels>
-double run_factoring(const LaneKernels& self, const Problem& problem, const Layout& panels,
-                     const HeldPoints& points, double tolerance, int most_steps, double least_shift,
-                     double damping, bool is_precise, Stop& stop) {
-  const NewtonRules rules{tolerance, most_steps, least_shift, damping, is_precise};
-  return without_gil(
-      [&] { return (self.*kKernel)(problem, panels, points.on(problem), rules, stop); });
 }
 
 void bind_lanes(nb::module_& module) {
-  nb::class_<Panels>(module, "Panels").def(nb::init<const Analysis&>(), kNoGil);
-
-  nb::class_<Supernodes>(module, "Supernodes")
-      .def(nb::init<const Analysis&>(), nb::keep_alive<1, 2>(), kNoGil);
-
   nb::class_<LaneKernels>(module, "LaneKernels")
       .def_ro("name", &LaneKernels::name)
-      .def_ro("lanes", &LaneKernels::lanes)
-      .def("sparsa",
-           [](const LaneKernels& self, const Problem& problem, const HeldPoints& points,
-              double tolerance, double budget, Stop& stop) {
-             return without_gil(
-                 [&] { return self.sparsa(problem, points.on(problem), tolerance, budget, stop); });
-           })
-      .def("newton", run_factoring<&LaneKernels::newton>)
-      .def("lone_interior", run_factoring<&LaneKernels::lone_interior>)
-      .def("supernodal_interior", run_factoring<&LaneKernels::supernodal_interior, Supernodes>)
-      .def("interior", run_factoring<&LaneKernels::interior>)
-      .def("shared_face", [](const LaneKernels& self, const Finisher& finisher,
-                             const HeldPoints& points, double tolerance, Stop& stop) {
-        if (!finisher.has_neighbour()) return;
-        run_without_gil([&] {
-          self.shared_face(finisher.neighbour(), points.on(finisher.neighbour().analysis.problem),
-                           tolerance, stop);
-        });
-      });
+      .def_ro("lanes", &LaneKernels::lanes);
+  nb::class_<Lanes>(module, "Lanes").def(nb::init<const LaneKernels*, const LaneKernels*>());
   module.def("available_lane_kernels", available_lane_kernels, nb::rv_policy::reference);
 }
 
@@ -166,7 +118,7 @@ void bind_taming(nb::module_& module) {
       kNoGil);
 }
 
-void bind_routes(nb::module_& module) {
+void bind_steps(nb::module_& module) {
   module.def("solve_disjoint_rows",
              [](const Problem& problem, const HeldPoints& points, Stop& stop) {
                run_without_gil([&] { solve_disjoint_rows(problem, points.on(problem), stop); });
@@ -183,30 +135,9 @@ void bind_routes(nb::module_& module) {
             {static_cast<int>(size), x.data(), gradient.data(), lower.data(), upper.data(), step},
             multiplier, direction.data());
       });
-
-  nb::class_<Chains>(module, "Chains")
-      .def("__init__", [](Chains* self, const Problem& problem,
-                          Reals signs) { new (self) Chains(problem, to_reals(signs)); })
-      .def_prop_ro("fits", &Chains::fits)
-      .def("solve", [](const Chains& self, const HeldPoints& points, Stop& stop) {
-        run_without_gil([&] { self.solve(points, stop); });
-      });
-
-  nb::class_<DenseModel>(module, "DenseModel")
-      .def("__init__",
-           [](DenseModel* self, const Problem& problem, Indices equalities, Indices inequalities,
-              Indices bounded) {
-             const nb::gil_scoped_release released;
-             new (self) DenseModel(problem, to_indices(equalities), to_indices(inequalities),
-                                   to_indices(bounded));
-           })
-      .def("solve",
-           [](const DenseModel& self, const HeldPoints& points, double tolerance, Stop& stop) {
-             run_without_gil([&] { solve_dense(self, points, tolerance, stop); });
-           });
 }
 
-void bind_finisher(nb::module_& module) {
+void bind_factors(nb::module_& module) {
   nb::class_<Analysis>(module, "Analysis")
       .def("__init__",
            [](Analysis* self, const Problem& problem, Indices dense_columns, bool orders) {
@@ -227,23 +158,6 @@ void bind_finisher(nb::module_& module) {
       .def("solve", &FaceFactor::solve);
   module.def("cholmod_version", cholmod_version_text);
   module.def("blas_description", blas_description);
-
-  nb::class_<Finisher>(module, "Finisher")
-      .def(nb::init<std::shared_ptr<const Analysis>, double, bool>())
-      .def(
-          "copy", [](const Finisher& self) { return new Finisher(self); }, kNoGil)
-      .def("run",
-           [](Finisher& self, const HeldPoints& points, double tolerance, double most_work,
-              Stop& stop) {
-             return without_gil([&] { return self.run(points, tolerance, most_work, stop); });
-           })
-      .def(
-          "remember",
-          [](Finisher& self, const HeldPoints& points, int point) {
-            require(0 <= point && point < points.count, "no such point");
-            return self.remember(points, point);
-          },
-          kNoGil);
 }
 
 }  // namespace
@@ -260,5 +174,9 @@ NB_MODULE(_kernels, module) {
   gpuproj::bind_direct(module);
   gpuproj::bind_faces(module);
   gpuproj::bind_routes(module);
-  gpuproj::bind_finisher(module);
+  gpuproj::bind_factors(module);
+  gpuproj::bind_steps(module);
+  gpuproj::bind_work(module);
+  gpuproj::bind_methods(module);
+  gpuproj::bind_prepared(module);
 }

@@ -1,8 +1,8 @@
 // The bindings of presolve's result, and of the way to it and back.
 #pragma once
 
-#include "cpu/calls/deliver.h"
 #include "cpu/calls/device_tables.h"
+#include "cpu/certificate/certifier.h"
 #include "cpu/certificate/origin.h"
 #include "python/arrays.h"
 
@@ -44,6 +44,22 @@ inline Answers to_answers(const HeldGiven& given, const AnyOutput& x,
   return {checked_data(x, count, given.problem->n()), is_single(x),
           checked_data(multipliers, count, given.problem->m()), checked_data(errors, count, 1),
           reinterpret_cast<Answers::Status*>(checked_data(status, count, 1))};
+}
+
+using Marks = Vector<const bool>;
+
+inline Bounds to_bounds(const Problem& problem, const Reals& row_lower, const Reals& row_upper,
+                        const Reals& lower, const Reals& upper) {
+  const std::size_t m = problem.m(), n = problem.n();
+  require(row_lower.size() == m && row_upper.size() == m && lower.size() == n && upper.size() == n,
+          "ragged bounds");
+  return {to_reals(row_lower), to_reals(row_upper), to_reals(lower), to_reals(upper)};
+}
+
+inline Varying to_varying(const Problem& problem, const Marks& rows, const Marks& columns) {
+  const bool *const by_row = checked_data(rows, 1, problem.m()), *const by_column = checked_data(
+                                                                     columns, 1, problem.n());
+  return {{by_row, by_row + problem.m()}, {by_column, by_column + problem.n()}};
 }
 
 inline void bind_reduction(nb::module_& module) {
@@ -119,21 +135,14 @@ inline void bind_reduction(nb::module_& module) {
           },
           kNoGil);
 
-  using Marks = Vector<const bool>;
   nb::class_<Reduction>(module, "Reduction")
       .def("__init__",
            [](Reduction* self, const Problem& given, Reals row_lower, Reals row_upper, Reals lower,
               Reals upper, Reals inverse_weights, Marks varying_rows, Marks varying_columns) {
-             const std::size_t m = given.m(), n = given.n();
-             require(row_lower.size() == m && row_upper.size() == m && lower.size() == n &&
-                         upper.size() == n && varying_rows.size() == m &&
-                         varying_columns.size() == n,
-                     "ragged bounds");
-             require(inverse_weights.size() == n || inverse_weights.size() == 0, "ragged weights");
-             Bounds bounds{to_reals(row_lower), to_reals(row_upper), to_reals(lower),
-                           to_reals(upper)};
-             const Varying varying{{varying_rows.data(), varying_rows.data() + m},
-                                   {varying_columns.data(), varying_columns.data() + n}};
+             const std::size_t weights = inverse_weights.size();
+             require(weights == 0 || static_cast<int>(weights) == given.n(), "ragged weights");
+             Bounds bounds = to_bounds(given, row_lower, row_upper, lower, upper);
+             const Varying varying = to_varying(given, varying_rows, varying_columns);
              const nb::gil_scoped_release released;
              new (self) Reduction(given, std::move(bounds), to_reals(inverse_weights), varying);
            })
@@ -153,26 +162,7 @@ inline void bind_reduction(nb::module_& module) {
              return to_dict(DeviceTables::of_mapping(given, self));
            })
       .def("varying_columns",
-           [](const Reduction& self) { return to_numpy<std::int64_t>(self.varying_columns()); })
-      .def(
-          "reduce",
-          [](const Reduction& self, const HeldGiven& given, const HeldPoints& reduced,
-             int own_sides) {
-            require(given.count == reduced.count, "ragged points");
-            self.reduce(*given.problem, given, reduced.on(self.problem), own_sides);
-          },
-          kNoGil)
-      .def(
-          "deliver",
-          [](const Reduction& self, const LaneKernels& kernels, const HeldGiven& given,
-             const HeldPoints& reduced, double tol, bool counts_blur, const AnyOutput& x,
-             const Table<double>& multipliers, const Vector<double>& errors,
-             const Vector<std::int8_t>& status) {
-            require(given.count == reduced.count, "ragged points");
-            return deliver(kernels, *given.problem, given, self, reduced.on(self.problem), tol,
-                           counts_blur, to_answers(given, x, multipliers, errors, status));
-          },
-          kNoGil);
+           [](const Reduction& self) { return to_numpy<std::int64_t>(self.varying_columns()); });
 }
 
 }  // namespace gpuproj

@@ -16,7 +16,7 @@ from gpuproj._call.stats import Stage
 from gpuproj._cpu import routes
 from gpuproj._cpu.routes import general, multilevel, structure
 from gpuproj._cpu.routes.general import GeneralRoute
-from gpuproj._cpu.routes.methods import Choice, Methods
+from gpuproj._cpu.routes.pilot import Choice
 from gpuproj._prepare.ordering import dense_columns
 
 pytestmark = pytest.mark.usefixtures("routes_only")
@@ -27,15 +27,15 @@ def general_route(method=Stage.FINISHER, steps=0):
     """One method for all points, and behind it the finisher, with no interior method to help."""
 
     def explore(methods, *_, **__):
+        methods.has_interior = False
         if method == Stage.SHARED_FACE:
-            methods.finish(1)
+            methods.finish(1, np.inf)
             methods.remember()
         return Choice(method, steps), 0
 
     with (
         mock.patch.object(routes, "choose_route", GeneralRoute),
         mock.patch.object(general, "choose_method", explore),
-        mock.patch.object(Methods, "settle", lambda self, head, patience=1: self.finish(head)),
     ):
         yield
 

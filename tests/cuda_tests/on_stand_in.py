@@ -101,7 +101,8 @@ def check_what_needs_cupys_own_kernels():
                 batch, projector.project(batch), upper=cupy.asarray([[[1.0]], [[-1.0]]])
             )
             assert projector.vjp(result, batch).lower.shape == batch.shape
-            sides, moves = _pipeline.sides_of(core, result), (batch, batch, None, batch)
+            _, sides = _pipeline.project_with_sides(core, batch, None, ())
+            moves = batch, batch, None, batch
             assert len(_pipeline.solve_faces(core, sides, moves, None, None, [True] * 4)) == 4
     result = gpuproj.project(Y.astype(np.float32), FLOW, device="cuda", lower=0)
     assert _pipeline.narrowed(core, result, "bfloat16").dtype == np.float32

@@ -1,5 +1,6 @@
 import sys
 from dataclasses import replace
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from bench.problems import APPLICATIONS, application, points
 from gpuproj import Polyhedron, Projector, UnsolvedWarning
 from gpuproj._cpu.routes import costs, structure
 from gpuproj._derivatives import faces, factor
-from gpuproj._pipeline import core_of, narrowed, sides_of, solve_faces
+from gpuproj._pipeline import core_of, narrowed, project_with_sides, solve_faces
 
 
 @pytest.fixture(
@@ -33,9 +34,8 @@ def backend(request, monkeypatch):
 
 
 def too_large_for_lanes(*arguments, **options):
-    found = structure.Structure(*arguments, **options)
-    found.fits_lanes = False
-    return found
+    with mock.patch.object(structure, "MOST_LANE_FLOPS", -1):
+        return structure.Structure(*arguments, **options)
 
 
 @given(seeds)
@@ -142,11 +142,8 @@ def test_the_layers_operators_on_device_arrays(gpu):
     moves[2:] = np.zeros(m), None  # these rows are dependent, so they cannot move freely
 
     def run(there):
-        result = core.project(there(Y))
-        sides, given = (
-            sides_of(core, result),
-            [each if each is None else there(each) for each in moves],
-        )
+        result, sides = project_with_sides(core, there(Y), None, ())
+        given = [each if each is None else there(each) for each in moves]
         return (
             narrowed(core, result, "bfloat16"),
             sides,

@@ -12,7 +12,7 @@ from truth import assert_certified
 from bench.problems import application, points
 from gpuproj import Polyhedron, Projector, Status, UnsolvedWarning, project
 from gpuproj._cpu.host import Host
-from gpuproj._cpu.routes.methods import Methods
+from gpuproj._cpu.routes import general
 from gpuproj._cpu.work import PENDING
 from gpuproj._pipeline import scheduler
 
@@ -100,15 +100,15 @@ def test_time_limit_stops_inside_one_point(hard):
 def test_ctrl_c_stops_inside_one_point(hard, workers, monkeypatch):
     """The signal comes once the kernel has used some CPU time, whatever the machine's load."""
 
-    def finish(methods, head, most_work=None):
+    def finish(methods, _, work, **__):
         signal.setitimer(signal.ITIMER_VIRTUAL, 0.05)
         try:
-            unlimited(methods, head)
+            methods.finish(1, np.inf)
         finally:
-            outcomes.extend(methods.work.arrays.outcome)
+            outcomes.extend(work.arrays.outcome)
 
-    unlimited, outcomes = Methods.finish, []
-    monkeypatch.setattr(Methods, "finish", finish)
+    outcomes = []
+    monkeypatch.setattr(general, "choose_method", finish)
     previous = signal.signal(signal.SIGVTALRM, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):

@@ -1,9 +1,7 @@
 """The ways to solve a reduced problem, and the one place that chooses among them."""
 
-from gpuproj._cpu.routes.box import BoxRoute
-from gpuproj._cpu.routes.chains import ChainsRoute
-from gpuproj._cpu.routes.dense import DenseRoute
-from gpuproj._cpu.routes.disjoint_rows import DisjointRowsRoute
+from gpuproj._cpu.routes.closed_forms import box_route, chains_route, disjoint_rows_route
+from gpuproj._cpu.routes.dense import dense_route
 from gpuproj._cpu.routes.fallback import WithFallback
 from gpuproj._cpu.routes.general import GeneralRoute
 from gpuproj._cpu.routes.multilevel import (
@@ -18,10 +16,10 @@ from gpuproj._prepare.rows import Rows
 
 
 def choose_route(rows: Rows) -> Route:
-    for kind in (BoxRoute, DisjointRowsRoute, ChainsRoute):
-        if special := kind.detect(rows):
+    for kind in (box_route, disjoint_rows_route, chains_route):
+        if special := kind(rows):
             return WithFallback(special, rows)
-    if dense := DenseRoute.detect(rows):
+    if dense := dense_route(rows):
         return WithOneScale(WithFallback(dense, rows), rows)
     if len(rows.matrix.values) > 4 * LEAF_ENTRIES:
         groups = independent_groups(rows.matrix)
@@ -32,7 +30,7 @@ def choose_route(rows: Rows) -> Route:
 
 def route_for_own_matrices(rows: Rows) -> Route:
     """`rows` is only a pattern, so no route may rely on its values."""
-    if dense := rows.matrix.m and DenseRoute.detect(rows, is_pattern=True):
+    if dense := rows.matrix.m and dense_route(rows, is_pattern=True):
         return WithOneScale(WithFallback(dense, rows), rows)
     return WithOneScale(GeneralRoute(rows), rows)
 

@@ -6,6 +6,8 @@ Work is counted, never timed, so that choices repeat. A unit is about one sparse
 import math
 from typing import NamedTuple
 
+from gpuproj import _native
+
 
 class Sizes(NamedTuple):
     """What the work of a step grows with."""
@@ -54,16 +56,21 @@ FEWEST_POINTS_FOR_A_MEAN = 5
 # The active set method for small polyhedra needs no set-up. `python -m bench matrices` and
 # `rivals` have cases on both sides of these.
 SMALL_ALWAYS, SMALL_WITH_OWN_MATRICES = 1.5e5, 2e6  # a tile's work, up to which no route beats it
+SMALL_FOR_LONE_POINTS = 4e4  # the same, where calls bring a point or two
 ROUTE_SET_UP = 8e6  # with its pilot, and Python
 MOST_SMALL_VARIABLES = 128
 SHORT_ROW, MOST_TILE_VARIABLES = 24, 2000  # for disjoint rows to run a point to a lane
+
+
+def small_tile_work(m: int, n: int, entries: int) -> int:
+    return (n + 4) * (entries + 12 * (m + n) + 2 * n * n)
 
 
 def most_small_points(m: int, n: int, entries: int, has_own_matrices: bool) -> float:
     """The largest batch that the method for small polyhedra should take."""
     if n > MOST_SMALL_VARIABLES:
         return 0
-    tile = (n + 4) * (entries + 12 * (m + n) + 2 * n * n)
+    tile = small_tile_work(m, n, entries)
     if tile <= (
         SMALL_WITH_OWN_MATRICES if has_own_matrices and 4 * entries > m * n else SMALL_ALWAYS
     ):
@@ -91,15 +98,20 @@ class Costs:
         self.is_supernodal = supernodal < in_panels or not fits_lanes
         self.lone_step = supernodal if self.is_supernodal else in_panels
 
-    def goes_alone(self, points: int) -> bool:
-        """Whether the interior method is cheaper a point at a time than in lanes."""
-        tiles = math.ceil(points / self.lanes)
-        return points * self.lone_step < tiles * self.interior_step or not self._fits_lanes
-
-    def interior(self, points: int, steps: float) -> float:
-        tiles = math.ceil(points / self.lanes)
-        step = points * self.lone_step if self.goes_alone(points) else tiles * self.interior_step
-        return (steps + 1) * step
+    def prices(self, fits_memory: bool) -> _native.Prices:
+        return _native.Prices(
+            self.sparsa_step,
+            self.shared_face_step,
+            self.newton_step,
+            self.interior_step,
+            self.precise_step,
+            self.lone_step,
+            INTERIOR_STEPS,
+            TRIAL_OVERHEAD,
+            self.is_supernodal,
+            self._fits_lanes,
+            fits_memory,
+        )
 
     def pilot_points(self) -> int:
         # Where points are cheap, a second chunk's overhead outweighs a longer wait for the pool.

@@ -4,7 +4,7 @@ import threading
 from dataclasses import replace
 
 from gpuproj._cpu.routes.general import GeneralRoute
-from gpuproj._cpu.routes.route import Memory, Route
+from gpuproj._cpu.routes.route import Memory, Route, Steady
 from gpuproj._cpu.routes.scales import WithOneScale
 from gpuproj._cpu.work import Work
 from gpuproj._prepare.rows import Rows
@@ -16,6 +16,9 @@ class WithFallback:
         self._special, self._rows = special, rows
         self._general: Route | None = None
         self._lock = threading.Lock()
+
+    def steady(self, memory: Memory, is_warm: bool) -> Steady | None:
+        return self._special.steady(memory, is_warm)
 
     def solve(self, work: Work, memory: Memory) -> Memory:
         self._special.solve(work, memory)

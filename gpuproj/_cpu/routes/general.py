@@ -7,19 +7,21 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuproj import _native
 from gpuproj._base.types import Indices
 from gpuproj._call.stats import Stage
-from gpuproj._cpu.routes.methods import Choice, Methods, Neighbour
-from gpuproj._cpu.routes.pilot import choose_method
-from gpuproj._cpu.routes.route import Memory
+from gpuproj._cpu.routes.pilot import Choice, choose_method
+from gpuproj._cpu.routes.route import Memory, Steady
 from gpuproj._cpu.routes.structure import Structure
 from gpuproj._cpu.work import Work
 from gpuproj._prepare.rows import Rows
 
+MOST_FLOPS_ON_ONE_THREAD = 1e6  # of a factor. Beyond, only Python can hold BLAS to `workers`
+
 
 class State(NamedTuple):
     choice: Choice
-    neighbour: Neighbour | None
+    neighbour: _native.Neighbour | None
     is_warm: bool
 
 
@@ -37,12 +39,14 @@ class GeneralRoute:
 
     def solve(self, work: Work, memory: Memory) -> Memory:
         state: State | None = memory.state
-        methods = Methods(self._structure, work, state.neighbour if state else None)
+        structure = self._structure
+        methods = _native.Methods(structure.native, work.native(), state and state.neighbour)
         count = len(work.stages)
         if state is None or state.is_warm != work.is_warm:
-            choice, per_point = choose_method(methods, tries_sparsa=True)
+            choice, per_point = choose_method(methods, structure, work, tries_sparsa=True)
         elif memory.work_per_point is None and count > 2:
-            choice, per_point = choose_method(methods, state.choice.method == Stage.SPARSA)
+            tries_sparsa = state.choice.method == Stage.SPARSA
+            choice, per_point = choose_method(methods, structure, work, tries_sparsa)
         else:
             choice, per_point = state.choice, memory.work_per_point or 0
         if work.pending():
@@ -55,6 +59,13 @@ class GeneralRoute:
         state = State(choice, methods.neighbour, work.is_warm)
         return Memory(per_point or methods.spent / count, state)
 
+    def steady(self, memory: Memory, is_warm: bool) -> Steady | None:
+        state: State | None = memory.state
+        calls_blas = self._structure.analysis.factor_flops > MOST_FLOPS_ON_ONE_THREAD
+        if state is None or state.is_warm != is_warm or calls_blas:
+            return None
+        return Steady(_native.ChosenRoute(self._structure.native, state.choice, state.neighbour))
+
 
 class PreciseRoute:
     """The last resort. It has no pilot, and learns nothing."""
@@ -65,5 +76,8 @@ class PreciseRoute:
         self._structure = Structure(rows, careful=True)
 
     def solve(self, work: Work, memory: Memory) -> Memory:
-        Methods(self._structure, work, None).precise(len(work.stages))
+        _native.Methods(self._structure.native, work.native(), None).precise(len(work.stages))
         return memory
+
+    def steady(self, memory: Memory, is_warm: bool) -> None:
+        """No call starts with it."""

@@ -45,9 +45,7 @@ class Part:
         arrays = Arrays(y, bounds, whole.size, np.empty_like(y), start, outcome, whole.counters)
         stages = np.zeros_like(work.stages)
         part = replace(work, arrays=arrays, points=arrays.on(self.rows.problem), stages=stages)
-        memory = route.solve(part, memory)
-        work.clock = part.clock
-        return memory, part
+        return route.solve(part, memory), part
 
     def _bounds(self, bounds: Bounds) -> Bounds:
         places = (self.row_numbers,) * 2 + (self.columns,) * 2
@@ -66,6 +64,9 @@ class MultilevelRoute:
         self._routes = [choose(part.rows) for part in self._parts]
         self._top = top
         self.pilot_points = max(route.pilot_points for route in self._routes)
+
+    def steady(self, memory: Memory, is_warm: bool) -> None:
+        """Its parts are large enough to hide Python."""
 
     def solve(self, work: Work, memory: Memory) -> Memory:
         memories = memory.state or (Memory(),) * (len(self._parts) + 1)
@@ -100,8 +101,7 @@ class MultilevelRoute:
         own = memories[-1]
         if self._top is not None and work.pending():
             work.stages[outcome == PENDING] = 0
-            top = replace(work, is_warm=True)
-            own, work.clock = self._top.solve(top, own), top.clock
+            own = self._top.solve(replace(work, is_warm=True), own)
         learned.append(own)
         return Memory(sum(each.work_per_point or 0 for each in learned) or 1, tuple(learned))
 

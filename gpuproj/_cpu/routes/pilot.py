@@ -1,16 +1,25 @@
 """The choice of method: candidates take turns on the first points, and the cheapest wins."""
 
 import math
+from typing import NamedTuple
 
+from gpuproj import _native
 from gpuproj._call.stats import Stage
 from gpuproj._cpu.routes import costs
-from gpuproj._cpu.routes.methods import Choice, Methods
-from gpuproj._cpu.work import PENDING
+from gpuproj._cpu.routes.structure import Structure
+from gpuproj._cpu.work import PENDING, Work
 
 
-def choose_method(methods: Methods, tries_sparsa: bool) -> tuple[Choice, float]:
+class Choice(NamedTuple):
+    method: Stage
+    steps: float = 0  # that a point may take in it, before it is handed on
+
+
+def choose_method(
+    methods: _native.Methods, structure: Structure, work: Work, tries_sparsa: bool
+) -> tuple[Choice, float]:
     """The best method, and its work a point. It leaves all the chunk's points solved."""
-    pilot = Pilot(methods)
+    pilot = Pilot(methods, structure, work)
     candidates = (
         pilot.sparsa,  # for well-conditioned rows
         pilot.first_point,  # for points that a few steps of SpaRSA bring close
@@ -28,14 +37,14 @@ def choose_method(methods: Methods, tries_sparsa: bool) -> tuple[Choice, float]:
 class Pilot:
     """A candidate adds its work a point to `found`, and returns whether the search may end."""
 
-    def __init__(self, methods: Methods) -> None:
-        self._methods, self._work, self._costs = methods, methods.work, methods.costs
-        self._lanes = methods.costs.lanes
+    def __init__(self, methods: _native.Methods, structure: Structure, work: Work) -> None:
+        self._methods, self._structure, self._work = methods, structure, work
+        self._costs, self._lanes = structure.costs, structure.costs.lanes
         self.found: dict[Choice, float] = {}
         self._finisher_steps = 0.0
         # SpaRSA may spend on a tile what the best of the others is expected to.
         self._budget = self._lanes * self._costs.finisher_guess
-        if methods.structure.fits_lanes:
+        if structure.fits_lanes:
             self._budget = min(self._budget, costs.NEWTON_STEPS * self._costs.newton_step)
         self._sparsa = Choice(Stage.SPARSA, self._budget / self._costs.sparsa_step)
 
@@ -79,7 +88,7 @@ class Pilot:
         return self._least_work() * self._lanes < costs.TRIAL_OVERHEAD
 
     def newton(self) -> bool:
-        if not self._methods.structure.fits_lanes:
+        if not self._structure.fits_lanes:
             return False
         tile = min(self._lanes, self._work.pending()) * min(
             self._least_work(), self._interior_work()
@@ -122,7 +131,7 @@ class Pilot:
         methods.attempt(choice, head)
         if 2 * self._work.pending(head) > pending and self._least_work() > self._interior_work():
             return  # it has failed, and the interior method is the cheaper one to take over
-        methods.settle(head)
+        methods.settle(head, 1)
         # In a longer run, the lanes that end early take further points.
         self.found[choice] = (methods.spent - before - (methods.idle - idle)) / pending
 
@@ -130,14 +139,14 @@ class Pilot:
         """Returns the finisher's work, if it sufficed."""
         methods, work, before = self._methods, self._work, self._methods.spent
         is_crowd = work.pending() >= costs.FEWEST_POINTS_FOR_A_MEAN
-        if is_crowd and methods.has_interior and methods.shares_matrix and not work.is_warm:
+        if is_crowd and methods.has_interior and work.arrays.entries is None and not work.is_warm:
             self._solve_mean()
             return math.inf
         head = work.reach(1)
         patience = 1 if work.is_warm else costs.COLD_PATIENCE
         methods.finish(head, patience * methods.interior_work(1) + 2 * costs.TRIAL_OVERHEAD)
         spent = math.inf if work.pending(head) else methods.spent - before
-        methods.settle(head, patience=0)
+        methods.settle(head, 0)
         if work.pending():
             methods.remember()
         return spent
@@ -149,12 +158,12 @@ class Pilot:
         is a better start for the others than the corner at which the finisher would stop. So the
         finisher keeps the mean only if it is done at once.
         """
-        methods, work = self._methods, self._work
-        methods.work = work.centroid(methods.structure.rows.problem)
-        start = methods.work.arrays.multipliers.copy()
+        methods, mean = self._methods, self._work.centroid(self._structure.rows.problem)
+        methods.turn_to(mean.native())
+        start = mean.arrays.multipliers.copy()
         methods.finish(1, costs.COLD_PATIENCE * methods.interior_work(1))
-        if methods.work.pending():
-            methods.work.arrays.multipliers[:] = start
+        if mean.pending():
+            mean.arrays.multipliers[:] = start
             methods.interior(1)
         methods.remember()
-        methods.work, work.clock = work, methods.work.clock
+        methods.turn_to(self._work.native())

@@ -1,8 +1,9 @@
 """What every way of solving a reduced problem has in common."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
+from gpuproj import _native
 from gpuproj._base.types import Floats
 from gpuproj._cpu.work import Work
 
@@ -20,9 +21,35 @@ class Memory:
     block_factors: Floats | None = None  # by which the state's blocks are scaled
 
 
+class Steady(NamedTuple):
+    """A route that has no more to decide."""
+
+    route: _native.Route
+    scale: _native.OrdinaryScale | None = None  # that it needs of the points
+
+
 class Route(Protocol):
     name: str
     pilot_points: int  # how many points it needs to see before chunks may run side by side
 
     def solve(self, work: Work, memory: Memory) -> Memory:
         """Settle the pending points of `work`, unless the call is stopped first."""
+
+    def steady(self, memory: Memory, is_warm: bool) -> Steady | None:
+        """What a prepared call may run, from that memory on."""
+
+
+class FixedRoute:
+    """One native method, which learns nothing."""
+
+    pilot_points = 0
+
+    def __init__(self, name: str, native: _native.Route) -> None:
+        self.name, self._native = name, native
+
+    def solve(self, work: Work, memory: Memory) -> Memory:
+        self._native.solve(work.native())
+        return memory
+
+    def steady(self, memory: Memory, is_warm: bool) -> Steady:
+        return Steady(self._native)

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpuproj import _native
 from gpuproj._base.types import Floats, Mask
-from gpuproj._cpu.routes.route import Memory, Route
+from gpuproj._cpu.routes.route import Memory, Route, Steady
 from gpuproj._cpu.work import FINISHED, PENDING, Work
 from gpuproj._model.bounds import Bounds
 from gpuproj._prepare.rows import Rows
@@ -29,6 +29,11 @@ class WithOneScale:
     def solve(self, work: Work, memory: Memory) -> Memory:
         return self._tame(work, memory, MASK_REACHES if work.call.adapts else (np.inf,))
 
+    def steady(self, memory: Memory, is_warm: bool) -> Steady | None:
+        found = self._route.steady(memory, is_warm) if memory.block_factors is None else None
+        scale = _native.OrdinaryScale(MASK_REACHES[0], POINT_SPAN, BLOCK_SPAN, memory.size)
+        return found and Steady(found.route, scale)
+
     def _tame(self, work: Work, memory: Memory, reaches: tuple[float, ...]) -> Memory:
         problem, arrays = self._problem, work.arrays
         sizes = np.empty((len(arrays.y), problem.block_count))
@@ -41,7 +46,7 @@ class WithOneScale:
         if work.is_warm:
             arrays.multipliers[was_pending] -= lifts[was_pending]
         tamed = work.with_arrays(problem, y=y, size=np.minimum(arrays.size, sizes.max(axis=1)))
-        memory, work.clock = self._group(tamed, sizes, memory), tamed.clock
+        memory = self._group(tamed, sizes, memory)
         finished = was_pending & (arrays.outcome == FINISHED)
         arrays.multipliers[finished] += lifts[finished]
         has_left = is_cut & (arrays.x != np.where(y < arrays.bounds.lower, *arrays.bounds[2:]))
@@ -92,7 +97,7 @@ class WithOneScale:
             bounds = Bounds(*map(np.multiply, arrays.bounds, [by_row] * 2 + [by_column] * 2))
         y, x, starts = arrays.y * by_column, np.zeros_like(arrays.x), arrays.multipliers * by_row
         part = work.with_arrays(self._problem, y=y, bounds=bounds, x=x, multipliers=starts)
-        memory, work.clock = self._route.solve(part, memory), part.clock
+        memory = self._route.solve(part, memory)
         np.divide(x, by_column, out=arrays.x, where=is_pending)
         np.divide(starts, by_row, out=arrays.multipliers, where=is_pending)
         return replace(memory, block_factors=factors)

@@ -1,7 +1,5 @@
 """The general route's analysis of a polyhedron, and what each of its kernels will cost."""
 
-import threading
-
 from gpuproj import _native
 from gpuproj._cpu.lanes import wide_kernels
 from gpuproj._cpu.routes.costs import Costs, Sizes
@@ -19,28 +17,18 @@ class Structure:
     def __init__(self, rows: Rows, careful: bool) -> None:
         self.rows, matrix = rows, rows.matrix
         ordering = Ordering(rows, careful)
-        self.analysis, self.shift, products = ordering.analysis, ordering.shift, ordering.products
+        self.analysis, self.shift, products = (
+            ordering.analysis,
+            ordering.shift,
+            float(ordering.products),
+        )
         flops, fill = self.analysis.factor_flops, self.analysis.factor_entries
 
         self.fits_lanes = max(flops, 8 * products) < MOST_LANE_FLOPS and fill < MOST_LANE_ENTRIES
         sizes = Sizes(1, matrix.m, matrix.n, len(matrix.values), products, fill, flops)
         self.costs = Costs(sizes, wide_kernels().lanes, self.fits_lanes)
-        self.fits_memory = fill < MOST_SUPERNODAL_ENTRIES and ordering.is_ordered
-        self._supernodes: _native.Supernodes | None = None
-        self._panels: _native.Panels | None = None
-        self._lock = threading.Lock()
-
-    def new_finisher(self) -> _native.Finisher:
-        return _native.Finisher(self.analysis, self.shift, MAY_ITERATE)
-
-    def supernodes(self) -> _native.Supernodes:
-        with self._lock:
-            if self._supernodes is None:
-                self._supernodes = _native.Supernodes(self.analysis)
-            return self._supernodes
-
-    def panels(self) -> _native.Panels:
-        with self._lock:
-            if self._panels is None:
-                self._panels = _native.Panels(self.analysis)
-            return self._panels
+        self.fits_memory = fill < MOST_SUPERNODAL_ENTRIES and bool(ordering.is_ordered)
+        prices = self.costs.prices(self.fits_memory)
+        self.native = _native.Structure(
+            rows.problem, self.analysis, self.shift, MAY_ITERATE, prices
+        )

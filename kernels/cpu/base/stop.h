@@ -7,6 +7,12 @@
 
 namespace gpuproj {
 
+// In seconds, on the clock of Python's `time.perf_counter`.
+inline double now() {
+  const auto elapsed = std::chrono::steady_clock::now().time_since_epoch();
+  return std::chrono::duration<double>(elapsed).count();
+}
+
 class Stop {
  public:
   // `interrupted` is asked now and then, and only on the thread that made this object.
@@ -28,11 +34,6 @@ class Stop {
 
  private:
   static constexpr double kPollSeconds = 0.1;
-
-  static double now() {
-    const auto elapsed = std::chrono::steady_clock::now().time_since_epoch();
-    return std::chrono::duration<double>(elapsed).count();
-  }
 
   const double deadline_;
   double next_poll_;

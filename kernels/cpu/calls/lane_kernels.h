@@ -35,6 +35,13 @@ struct LaneKernels {
   void (*solve_small)(const Problem&, const Sweep&, bool has_disjoint_rows);
 };
 
+// Idle lanes still cost memory traffic, so a point or two go to the narrow build.
+struct Lanes {
+  const LaneKernels& for_points(int count) const { return count <= 2 ? *narrow : *wide; }
+
+  const LaneKernels *wide, *narrow;
+};
+
 // Those that this processor can run, widest first.
 std::vector<const LaneKernels*> available_lane_kernels();
 

@@ -1,0 +1,172 @@
+#include "cpu/calls/methods.h"
+
+namespace gpuproj {
+namespace {
+
+constexpr int kMostInteriorSteps = 250, kPolishSteps = 4;
+constexpr double kInteriorDoubt = 3e-7;   // of y: below it, Newton's method needs a step or two
+constexpr double kInteriorShift = 1e-12;  // with less, rounding shortens steps on a singular face
+constexpr double kNewtonDamping = 0.1, kMostNewtonSteps = 1000;
+constexpr int kMostPreciseSteps = 100, kPrecisePolishSteps = 8;
+constexpr double kPreciseDoubt = 1e-11, kPreciseShift = 1e-19;
+
+}  // namespace
+
+Methods::Methods(const Structure& structure, const Work& chunk, std::shared_ptr<Remembered> last)
+    : work(chunk),
+      neighbour(std::move(last)),
+      has_interior(structure.prices.fits_lanes ||
+                   (structure.prices.fits_memory && shares_matrix())),
+      structure_(structure),
+      prices_(structure.prices),
+      interior_steps_(prices_.interior_steps) {}
+
+void Methods::run(const Choice& choice, int head) {
+  attempt(choice, head);
+  settle(head, 1);
+}
+
+void Methods::attempt(const Choice& choice, int head) {
+  if (choice.method == Stage::kSparsa) {
+    sparsa(head, choice.steps);
+  } else if (choice.method == Stage::kInterior) {
+    interior(head);
+  } else {
+    share_face(head);
+  }
+  if (choice.method == Stage::kNewton)
+    newton(head, static_cast<int>(std::ceil(std::min(choice.steps, kMostNewtonSteps))),
+           kNewtonDamping, false);
+}
+
+double Methods::sparsa(int head, double budget) {
+  const double passes =
+      work.lanes.for_points(work.pending(head))
+          .sparsa(structure_.problem, work.head(head), work.tolerance, budget, *work.stop);
+  credit(Stage::kSparsa, passes * prices_.sparsa_step);
+  return passes;
+}
+
+void Methods::newton(int head, int most_steps, double damping, bool is_precise) {
+  const int pending = work.pending(head);
+  if (!pending) return;
+  const Points points = work.head(head);
+  const auto own_steps = [&] {
+    double sum = 0;
+    for (int point = 0; point < points.count; ++point)
+      sum += points.counters[point][kFactorizations];
+    return sum;
+  };
+  const LaneKernels& kernels = work.lanes.for_points(pending);
+  const double shift = is_precise ? kPreciseShift : 10 * structure_.shift, before = own_steps();
+  const double steps =
+      kernels.newton(structure_.problem, structure_.panels(), points,
+                     {work.tolerance, most_steps, shift, damping, is_precise}, *work.stop);
+  idle += (steps - (own_steps() - before) / kernels.lanes) * prices_.newton_step;
+  credit(Stage::kNewton, steps * prices_.newton_step);
+}
+
+bool Methods::goes_alone(int points) const {
+  return points * prices_.lone_step < tiles(points) * prices_.interior_step || !prices_.fits_lanes;
+}
+
+void Methods::interior(int head) {
+  const LaneKernels& kernels = *work.lanes.wide;
+  const Points points = work.head(head);
+  const int pending = work.pending(head);
+  for (int point = 0; point < points.count && neighbour && !work.is_warm; ++point) {
+    if (points.outcome[point] == kPending)
+      std::copy(neighbour->multipliers.begin(), neighbour->multipliers.end(),
+                points.multipliers[point]);
+  }
+  const NewtonRules rules{kInteriorDoubt, kMostInteriorSteps,
+                          std::max(structure_.shift, kInteriorShift), 0, false};
+  const bool is_alone = goes_alone(pending) && shares_matrix();
+  const bool is_supernodal = is_alone && prices_.is_supernodal;
+  const Problem& problem = structure_.problem;
+  const double steps = is_supernodal ? kernels.supernodal_interior(problem, structure_.supernodes(),
+                                                                   points, rules, *work.stop)
+                                     : (is_alone ? kernels.lone_interior : kernels.interior)(
+                                           problem, structure_.panels(), points, rules, *work.stop);
+  credit(Stage::kInterior, steps * (is_alone ? prices_.lone_step : prices_.interior_step));
+  interior_steps_ = steps / std::max(is_alone ? pending : tiles(pending), 1.0);
+  // After a lone point the finisher needs a factor anyway, for the neighbour.
+  if (!is_alone || (pending > 2 && !is_supernodal)) newton(head, kPolishSteps, 0, false);
+  if (prices_.fits_lanes)
+    finish(head, tiles(work.pending(head)) * prices_.interior_steps * prices_.precise_step +
+                     prices_.overhead);
+  precise(head);
+}
+
+void Methods::precise(int head) {
+  if (const int pending = work.pending(head); pending && prices_.fits_lanes) {
+    const LaneKernels& kernels = *work.lanes.wide;
+    const double steps =
+        (pending == 1 && shares_matrix() ? kernels.lone_interior : kernels.interior)(
+            structure_.problem, structure_.panels(), work.head(head),
+            {kPreciseDoubt, kMostPreciseSteps, kPreciseShift, 0, true}, *work.stop);
+    credit(Stage::kInterior, steps * prices_.precise_step);
+    newton(head, kPrecisePolishSteps, 0, true);
+  }
+  finish(head, kInfinity);
+}
+
+double Methods::interior_work(int points) const {
+  if (!has_interior) return kInfinity;
+  const bool is_cold = !neighbour && !work.is_warm;
+  const double steps =
+      is_cold ? interior_steps_ : std::min(interior_steps_, prices_.interior_steps);
+  return (steps + 1) *
+         (goes_alone(points) ? points * prices_.lone_step : tiles(points) * prices_.interior_step);
+}
+
+void Methods::share_face(int head) {
+  if (work.is_warm || !neighbour) return;
+  const int pending = work.pending(head);
+  if (neighbour->finisher.has_neighbour()) {
+    work.lanes.for_points(pending).shared_face(neighbour->finisher.neighbour(), work.head(head),
+                                               work.tolerance, *work.stop);
+  }
+  credit(Stage::kSharedFace, tiles(pending) * prices_.shared_face_step);
+}
+
+void Methods::finish(int head, double most_work) {
+  if (work.pending(head))
+    credit(Stage::kFinisher,
+           own_finisher().run(work.head(head), work.tolerance, most_work, *work.stop));
+}
+
+void Methods::settle(int head, double patience) {
+  const int pending = work.pending(head);
+  if (!pending) return;
+  finish(head, has_interior ? patience * interior_work(pending) : kInfinity);
+  if (work.pending(head) && has_interior && !work.stop->requested()) interior(head);
+}
+
+void Methods::remember() {
+  const Points& points = work.points;
+  int last = points.count - 1;
+  while (last >= 0 && points.outcome[last] != kFinished) --last;
+  if ((neighbour && !own_) || last < 0 || !shares_matrix() || work.stop->requested()) return;
+  const double more = own_finisher().remember(points, last);
+  own_->multipliers.assign(points.multipliers[last],
+                           points.multipliers[last] + structure_.problem.m());
+  neighbour = std::move(own_);
+  has_new_neighbour = true;
+  credit(Stage::kFinisher, more);
+}
+
+Finisher& Methods::own_finisher() {
+  if (own_) return own_->finisher;
+  if (!neighbour) {
+    own_ = std::make_shared<Remembered>(
+        Remembered{{structure_.analysis, structure_.shift, structure_.may_iterate}, {}});
+  } else {
+    own_ = consumes_neighbour && neighbour.use_count() == 1
+               ? neighbour
+               : std::make_shared<Remembered>(*neighbour);
+  }
+  return own_->finisher;
+}
+
+}  // namespace gpuproj

@@ -1,0 +1,105 @@
+#include "cpu/calls/reduced_chunk.h"
+
+#include <algorithm>
+
+#include "shared/arithmetic.h"
+
+namespace gpuproj {
+namespace {
+
+Answers::Status status_of_failure(Outcome outcome) {
+  return outcome == kPending     ? Answers::kTimeLimit
+         : outcome == kExhausted ? Answers::kIterationLimit
+         : outcome == kInvalid   ? Answers::kInvalidInput
+                                 : Answers::kInaccurate;
+}
+
+}  // namespace
+
+ReducedChunk::ReducedChunk(const Problem& problem, const Given& chunk, const Reduction& mapping,
+                           int own_sides, PerPoint<std::int32_t> counters)
+    : given_problem(problem), given(chunk), reduction(mapping), outcomes_(chunk.count) {
+  const std::ptrdiff_t count = given.count, m = reduction.problem.m(), n = reduction.problem.n();
+  const std::ptrdiff_t entries = given.entries.data ? reduction.problem.rows.entries() : 0;
+  if (entries) own_sides |= 3;  // each point's own row norms scale them
+  const Input* const inputs[] = {&given.row_lower, &given.row_upper, &given.lower, &given.upper};
+  const Bounds& usual = reduction.bounds;
+  const std::vector<double>* const shared[] = {&usual.row_lower, &usual.row_upper, &usual.lower,
+                                               &usual.upper};
+  PerPoint<const double>* const sides[] = {&points.row_lower, &points.row_upper, &points.lower,
+                                           &points.upper};
+  std::ptrdiff_t size = count * (2 * n + m + 1 + entries);
+  for (int k = 0; k < 4; ++k) {
+    const bool varies = inputs[k]->stride || (entries && k < 2);
+    *sides[k] = {shared[k]->data(), varies * (k < 2 ? m : n)};
+    if (own_sides >> k & 1) size += (varies ? count : 1) * (k < 2 ? m : n);
+  }
+  memory_.reset(new double[size]);
+  Pieces<double> pieces{memory_.get()};
+  for (int k = 0; k < 4; ++k) {
+    if (!(own_sides >> k & 1)) continue;
+    double* const room =
+        pieces.take(sides[k]->stride ? count * sides[k]->stride : shared[k]->size());
+    if (!sides[k]->stride) std::copy(shared[k]->begin(), shared[k]->end(), room);
+    sides[k]->data = room;
+  }
+  points.count = given.count;
+  points.y = {pieces.take(count * n), n};
+  points.x = {pieces.take(count * n), n};
+  points.multipliers = {pieces.take(count * m), m};
+  points.size = pieces.take(count);
+  if (entries) points.entries = {pieces.take(count * entries), entries};
+  points.outcome = outcomes_.data();
+  points.counters = counters;
+  reduction.reduce(given_problem, given, points, own_sides);
+}
+
+int ReducedChunk::deliver(const Lanes& builds, double tol, bool counts_blur,
+                          const Answers& answers) const {
+  const LaneKernels& kernels = builds.for_points(given.count);
+  const std::ptrdiff_t m = given_problem.m(), n = given_problem.n();
+  const double* const weights =
+      reduction.inverse_weights.empty() ? nullptr : reduction.inverse_weights.data();
+  const int lanes = given.count == 1 || given.entries.data ? 1 : kernels.lanes;
+  const auto certifier =
+      lanes == 1 ? make_lone_certifier(given_problem, weights)
+                 : std::unique_ptr<Certifier>(kernels.new_certifier(given_problem, given, weights));
+  std::vector<double> room(answers.is_single ? lanes * n : 0);
+  Candidate candidates[kMostLanes];
+  int unsolved = 0;
+  for (int first = 0; first < given.count; first += lanes) {
+    const int count = std::min(lanes, given.count - first);
+    for (int lane = 0, point = first; lane < count; ++lane, ++point) {
+      Candidate& each = candidates[lane];
+      double* const x =
+          answers.is_single ? room.data() + lane * n : static_cast<double*>(answers.x) + point * n;
+      double* const multipliers = answers.multipliers + point * m;
+      each.given.read(given, given_problem, point);
+      each.x = x;
+      each.multipliers = multipliers;
+      if (points.outcome[point] == kInvalid) {
+        std::fill_n(x, n, std::numeric_limits<double>::quiet_NaN());
+        std::fill_n(multipliers, m, std::numeric_limits<double>::quiet_NaN());
+      } else {
+        reduction.restore(given_problem, each.given, points, point, x, multipliers);
+      }
+      if (answers.is_single) {
+        round_within(x, each.given.lower, each.given.upper, n,
+                     static_cast<float*>(answers.x) + point * n);
+      }
+    }
+    Errors errors[kMostLanes];
+    certifier->measure(candidates, count, errors);
+    for (int point = first; point < first + count; ++point) {
+      const Errors& error = errors[point - first];
+      answers.errors[point] = counts_blur ? error.whole : error.backward;
+      const bool is_solved = answers.errors[point] <= tol;
+      answers.status[point] =
+          is_solved ? Answers::kSolved : status_of_failure(points.outcome[point]);
+      unsolved += !is_solved;
+    }
+  }
+  return unsolved;
+}
+
+}  // namespace gpuproj

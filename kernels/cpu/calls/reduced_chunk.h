@@ -1,0 +1,30 @@
+// A chunk's way into a reduced problem, and back: restored, certified and rounded a tile at a time.
+#pragma once
+
+#include "cpu/calls/lane_kernels.h"
+#include "cpu/reduction/reduction.h"
+
+namespace gpuproj {
+
+class ReducedChunk {
+ public:
+  // `own_sides` has a bit for each of the four bounds that is not the polyhedron's.
+  ReducedChunk(const Problem& given_problem, const Given& given, const Reduction& reduction,
+               int own_sides, PerPoint<std::int32_t> counters);
+  ReducedChunk(const ReducedChunk&) = delete;
+
+  // Returns the number of points that are not solved. A ray is left for the caller to check.
+  // Unless it `counts_blur`, the backward error alone decides.
+  int deliver(const Lanes& lanes, double tol, bool counts_blur, const Answers& answers) const;
+
+  const Problem& given_problem;
+  const Given& given;
+  const Reduction& reduction;
+  Points points{};
+
+ private:
+  std::unique_ptr<double[]> memory_;
+  std::vector<Outcome> outcomes_;
+};
+
+}  // namespace gpuproj
