@@ -113,7 +113,7 @@ class Core:
         gpu = None if holder is None else self.choice.for_device_batch(holder)
         with library_on(gpu) as xp:
             given = {name: as_array_of(xp, name, value) for name, value in given.items()}
-            if not (packed or gpu or rules or progress):
+            if not (packed or rules or progress) and holder is None:
                 packed = self.prepared.run(*_in_places(given), seconds, False)
             if packed and not packed[0]:
                 result = lazy_result(packed, _in_places(given)[1])

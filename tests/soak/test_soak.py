@@ -11,6 +11,8 @@ from soak import scenes
 from gpuproj import Projector, Status, UnsolvedWarning
 
 FIRST, LAST = map(int, os.environ.get("GPUPROJ_SOAK", "0:56").split(":"))
+# The emulator takes minutes over a large scene.
+GPU_SEEDS = range(FIRST, LAST, 9) if "GPUPROJ_SOAK" in os.environ else (0, 1, 9, 10, 27, 28, 36)
 ONCE_FAILED = 1348, 2420, 2790
 
 
@@ -42,7 +44,7 @@ def test_planted_answers(device, seed):
     play(scenes.Scene(seed), device)
 
 
-@pytest.mark.parametrize("seed", range(FIRST, LAST, 9))  # the emulator is slow
+@pytest.mark.parametrize("seed", GPU_SEEDS)
 def test_planted_answers_on_a_gpu(gpu, seed, request):
     if seed % 2:
         request.getfixturevalue("routes_only")

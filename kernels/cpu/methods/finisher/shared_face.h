@@ -20,7 +20,8 @@ class SharedFace {
         tile_(problem_, points, order_.data()),
         base_pull_(problem_.n()),
         x_(problem_.n()),
-        multipliers_(neighbour.analysis.nodes()),
+        multipliers_(problem_.m()),
+        step_(neighbour.analysis.nodes()),
         excess_(problem_.m()) {
     for (int j = 0; j < problem_.n(); ++j) {
       base_pull_[j] = problem_.columns.dot(j, neighbour.multipliers.data());
@@ -32,8 +33,13 @@ class SharedFace {
       for (int lane = 0; lane < kLanes; ++lane) tile_.refill(lane);
       if (!tile_.is_busy()) return;
       form_gradient();
-      solve();
-      const Pack error = take_step(tolerance);
+      Pack longest(0), error = take_step(tolerance, longest);
+      // Where x is small beside y, the first solve's rounding shows in it.
+      if (any(doubtful_)) {
+        for (Pack& gap : step_) gap = choose(doubtful_, gap, Pack(0));
+        error = take_step(tolerance, longest);
+      }
+      if (any(doubtful_)) error = choose(doubtful_, tile_.whole_error(x_, multipliers_), error);
       for (int lane = 0; lane < kLanes; ++lane) {
         if (tile_.point[lane] >= 0) store(lane, error[lane] <= tolerance);
       }
@@ -59,12 +65,13 @@ class SharedFace {
                   ? free
                   : finite_or(face.columns[j] == kAtLower ? tile_.lower[j] : tile_.upper[j], free);
     }
-    std::fill(multipliers_.begin(), multipliers_.end(), Pack(0));
     for (int i = 0, m = problem_.m(); i < m; ++i) {
+      multipliers_[i] = Pack(neighbour_.multipliers[i]);
+      step_[i] = Pack(0);
       if (!face.is_active(i)) continue;
       const Pack activity = tile_.matrix.rows.times(i, x_.data()).sum;
       const Bound<Pack>& held = face.rows[i] > 0 ? tile_.row_lower : tile_.row_upper;
-      multipliers_[i] = finite_or(held[i], activity) - activity;
+      step_[i] = finite_or(held[i], activity) - activity;
     }
   }
 
@@ -74,7 +81,8 @@ class SharedFace {
     const double least_pivot = neighbour_.analysis.dense_columns.empty() ? kLeastPivot : 0;
     const FactorColumns factor = neighbour_.factor;
     const int nodes = neighbour_.analysis.nodes();
-    Pack* const values = multipliers_.data();
+    Pack* const values = step_.data();
+    std::fill(values + problem_.m(), values + nodes, Pack(0));
     for (int node = 0; node < nodes; ++node) {
       if (!factor.has_node[node]) continue;
       const Pack known = values[node];
@@ -97,12 +105,12 @@ class SharedFace {
     }
   }
 
-  // Returns the KKT error after the step.
-  Pack take_step(double tolerance) {
+  // Returns the KKT error after the step, and leaves the gradient for another.
+  Pack take_step(double tolerance, Pack& longest) {
+    solve();
     const Pack zero(0), infinity(kInfinity);
     const int m = problem_.m();
-    Pack longest(0);
-    for (int i = 0; i < m; ++i) longest = larger(magnitude(multipliers_[i]), longest);
+    for (int i = 0; i < m; ++i) longest = larger(magnitude(step_[i]), longest);
     const Mask is_sound = longest <= Pack(kMostStep) * (tile_.size + Pack(largest_multiplier_));
     for (int i = 0; i < m; ++i) {
       const State state = neighbour_.face.rows[i];
@@ -112,8 +120,7 @@ class SharedFace {
       const Pack most = state == kAtRowUpper
                             ? zero
                             : choose(tile_.row_lower[i] > zero - infinity, infinity, zero);
-      multipliers_[i] = clip(
-          choose(is_sound, multipliers_[i], zero) + Pack(neighbour_.multipliers[i]), least, most);
+      multipliers_[i] = clip(multipliers_[i] + choose(is_sound, step_[i], zero), least, most);
     }
     for (int j = 0, n = problem_.n(); j < n; ++j) {
       const Pack pull = tile_.matrix.columns.times(j, multipliers_.data()).sum;
@@ -121,14 +128,16 @@ class SharedFace {
     }
     RowError<Pack> error = no_row_error(tile_.size);
     tile_.matrix.each_row(x_.data(), [&](int i, const Product<Pack>& activity) GPUPROJ_LAMBDA {
+      const Pack target =
+          row_target(multipliers_[i], activity.sum, tile_.row_lower[i], tile_.row_upper[i]);
+      step_[i] = neighbour_.face.is_active(i) ? target - activity.sum : zero;
       excess_[i] =
           add_row(error, multipliers_[i], activity.sum, activity.terms, tile_.row_lower[i],
                   tile_.row_upper[i], tile_.to_given(i), tile_.to_unit(i), Pack(tolerance));
     });
     const Pack estimate = stopping_error(error, longest / tile_.size, tolerance);
-    const Mask doubtful = tile_.in_doubt(estimate, error, excess_.data(), tolerance, x_);
-    return any(doubtful) ? choose(doubtful, tile_.whole_error(x_, multipliers_), estimate)
-                         : estimate;
+    doubtful_ = tile_.in_doubt(estimate, error, excess_.data(), tolerance, x_);
+    return estimate;
   }
 
   void store(int lane, bool converged) {
@@ -146,7 +155,8 @@ class SharedFace {
   Tile tile_;
   const double largest_multiplier_ = largest_magnitude(neighbour_.multipliers.data(), problem_.m());
   std::vector<double> base_pull_;
-  Packs x_, multipliers_, excess_;
+  Packs x_, multipliers_, step_, excess_;
+  Mask doubtful_;
 };
 
 static void run_shared_face(const Neighbour& neighbour, const Points& points, double tolerance,
