@@ -39,6 +39,7 @@ def _unit_weights(model: Any, choose: Callable[[Any], Any] = direct.choose_direc
 
 CHOOSE_DIRECT = "gpuproj._cpu.direct.choose_direct"
 NARROW_KERNELS = "gpuproj._cpu.lanes.NARROW_KERNELS"
+DIFFERENCES = "gpuproj._model.matrix.Matrix.takes_differences"
 TWINS = (
     Twin("short rows in lanes", "simplex", 0.01, 100_000, {f"{ROUTES}.costs.SHORT_ROW": 0}),
     Twin("a simplex's shortlist", "simplex", 100, 20, {CHOOSE_DIRECT: _unit_weights}),
@@ -49,6 +50,7 @@ TWINS = (
     Twin("lone factor in panels", "trajectory", 1, 1, {f"{ROUTES}.costs.LONE_INTERIOR_SHARE": 1e9}),
     Twin("narrow lanes", "flow", 30, 1, {NARROW_KERNELS: lanes.wide_kernels()}),
     Twin("disjoint faces", "simplex", 100, 4, {f"{FACES}.MOST_DIAGONAL_COUNT": 0}, True),
+    Twin("pooled faces", "isotonic", 1, 256, {DIFFERENCES: lambda _: False}, True),
     Twin("dense faces", "dense", 1, 256, {f"{FACES}.FEWEST_DENSE_ROWS": np.inf}, True),
     Twin("dense faces", "tall", 1, 256, {f"{FACES}.FEWEST_DENSE_ROWS": np.inf}, True),
     Twin("iterated faces", "scattered", 1, 64, {f"{FACES}.FEWEST_GRADIENT_STEPS": np.inf}, True),

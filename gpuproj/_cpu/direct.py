@@ -52,13 +52,9 @@ def choose_direct(model: Model) -> Direct | None:
 def _is_isotonic(model: Model) -> bool:
     """Whether row i is c (x[i + 1] - x[i]), with a bound of zero on one side, in a common box."""
     matrix, (row_lower, row_upper, *_) = model.matrix, model.bounds
-    if (matrix.n, len(matrix.values)) != (matrix.m + 1, 2 * matrix.m):
-        return False
-    rows, c = np.arange(matrix.m)[:, None], matrix.values[1]
     return bool(
-        (row_lower[0], row_upper[0]) in ((0, np.inf), (-np.inf, 0))
-        and (matrix.rows.reshape(-1, 2) == rows).all()
-        and (matrix.columns.reshape(-1, 2) == rows + np.arange(2)).all()
-        and (matrix.values.reshape(-1, 2) == (-c, c)).all()
+        matrix.takes_differences()
+        and (row_lower[0], row_upper[0]) in ((0, np.inf), (-np.inf, 0))
+        and (matrix.values[1::2] == matrix.values[1]).all()
         and all((side == side[0]).all() for side in model.bounds)
     )

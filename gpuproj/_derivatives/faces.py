@@ -4,6 +4,7 @@ kernels/cpu/faces/faces.h states the system, and what the sides mean.
 """
 
 import functools
+import itertools
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -85,6 +86,7 @@ class FaceSystem:
         self._is_diagonal = (
             not model.is_pattern and int(matrix.column_counts.max()) <= MOST_DIAGONAL_COUNT
         )
+        self._is_path = not model.is_pattern and model.matrix.takes_differences()
         self._is_dense = (
             not model.is_pattern
             and FEWEST_DENSE_ROWS <= matrix.m <= MOST_DENSE_ROWS
@@ -118,11 +120,7 @@ class FaceSystem:
         for part in given:
             if part is not None and part.dtype != dtype:
                 dtype = np.promote_types(dtype, part.dtype)
-        found = Forces(
-            xp.empty((count, matrix.n), dtype) if wanted[0] else None,
-            xp.empty((count, matrix.m), dtype) if wanted[1] else None,
-            xp.empty((count, matrix.n), dtype) if wanted[2] else None,
-        )
+        found = _room_for(count, (matrix.n, matrix.m, matrix.n), wanted, dtype, xp)
         if gpu:
             self._solve_on(gpu, sides, given, entries, found, workers)
             return found
@@ -151,7 +149,9 @@ class FaceSystem:
             price = structure.costs.newton_step / structure.costs.sparsa_step
             steps = int(min(price, MOST_GRADIENT_STEPS)) * (price >= FEWEST_GRADIENT_STEPS)
         native, shifts = structure.native if structure else None, self._precise_shifts
-        plan = _native.FacePlan(self._is_diagonal, self._is_dense, native, steps, shifts)
+        plan = _native.FacePlan(
+            self._is_diagonal, self._is_path, self._is_dense, native, steps, shifts
+        )
         return _native.FaceSolver(self._rows.problem, self._roots, self._norms, self._floor, plan)
 
     def _solve_on(
@@ -240,6 +240,17 @@ class FaceSystem:
             for table, values in zip(found, forces, strict=True):
                 if table is not None:
                     table[points] = values
+
+
+def _room_for(count: int, widths: tuple[int, ...], wanted: Wanted, dtype: Any, xp: Any) -> Forces:
+    """In one piece. The allocator would give several back to the system, and fault them in anew."""
+    memory, first = xp.empty(count * sum(itertools.compress(widths, wanted)), dtype), 0
+    tables = []
+    for width, is_wanted in zip(widths, wanted, strict=True):
+        end = first + count * width * is_wanted
+        tables.append(memory[first:end].reshape(count, width) if is_wanted else None)
+        first = end
+    return Forces(*tables)
 
 
 def _give_up(points: list[int], found: Forces, count: int) -> None:

@@ -42,6 +42,18 @@ class Matrix:
     def row_sums(self, terms: Floats) -> Floats:
         return self._reduce_rows(np.add, terms, np.zeros(self.m))
 
+    def takes_differences(self) -> bool:
+        """Whether row i is a multiple of x[i + 1] - x[i]."""
+        if (self.n, len(self.values)) != (self.m + 1, 2 * self.m):
+            return False
+        rows = np.arange(self.m)[:, None]
+        return bool(
+            (self.rows.reshape(-1, 2) == rows).all()
+            and (self.columns.reshape(-1, 2) == rows + np.arange(2)).all()
+            and (self.values[::2] == -self.values[1::2]).all()
+            and self.values.all()
+        )
+
     def row_maxima(self) -> Floats:
         """The largest magnitude in each row, and 1 for an empty row."""
         return self._reduce_rows(np.maximum, np.abs(self.values), np.ones(self.m))

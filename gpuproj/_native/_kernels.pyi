@@ -95,6 +95,7 @@ class FacePlan:
     def __init__(
         self,
         is_diagonal: bool,
+        is_path: bool,
         is_dense: bool,
         structure: Structure | None,
         gradient_steps: int,

@@ -72,8 +72,8 @@ inline void bind_faces(nb::module_& module) {
       kNoGil);
 
   nb::class_<FacePlan>(module, "FacePlan")
-      .def(nb::init<bool, bool, const Structure*, int, std::vector<double>>(), nb::arg(), nb::arg(),
-           nb::arg().none(), nb::arg(), nb::arg(), nb::keep_alive<1, 4>());
+      .def(nb::init<bool, bool, bool, const Structure*, int, std::vector<double>>(), nb::arg(),
+           nb::arg(), nb::arg(), nb::arg().none(), nb::arg(), nb::arg(), nb::keep_alive<1, 5>());
   nb::class_<FaceSolver>(module, "FaceSolver")
       .def(nb::init<const Problem&, const Reals&, const Reals&, double, const FacePlan&>(),
            nb::keep_alive<1, 2>(), nb::keep_alive<1, 6>())

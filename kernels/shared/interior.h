@@ -139,13 +139,16 @@ class Interior {
       start_anew(choose(reach < Real(kCrampedStep), pace, Real(0)), state.pairs);
     }
     const Value centre(aim);
-    state.length = pace * smaller(Real(1), Real(kShareOfBoundary) * correct(centre));
-    move(state, centre);
+    const SidePair<Real> room = correct(centre);
+    const auto step_within = [&](const Real& most) GPUPROJ_LAMBDA {
+      return pace * smaller(Real(1), Real(kShareOfBoundary) * most);
+    };
+    move(state, centre, {step_within(room.slack), step_within(room.force)});
   }
 
  private:
-  static constexpr double kShareOfBoundary = 0.99;
-  static constexpr double kCrampedStep = 0.1;  // of the first predictor
+  static constexpr double kShareOfBoundary = 0.999;
+  static constexpr double kCrampedStep = 0.3;  // of the first predictor
   static constexpr double kSettled = 3e-4;     // the weight of doubts that one exact step removes
 
   GPUPROJ_MEMBER Value& at(Real* vector, int v) const { return variables_.at(vector, v); }
@@ -274,34 +277,38 @@ class Interior {
             wall.or_else(centre * inverse - predicted * (one - predicted) - corrected, 0)};
   }
 
-  // Returns the step to the boundary.
-  GPUPROJ_MEMBER Real correct(const Value& centre) const {
+  // Returns the steps to the boundary. Each step solves for x afresh, so the two may differ.
+  GPUPROJ_MEMBER SidePair<Real> correct(const Value& centre) const {
     variables_.each([&](int v) GPUPROJ_LAMBDA { at(corrected_, v) += centre * at(centring_, v); });
     balance(corrected_, corrector_);
-    Value steepest(-1e-10);
+    Pair steepest{Value(1e-10), Value(1e-10)};
     variables_.each_pull(corrector_, [&](int v, const Value& pull) GPUPROJ_LAMBDA {
       at(corrected_, v) += at(predicted_, v) + pull * at(freedom_, v);
       variables_.each_side(v, [&](const Pair& pair, const auto& wall) GPUPROJ_LAMBDA {
         const Pair rate = rates(v, pair, wall, centre);
-        steepest = smaller(steepest, smaller(rate.slack, rate.force));
+        steepest = {larger(steepest.slack, Value(0) - rate.slack),
+                    larger(steepest.force, Value(0) - rate.force)};
       });
     });
-    return Real(1) / variables_.largest(Value(0) - steepest);
+    return {Real(1) / variables_.largest(steepest.slack),
+            Real(1) / variables_.largest(steepest.force)};
   }
 
-  GPUPROJ_MEMBER void move(InteriorState<Real>& state, const Value& centre) const {
-    const Real length = state.length;
+  GPUPROJ_MEMBER void move(InteriorState<Real>& state, const Value& centre,
+                           const SidePair<Real>& lengths) const {
+    state.length = smaller(lengths.slack, lengths.force);
     algebra_.each(algebra_.m, [&](int i) GPUPROJ_LAMBDA {
-      multipliers_[i] += length * (predictor_[i] + corrector_[i]);
+      multipliers_[i] += lengths.force * (predictor_[i] + corrector_[i]);
     });
-    state.infeasibility = state.infeasibility * (Real(1) - length);
-    const Value step(length), zero(0);
+    state.infeasibility = state.infeasibility * (Real(1) - state.length);
+    const Pair step{Value(lengths.slack), Value(lengths.force)};
+    const Value zero(0);
     Value doubt(Real(kSettled) * state.infeasibility), products(0);
     variables_.each_pull(multipliers_, [&](int v, const Value& pull) GPUPROJ_LAMBDA {
       variables_.each_side(v, [&](Pair& pair, const auto& wall) GPUPROJ_LAMBDA {
         const Pair rate = rates(v, pair, wall, centre);
-        const Value slack = pair.slack + step * rate.slack * pair.slack;
-        const Value force = pair.force + step * rate.force * pair.force;
+        const Value slack = pair.slack + step.slack * rate.slack * pair.slack;
+        const Value force = pair.force + step.force * rate.force * pair.force;
         // A pair is as good as settled once its smaller member falls and its larger one stays.
         const Value lead = choose(slack > force, rate.slack - rate.force, rate.force - rate.slack);
         const Value overlap = smaller(slack, force);

@@ -86,8 +86,15 @@ def test_cuda_tensors():
 
 SIMPLEX = gpuproj.Polyhedron([[1, 1, 1]], 1, 1, 0)
 FACE = torch.tensor([[0.5, -0.5, 0], [-0.5, 0.5, 0], [0, 0, 0]])
-# PyTorch's own compiler uses parts of PyTorch that are deprecated.
-compiles = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::FutureWarning")
+# PyTorch's own compiler uses parts of PyTorch that are deprecated. 2.6 and 2.14 also warn of
+# their own steps.
+compiles = pytest.mark.filterwarnings(
+    "ignore::DeprecationWarning",
+    "ignore::FutureWarning",
+    "ignore:.*get_attr:UserWarning",
+    "ignore:.*does not reference an nn.Module:UserWarning",
+    "ignore:The .grad attribute:UserWarning",
+)
 
 
 @pytest.fixture

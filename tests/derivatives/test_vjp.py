@@ -61,6 +61,21 @@ def test_against_finite_differences(backend, seed):
         )
 
 
+@given(seeds)
+def test_pooled_variables_agree_with_the_face_system(seed):
+    rng = np.random.default_rng(seed)
+    A = np.diff(np.eye(12), axis=0) * rng.normal(size=(11, 1))
+    Y, cotangent = rng.normal(size=(2, 6, 12))
+    found = []
+    for order in (slice(None), slice(None, None, -1)):  # rows in reverse are no path
+        P = Polyhedron(A[order], 0, 0.3, upper=1.5)
+        projector = Projector(P, "cpu", weights=np.geomspace(0.1, 10, 12))
+        gradients = projector.vjp(projector.project(Y), cotangent)
+        rows = gradients.row_lower[:, order], gradients.row_upper[:, order]
+        found.append(np.hstack([gradients.y, gradients.upper, *rows]))
+    assert_allclose(*found, rtol=1e-7, atol=1e-9)
+
+
 def test_dependent_rows_give_the_orthogonal_projector(backend):
     P = application("birkhoff", 0.025)
     projector, A = Projector(P, "cpu"), P.A.toarray()

@@ -70,6 +70,7 @@ def test_a_stored_network_works(folder):
 
 
 @pytest.mark.parametrize("path", sorted(record.DATA.glob("release-*/graph.pt2")))
+@pytest.mark.skipif(torch.__version__ < "2.8", reason="PyTorch cannot read its later format")
 def test_an_exported_graph_works(path):
     importlib.import_module("gpuproj.torch")
     x = torch.export.load(path).module()(torch.ones(2))

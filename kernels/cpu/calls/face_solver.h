@@ -7,7 +7,7 @@
 namespace gpuproj {
 
 struct FacePlan {
-  bool is_diagonal, is_dense;
+  bool is_diagonal, is_path, is_dense;
   const Structure* structure;  // null until a system needs a factor
   int gradient_steps;          // that conjugate gradients may take
   std::vector<double> precise_shifts;
@@ -22,6 +22,7 @@ inline int solve_face_systems(const FaceProblem& face, const FacePlan& plan, con
   };
   settle_hopeless_faces(face.problem, systems);
   if (plan.is_diagonal) solve_disjoint_faces(face, systems);
+  if (plan.is_path) solve_pooled_faces(face, systems);
   if (plan.is_dense) solve_dense_faces(face, systems);
   if (!left() || !plan.structure) return left();
   if (may_iterate && plan.gradient_steps) {

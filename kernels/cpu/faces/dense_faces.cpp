@@ -2,6 +2,7 @@
 // every row that any point holds, where this factors only the point's own.
 #include <algorithm>
 #include <cmath>
+#include <numeric>
 
 #include "cpu/base/dense_matrix.h"
 #include "cpu/base/vectorized.h"
@@ -12,33 +13,53 @@
 namespace gpuproj {
 namespace {
 
+constexpr double kSoundPivot = 1e-5;
 constexpr int kStrip = 16;  // columns whose sums stay in registers
+
+// An array of sums would live in memory.
+typedef double Four __attribute__((vector_size(32), aligned(8), may_alias));
+GPUPROJ_INLINE Four& four(const double* values) {
+  return *reinterpret_cast<Four*>(const_cast<double*>(values));
+}
 
 int whole_strips(int length) { return (length + kStrip - 1) / kStrip * kStrip; }
 
-// row += sign * matrix[r][k] * matrix[r] for r below `count`, from the strip of column k on.
-GPUPROJ_INLINE void add_products(const DenseMatrix& matrix, int count, int k, double sign,
+// row += sign * matrix[r][k] * matrix[r] for r from `top` to `end`, from the strip of column k on.
+GPUPROJ_INLINE void add_products(const DenseMatrix& matrix, int top, int end, int k, double sign,
                                  double* row) {
   for (int first = k / kStrip * kStrip; first < matrix.width; first += kStrip) {
-    double even[kStrip] = {}, odd[kStrip] = {};
-    const auto add = [&](double* sums, const double* other) GPUPROJ_LAMBDA {
-#pragma omp simd
-      for (int c = 0; c < kStrip; ++c) sums[c] += other[k] * other[first + c];
-    };
-    for (int r = 0; r + 1 < count; r += 2) add(even, matrix[r]), add(odd, matrix[r + 1]);
-    if (count % 2) add(even, matrix[count - 1]);
-#pragma omp simd
-    for (int c = 0; c < kStrip; ++c) row[first + c] += sign * (even[c] + odd[c]);
+    Four a{}, b{}, c{}, d{};
+    for (int r = top; r < end; ++r) {
+      const double *const other = matrix[r] + first, share = matrix[r][k];
+      a += share * four(other), b += share * four(other + 4);
+      c += share * four(other + 8), d += share * four(other + 12);
+    }
+    four(row + first) += sign * a, four(row + first + 4) += sign * b;
+    four(row + first + 8) += sign * c, four(row + first + 12) += sign * d;
   }
 }
 
 class DenseFaces {
  public:
   DenseFaces(const FaceProblem& face, const FaceSystems& systems)
-      : face_(face), systems_(systems), m_(face.problem.m()), n_(face.problem.n()), products_(m_) {
+      : face_(face),
+        systems_(systems),
+        m_(face.problem.m()),
+        n_(face.problem.n()),
+        order_(m_),
+        products_(m_),
+        reduced_(m_) {
     matrix_.reset(m_, (n_ + 7) / 8 * 8);
+    const auto is_common = [&](int i) {
+      int point = 0;
+      while (point < systems.count && systems.sides[point][i]) ++point;
+      return point == systems.count;
+    };
+    std::iota(order_.begin(), order_.end(), 0);
+    common_ = static_cast<int>(std::stable_partition(order_.begin(), order_.end(), is_common) -
+                               order_.begin());
     for (int i = 0; i < m_; ++i)
-      face.problem.rows.each(i, [&](int j, double a) { matrix_[i][j] = a; });
+      face.problem.rows.each(order_[i], [&](int j, double a) { matrix_[i][j] = a; });
     for (auto* each : {&free_, &force_, &move_, &pull_}) each->resize(matrix_.width);
   }
 
@@ -48,6 +69,11 @@ class DenseFaces {
     const int count = static_cast<int>(active_.size()), width = matrix_.width;
     const auto active_row = [&](int k) GPUPROJ_LAMBDA { return matrix_[active_[k]]; };
     factorize();
+    if (shift_ == 0 && !(least_pivot_ > kSoundPivot)) {
+      shift_ = kFaceShift;
+      reduced_.assign(m_, {});
+      factorize();
+    }
     multipliers_.assign(count, 0);
     direction_.resize(count);
     Refinement<double> progress{face_.floor};
@@ -56,6 +82,7 @@ class DenseFaces {
       for (int k = 0; k < count; ++k) multipliers_[k] += direction_[k];
       std::fill(pull_.begin(), pull_.end(), 0);
       add_rows(active_row, direction_.data(), count, width, pull_.data());
+#pragma omp simd
       for (int j = 0; j < n_; ++j) move_[j] += pull_[j] * free_[j];
     }
     if (!progress.is_done()) return false;
@@ -73,12 +100,16 @@ class DenseFaces {
     double largest = 0;
     for (std::size_t k = 0; k < active_.size(); ++k) {
       const double* const row = matrix_[active_[k]];
-      double sum = 0, terms = 0;
-#pragma omp simd reduction(+ : sum, terms)
-      for (int j = 0; j < matrix_.width; ++j) {
-        sum += row[j] * move[j];
-        terms += std::abs(row[j] * move[j]);
+      Four even{}, odd{}, even_terms{}, odd_terms{};
+      for (int first = 0; first < matrix_.width; first += 8) {
+        const Four left = four(row + first) * four(move + first),
+                   right = four(row + first + 4) * four(move + first + 4);
+        even += left, even_terms += left > 0 ? left : -left;
+        odd += right, odd_terms += right > 0 ? right : -right;
       }
+      even += odd, even_terms += odd_terms;
+      const double sum = (even[0] + even[1]) + (even[2] + even[3]),
+                   terms = (even_terms[0] + even_terms[1]) + (even_terms[2] + even_terms[3]);
       largest = larger(largest, excess_of(direction_[k] = targets_[k] - sum, terms));
     }
     return largest;
@@ -100,9 +131,10 @@ class DenseFaces {
     active_.clear();
     targets_.clear();
     for (int i = 0; i < m_; ++i) {
-      if (!sides[i]) continue;
+      const int row = order_[i];
+      if (!sides[row]) continue;
       active_.push_back(i);
-      targets_.push_back(targets ? targets[i] / face_.norms[i] : 0);
+      targets_.push_back(targets ? targets[row] / face_.norms[row] : 0);
       size = larger(size, std::abs(targets_.back()));
     }
     for (double& each : move_) each *= 1 / size;
@@ -124,18 +156,40 @@ class DenseFaces {
       for (int k = 0; k < count; ++k) column[k] = matrix_[active_[k]][j];
     }
     factor_.reset(count, whole_strips(count));
+    const int known = free == n_ ? common_ : 0;
     for (int k = 0; k < count; ++k) {
       double* const row = factor_[k];
       if (subtracts) {
-        const double* const products = products_of(active_[k]);
+        const double* const products = known ? reduced_row(active_[k]) : products_of(active_[k]);
         for (int c = k; c < count; ++c) row[c] = products[active_[c]];
       }
-      if (columns > 0) add_products(columns_, columns, k, subtracts ? -1 : 1, row);
-      add_products(factor_, k, k, -1, row);
-      const double inverse = 1 / std::sqrt(std::abs(row[k]) + kFaceShift);
-      for (int c = k + 1; c < count; ++c) row[c] *= inverse;
-      row[k] = inverse;
+      if (k < known) continue;
+      if (columns > 0) add_products(columns_, 0, columns, k, subtracts ? -1 : 1, row);
+      add_products(factor_, known, k, k, -1, row);
+      divide_by_pivot(row, k, count);
     }
+  }
+
+  GPUPROJ_MEMBER void divide_by_pivot(double* row, int k, int count) {
+    if (!(row[k] >= least_pivot_)) least_pivot_ = std::isnan(row[k]) ? 0 : row[k];
+    const double inverse = 1 / std::sqrt(std::abs(row[k]) + shift_);
+    for (int c = k + 1; c < count; ++c) row[c] *= inverse;
+    row[k] = inverse;
+  }
+
+  // The same as `products_of`, with the common rows eliminated. They are asked for first.
+  GPUPROJ_MEMBER const double* reduced_row(int i) {
+    std::vector<double>& row = reduced_[i];
+    if (!row.empty()) return row.data();
+    const double* const products = products_of(i);
+    row.assign(products, products + m_);
+    for (int k = 0; k < smaller(i, common_); ++k) {
+      const double *const other = reduced_[k].data(), share = other[i];
+#pragma omp simd
+      for (int c = i; c < m_; ++c) row[c] -= share * other[c];
+    }
+    if (i < common_) divide_by_pivot(row.data(), i, m_);
+    return row.data();
   }
 
   // Of the whole row i with itself and each later one, formed when they are first needed.
@@ -152,6 +206,7 @@ class DenseFaces {
     const int count = factor_.rows;
     for (int k = 0; k < count; ++k) {
       const double *const row = factor_[k], known = values[k] *= row[k];
+#pragma omp simd
       for (int c = k + 1; c < count; ++c) values[c] -= known * row[c];
     }
     for (int k = count - 1; k >= 0; --k) {
@@ -167,7 +222,7 @@ class DenseFaces {
     }
     direction_.assign(m_, 0);
     for (std::size_t k = 0; k < active_.size(); ++k)
-      direction_[active_[k]] = -multipliers_[k] * size / face_.norms[active_[k]];
+      direction_[order_[active_[k]]] = -multipliers_[k] * size / face_.norms[order_[active_[k]]];
     systems_.move.write(point, n_, move_.data());
     systems_.row_force.write(point, m_, direction_.data());
     systems_.bound_force.write(point, n_, force_.data());
@@ -178,13 +233,15 @@ class DenseFaces {
   const FaceProblem& face_;
   const FaceSystems& systems_;
   const int m_, n_;
-  int free_count_ = 0;
+  std::vector<int> order_;  // of the rows. The first `common_` are active in every point
+  double shift_ = 0, least_pivot_ = kInfinity;  // a shift costs a round of refinement
+  int common_, free_count_ = 0;
   DenseMatrix matrix_, columns_,
       factor_;  // `columns_` has the free or the held ones, on the active rows
   std::vector<int> active_;
   std::vector<double> free_, force_, move_, pull_;  // by column
   std::vector<double> targets_, multipliers_, direction_, room_[3];
-  std::vector<std::vector<double>> products_;
+  std::vector<std::vector<double>> products_, reduced_;
 };
 
 }  // namespace

@@ -30,37 +30,39 @@ GPUPROJ_VECTORIZED void to_single(const double* values, int count, float* out) {
 // One row's variables, side by side.
 struct Run {
   int count;
-  const double* a;
-  const Side* sides;
+  const double *a, *free;  // 1 or 0
   double *move, *force;
 };
 
 // Moves the free variables along the row until it holds. Returns the multiplier of that.
 GPUPROJ_VECTORIZED double meet_row(const Run& run, double target) {
-  double squares = 0, activity = 0;
+  const double *const a = run.a, *const free = run.free;
+  double *const move = run.move, *const force = run.force, squares = 0, activity = 0;
+  const int count = run.count;
 #pragma omp simd reduction(+ : squares, activity)
-  for (int k = 0; k < run.count; ++k) {
-    const double square = run.a[k] * run.a[k], side = run.sides[k];
-    squares += side == 0 ? square : 0;
-    activity += run.a[k] * run.move[k];
+  for (int k = 0; k < count; ++k) {
+    squares += free[k] * a[k] * a[k];
+    activity += a[k] * move[k];
   }
   const double multiplier = squares > 0 ? (target - activity) / squares : 0;
 #pragma omp simd
-  for (int k = 0; k < run.count; ++k) {
-    const double pull = multiplier * run.a[k], side = run.sides[k];
-    run.move[k] += side == 0 ? pull : 0;
-    run.force[k] += side == 0 ? 0 : pull;
+  for (int k = 0; k < count; ++k) {
+    const double pull = multiplier * a[k], part = free[k] * pull;
+    move[k] += part;
+    force[k] += pull - part;
   }
   return multiplier;
 }
 
 GPUPROJ_VECTORIZED void split_by_side(const Side* sides, const double* force, const double* held,
-                                      int n, double* move, double* rest) {
+                                      int n, double* free, double* move, double* rest) {
+#pragma omp simd
+  for (int j = 0; j < n; ++j) free[j] = 1 - (sides[j] & 1);
 #pragma omp simd
   for (int j = 0; j < n; ++j) {
-    const double side = sides[j], given = force[j], fixed = held[j];
-    move[j] = side == 0 ? given : fixed;
-    rest[j] = side == 0 ? 0 : given - fixed;
+    const double given = force[j], fixed = held[j], excess = given - fixed;
+    move[j] = free[j] > 0 ? given : fixed;
+    rest[j] = free[j] > 0 ? 0 : excess;
   }
 }
 
@@ -120,11 +122,42 @@ void settle_hopeless_faces(const Problem& problem, const FaceSystems& systems) {
   }
 }
 
+void solve_pooled_faces(const FaceProblem& face, const FaceSystems& systems) {
+  if (!systems.force.data || systems.row_move.data) return;
+  const int m = face.problem.m(), n = face.problem.n();
+  std::vector<double> room, weights(n, 1), scales(m), spare(n + m), zeros(n);
+  for (int j = 0; j < n && face.roots; ++j) weights[j] = face.roots[j] * face.roots[j];
+  for (int i = 0; i < m; ++i)
+    scales[i] =
+        1 / (face.problem.rows.value[2 * i + 1] * face.norms[i] * std::sqrt(weights[i + 1]));
+  for (int point = 0; point < systems.count; ++point) {
+    const Side* const sides = systems.sides[point];
+    if (systems.is_done[point] || std::memcmp(sides + m, zeros.data(), n)) continue;
+    const double* const force = systems.force.read(point, n, room);
+    double* const move = systems.move.place(point, n, spare.data());
+    double* const row_force = systems.row_force.place(point, m, spare.data() + n);
+    for (int first = 0, last = 0; first < n; first = ++last) {
+      double sum = force[first], weight = weights[first], rest = 0;
+      for (; last < m && sides[last]; ++last) sum += force[last + 1], weight += weights[last + 1];
+      const double mean = move[last] = sum / weight;
+      for (int j = first; j < last; ++j) {
+        move[j] = mean;
+        row_force[j] = scales[j] * (rest += weights[j] * mean - force[j]);
+      }
+      if (last < m) row_force[last] = 0;
+    }
+    systems.move.write(point, n, move);
+    systems.row_force.write(point, m, row_force);
+    systems.bound_force.write(point, n, zeros.data());
+    systems.is_done[point] = true;
+  }
+}
+
 void solve_disjoint_faces(const FaceProblem& face, const FaceSystems& systems) {
   const Sparse& rows = face.problem.rows;
   const int m = face.problem.m(), n = face.problem.n();
   std::vector<double> room[5], zeros(std::max(m, n)), spare(2 * n), row_force(m);
-  std::vector<Side> gathered_sides;
+  std::vector<double> free(n), gathered_free;
   for (int point = 0; point < systems.count; ++point) {
     if (std::exchange(systems.is_done[point], true)) continue;
     const auto read = [&](const Input& input, int width, int slot) {
@@ -145,7 +178,7 @@ void solve_disjoint_faces(const FaceProblem& face, const FaceSystems& systems) {
       given = force;
       held = move;
     }
-    split_by_side(sides, given, held, n, move, force);
+    split_by_side(sides, given, held, n, free.data(), move, force);
     for (int i = 0; i < m; ++i) {
       const int first = rows.start[i], count = rows.count(i);
       row_force[i] = 0;
@@ -153,19 +186,18 @@ void solve_disjoint_faces(const FaceProblem& face, const FaceSystems& systems) {
       const int *const index = rows.index.data() + first, j = index[0];
       const double *const a = rows.value.data() + first, target = targets[i] / face.norms[i];
       if (index[count - 1] - j == count - 1) {
-        row_force[i] =
-            -meet_row({count, a, sides + j, &move[j], &force[j]}, target) / face.norms[i];
+        row_force[i] = -meet_row({count, a, &free[j], &move[j], &force[j]}, target) / face.norms[i];
         continue;
       }
       room[3].resize(count);
       room[4].assign(count, 0);
-      gathered_sides.resize(count);
+      gathered_free.resize(count);
       for (int k = 0; k < count; ++k) {
         room[3][k] = move[index[k]];
-        gathered_sides[k] = sides[index[k]];
+        gathered_free[k] = free[index[k]];
       }
       row_force[i] =
-          -meet_row({count, a, gathered_sides.data(), room[3].data(), room[4].data()}, target) /
+          -meet_row({count, a, gathered_free.data(), room[3].data(), room[4].data()}, target) /
           face.norms[i];
       for (int k = 0; k < count; ++k) {
         move[index[k]] = room[3][k];

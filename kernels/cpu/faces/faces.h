@@ -50,6 +50,10 @@ void settle_hopeless_faces(const Problem& problem, const FaceSystems& systems);
 // Where no variable is in two rows, the system is diagonal.
 void solve_disjoint_faces(const FaceProblem& face, const FaceSystems& systems);
 
+// Where row i is a multiple of x[i + 1] - x[i], the pooled variables move as one. It leaves the
+// points that hold a variable, and all if the rows move.
+void solve_pooled_faces(const FaceProblem& face, const FaceSystems& systems);
+
 // For a shared matrix that is mostly nonzero. It may leave any of the points.
 void solve_dense_faces(const FaceProblem& face, const FaceSystems& systems);
 
