@@ -11,6 +11,7 @@ import torch
 
 import gpuproj
 from bench.problems import application, model_files, points
+from bench.scaling import resident_megabytes
 from bench.timing import print_header, print_row
 from gpuproj.torch import Projection
 
@@ -83,8 +84,11 @@ def microseconds(step: Step, steps: int) -> list[float]:
 
 def run(arguments: argparse.Namespace) -> None:
     steps = 5 if arguments.quick else 1000
-    print_header("us a call", "median", "99%", "beside", "median", "99%", "speed-up")
+    print_header("us a call", "median", "99%", "beside", "median", "99%", "speed-up", "MB grown")
     for name, rival, *both in cases(arguments, steps):
-        rounds = [[microseconds(step, steps) for step in both] for _ in range(1 + ROUNDS)]
-        ours, theirs = np.percentile(rounds[1:], [50, 99], axis=(0, 2)).T
-        print_row(name, *ours, rival, *theirs, theirs[0] / ours[0])
+        for step in both:
+            microseconds(step, steps)
+        before = resident_megabytes()
+        rounds = [[microseconds(step, steps) for step in both] for _ in range(ROUNDS)]
+        ours, theirs = np.percentile(rounds, [50, 99], axis=(0, 2)).T
+        print_row(name, *ours, rival, *theirs, theirs[0] / ours[0], resident_megabytes() - before)

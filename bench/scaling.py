@@ -1,19 +1,14 @@
 """How time and memory follow the workers, the batch, the dimension and the number of calls."""
 
 import argparse
-import functools
 import multiprocessing
 import resource
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import scipy.sparse as sp
-
 import gpuproj
 from bench.problems import application, block_diagonal, points
-from bench.solvers import by_piqp
 from bench.timing import best_seconds, print_header, print_row
 
 
@@ -64,34 +59,6 @@ def dimension() -> None:
         print_row(name, *(1e9 * seconds(P, points(P, 8)) / (8 * P.shape[1]) for P in polyhedra))
 
 
-def project_in_turn(projector: gpuproj.Projector, Y: Any) -> None:
-    result = None
-    for y in Y:
-        result = projector.project(y, warm_start=result)
-
-
-def repeated_calls() -> None:
-    rng = np.random.default_rng(0)
-    A = sp.random_array((50, 100), density=0.08, rng=rng, data_sampler=rng.standard_normal)
-    activity = A @ rng.random(100)
-    cases = {
-        "sparse": gpuproj.Polyhedron(A, activity, activity + 0.1 * (np.arange(50) > 15), 0, 1),
-        "dense": application("dense"),
-        "simplex": application("simplex", 0.1),
-    }
-    print_header("100 variables", "warm call, us", "PIQP, us", "share", "MB grown in 10,000 calls")
-    for name, P in cases.items():
-        Y, projector = points(P, 1) + 0.01 * points(P, 500, seed=1), gpuproj.Projector(P, workers=1)
-        ours = best_seconds(functools.partial(project_in_turn, projector, Y)) / len(Y)
-        theirs = best_seconds(functools.partial(by_piqp, P, Y[:200], 1e-9)) / 200
-        before = resident_megabytes()
-        for _ in range(10):
-            project_in_turn(projector, Y)
-            project_in_turn(projector, np.stack([Y, Y[::-1]], axis=1))
-        print_row(name, 1e6 * ours, 1e6 * theirs, ours / theirs, resident_megabytes() - before)
-
-
 def run(arguments: argparse.Namespace) -> None:
     workers_and_batch()
     dimension()
-    repeated_calls()

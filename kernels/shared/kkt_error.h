@@ -124,7 +124,7 @@ struct ErrorBound {
   }
 
   GPUPROJ_MEMBER void add(Real part, Real whole) {
-    raise_by_share(error, part, whole);
+    error = larger(error, share_of(part, whole));
     watch = watch + Real(0) * (part + whole);
   }
 

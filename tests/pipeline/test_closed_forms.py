@@ -91,3 +91,12 @@ def test_long_isotonic_regression(seed):
     expected = [scipy.optimize.isotonic_regression(y, increasing=sign > 0).x for y in Y]
     assert_allclose(result.x, expected, atol=1e-9)
     assert (result.stats.stage == "chains").all()
+
+
+@pytest.mark.parametrize("n", [100_000, 100_001])
+def test_one_long_pool_needs_no_other_method(n):
+    differences = sp.diags_array([-1.0, 1.0], offsets=[0, 1], shape=(n - 1, n))
+    Y = -np.sort(np.random.default_rng(0).normal(size=(4, n)))
+    result = project(Y + 0.1 - Y.mean(axis=1)[:, None], Polyhedron(differences, 0), device="cpu")
+    assert_allclose(result.x, 0.1, rtol=1e-12)
+    assert "reduce" not in result.stats.seconds

@@ -67,8 +67,7 @@ void Judge::conclude(int point, const double* found, double error, int steps) {
   } else if (found != x(point)) {
     std::copy_n(found, n_, x(point));
   }
-  answers.errors[point] = error;
-  answers.status[point] = Answers::kSolved;
+  accept(point, error, 0);
 }
 
 }  // namespace gpuproj

@@ -33,6 +33,12 @@ class Judge {
 
   // `error_bound` comes from the caller's data. Where it is too coarse, the whole check decides.
   void conclude(int point, const double* x, double error_bound, int steps);
+  // For a point that has passed, and whose x is already in the result.
+  void accept(int point, double error, int steps) const {
+    sweep_.counters[point][kIterations] += steps;
+    sweep_.answers.errors[point] = error;
+    sweep_.answers.status[point] = Answers::kSolved;
+  }
 
  private:
   void round(int point, const double* found, float* out);

@@ -48,10 +48,15 @@ class SmallTile {
           choose(is_valid, has_disjoint_rows_ ? solve_rows(found) : solve_by_active_set(allowed),
                  Pack(-1));
       const Pack error = bound_error(found);
+      const bool is_stored = all((steps >= Pack(0)) & (error <= Pack(sweep_.tol))) && store(found);
       for (int lane = 0; lane < count; ++lane) {
         if (steps[lane] < 0) continue;
-        for (int j = 0; j < n; ++j) x[j] = found[j][lane];
         store_lane(multipliers_, lane, judge.multipliers(first + lane));
+        if (is_stored) {
+          judge.accept(first + lane, error[lane], static_cast<int>(steps[lane]));
+          continue;
+        }
+        for (int j = 0; j < n; ++j) x[j] = found[j][lane];
         judge.conclude(first + lane, x.data(), error[lane], static_cast<int>(steps[lane]));
       }
     }
@@ -92,6 +97,27 @@ class SmallTile {
     if (!is_first && !input.stride) return;
     load_points(packs.data(), packs.size(), input, points_);
     for (Pack& bound : packs) bound = as_bound(bound);
+  }
+
+  // Writes the whole tile, unless rounding might take it over a bound.
+  bool store(const Pack* x) const {
+    const auto to = [&](auto* data) {
+      decltype(data) vectors[kLanes];
+      for (int lane = 0; lane < kLanes; ++lane)
+        vectors[lane] = data + static_cast<std::ptrdiff_t>(points_[lane]) * n;
+      store_lanes(x, n, vectors);
+      return true;
+    };
+    const Answers& answers = sweep_.answers;
+    if (!answers.is_single) return to(static_cast<double*>(answers.x));
+    return has_single_bounds_ && to(static_cast<float*>(answers.x));
+  }
+
+  bool fits_single(const Input& bound) const {
+    if (bound.stride) return bound.is_single;
+    const double* const values = static_cast<const double*>(bound.data);
+    return std::all_of(values, values + n,
+                       [](double each) { return static_cast<float>(each) == each; });
   }
 
   // Returns which points are valid, and in a range where no square overflows.
@@ -246,6 +272,8 @@ class SmallTile {
   const Problem& problem_;
   const Sweep& sweep_;
   const bool has_disjoint_rows_, is_own_;
+  const bool has_single_bounds_ =
+      fits_single(sweep_.given.lower) && fits_single(sweep_.given.upper);
   int points_[kLanes];
   Pack size_;  // that no entry of y exceeds, unless it is far beyond its bound
   Packs entries_;

@@ -52,6 +52,16 @@ GPUPROJ_VECTORIZED int pool(const double* y, int n, double order, Pool* pools) {
   return static_cast<int>(below - pools);
 }
 
+// Changes the drift of each variable from `first` to `last` by the same `share`.
+GPUPROJ_VECTORIZED void share_out(double share, int first, int middle, int last, double sign,
+                                  double* multipliers) {
+#pragma omp simd
+  for (int i = first; i < last; ++i) {
+    const double count = i < middle ? i + 1 - first : i - last;
+    multipliers[i] = sign * larger(sign * (multipliers[i] - share * count), 0.0);
+  }
+}
+
 // At least the KKT error, from the caller's data alone. Exact ties leave every gap at zero.
 GPUPROJ_VECTORIZED double bound_error(const GivenPoint& given, int n, double c, const double* x,
                                       const double* multipliers) {
@@ -108,6 +118,13 @@ void sweep_isotonic(const Problem& problem, const Sweep& sweep) {
         from_right += mean - given.y[right + 1];
         multipliers[right] = sign * larger(sign * inverse * from_right, 0.0);
         multipliers[left] = sign * larger(sign * inverse * from_left, 0.0);
+      }
+      if (const int length = last - first + 1; length > kBlock) {
+        // A long pool's sums miss each other by more than one variable can hide.
+        const int middle = first + length / 2;
+        const double miss = from_left - from_right + (length % 2 ? given.y[middle] - mean : 0);
+        if (std::abs(miss) > 1e-2 * sweep.tol * std::abs(mean))
+          share_out(inverse * miss / length, first, middle, last, sign, multipliers);
       }
       std::fill(x + first, x + last + 1, value);
       j = last;
