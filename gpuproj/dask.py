@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from gpuproj._base.arrays import real_array, require_real
+from gpuproj._base.arrays import densified, real_array, require_real
 from gpuproj._base.extras import requiring
 from gpuproj._base.types import AnyArray
 from gpuproj._call import result as eager
 from gpuproj._call.status import Status, UnsolvedWarning
 from gpuproj._model.labels import Names, in_order, order_by
 from gpuproj._model.polyhedron import Polyhedron, parts_of
-from gpuproj._pipeline import Projector, core_of, load_cupy
+from gpuproj._pipeline import Projector, core_of, load_cupy, split_norms
 
 with requiring("dask"):
     import dask
@@ -64,6 +64,7 @@ def project(
     A: AnyArray = None,
     entries: AnyArray = None,
     warm_start: AnyArray = None,
+    penalty: AnyArray = None,
 ) -> Result:
     """Project a Dask array of shape (..., n), a block at a time. Nothing runs until computed.
 
@@ -74,10 +75,14 @@ def project(
     Y may be a frame of Dask or of pandas. Its columns are matched by name, and those of ``x`` stand
     in the frame's order.
     """
-    projector = Projector(P, device, tol, workers, weights, metric=metric)
+    shared_norms, (weights, metric) = split_norms(weights, metric)
+    if any(map(dask.is_dask_collection, shared_norms)):  # which must stay lazy
+        shared_norms, (weights, metric) = (None, None), shared_norms
+    projector = Projector(P, device, tol, workers, shared_norms[0], metric=shared_norms[1])
+    A = densified(A)
     start = getattr(warm_start, "multipliers", warm_start)
-    vectors: tuple[Any, ...] = row_lower, row_upper, lower, upper, start, entries
-    varies = any(np.ndim(each) > 1 for each in vectors) or np.ndim(A) > 2
+    vectors: tuple[Any, ...] = row_lower, row_upper, lower, upper, start, entries, weights, penalty
+    varies = any(np.ndim(each) > 1 for each in vectors) or max(np.ndim(A), np.ndim(metric)) > 2
     order = order_by("Y", list(Y.columns), P.variable_names) if _is_frame(Y) else None
     Y = da.asarray(_as_array("Y", Y, P.variable_names, needs_lengths=varies))
     require_real("Y", Y.dtype)
@@ -95,13 +100,23 @@ def project(
         "upper": (upper, (n,)),
         "A": (A, (m, n)),
         "entries": (entries, (len(parts_of(P).matrix.values),)),
+        "weights": (weights, (n,)),
+        "metric": (metric, (n, n)),
+        "penalty": (penalty, (m,)),
     }
     for name, (array, ending) in own.items():
         array = _as_array(
-            name, array, P.variable_names if name in ("lower", "upper", "A") else P.row_names
+            name,
+            array,
+            P.variable_names
+            if name in ("lower", "upper", "A", "weights", "metric")
+            else P.row_names,
         )
         if np.ndim(array) > len(ending):
-            if name in ("A", "entries", "warm_start") and np.shape(array)[-len(ending) :] != ending:
+            if (
+                name in ("A", "entries", "warm_start", "metric")
+                and np.shape(array)[-len(ending) :] != ending
+            ):
                 raise ValueError(f"{name} has shape {np.shape(array)}, which must end in {ending}")
             try:
                 array = da.broadcast_to(da.asarray(array), (*Y.shape[:-1], *ending))

@@ -144,3 +144,22 @@ def random_case(seed, count=6, **shape):
     rng = np.random.default_rng(seed)
     P = random_polyhedron(rng, **shape)
     return rng, P, 2 * rng.normal(size=(count, P.shape[1]))
+
+
+def soft_projection(P, y, Q, penalty, **bounds):
+    """By PIQP, with two more variables for each soft row: its breaches on either side."""
+    (m, n), soft = P.shape, np.flatnonzero(np.isfinite(penalty) & (penalty > 0))
+    row_lower, row_upper, lower, upper = sides_of(P, **bounds)
+    row_lower, row_upper = np.where(penalty > 0, [row_lower, row_upper], [[-np.inf], [np.inf]])
+    breaches, zeros = np.eye(m)[:, soft], np.zeros(2 * len(soft))
+    A = np.hstack([P.A.toarray(), breaches, -breaches])
+    lifted = gpuproj.Polyhedron(
+        A, row_lower, row_upper, np.r_[lower, zeros], np.r_[upper, zeros + np.inf]
+    )
+    cost = np.r_[-Q @ y, penalty[soft], penalty[soft]]
+    return solve_qp(lifted, np.pad(Q, (0, len(zeros))), cost)[:n]
+
+
+def random_metrics(rng, *shape):
+    B = rng.normal(size=(*shape, shape[-1]))
+    return B @ B.swapaxes(-1, -2) / shape[-1] + 0.1 * np.eye(shape[-1])

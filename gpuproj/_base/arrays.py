@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from gpuproj._base.types import AnyArray, Floats
 
 _KERNEL_DTYPES = np.dtype(np.float64), np.dtype(np.float32)
+_DENSIFIERS = "to_dense", "toarray", "todense"
 
 
 def library_of(array: object) -> str:
@@ -23,9 +24,46 @@ def library_of(array: object) -> str:
     return "numpy"
 
 
+def is_sparse(value: object) -> bool:
+    """Whether it is a sparse matrix of SciPy, CuPy, PyTorch or JAX."""
+    if library_of(value) == "torch":
+        return bool(value.layout != sys.modules["torch"].strided)  # type: ignore[attr-defined]
+    module = type(value).__module__
+    return sp.issparse(value) or module.startswith(
+        ("jax.experimental.sparse", "cupyx.scipy.sparse")
+    )
+
+
+def densified(value: AnyArray) -> AnyArray:
+    """In its own library, and still in its graph."""
+    if type(value) is np.ndarray or not is_sparse(value):
+        return value
+    return getattr(value, next(filter(dir(value).__contains__, _DENSIFIERS)))()
+
+
+def to_scipy(name: str, matrix: AnyArray) -> Any:
+    """Of a matrix that `is_sparse`."""
+    if sp.issparse(matrix):
+        return matrix
+    if type(matrix).__module__.startswith("cupyx."):
+        return matrix.get()
+    if library_of(matrix) == "torch":
+        matrix = matrix.detach().cpu().to_sparse().coalesce()
+        places, values = matrix.indices().numpy(), matrix.values()
+    else:
+        matrix = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
+        if not hasattr(matrix, "n_batch") or matrix.n_batch:
+            return real_array(name, matrix)
+        places, values = np.asarray(matrix.indices).T, matrix.data
+    if len(matrix.shape) != 2 or len(places) != 2:
+        return real_array(name, matrix)
+    is_used = (matrix.shape > places.T).all(axis=1)  # JAX pads with places out of range
+    return sp.coo_array((real_array(name, values)[is_used], places[:, is_used]), matrix.shape)
+
+
 def real_array(name: str, value: AnyArray) -> NDArray[Any]:
     """A host array of real numbers, not copied where that can be avoided."""
-    library = library_of(value)
+    library = library_of(value := densified(value))
     if library == "torch":
         value = value.detach().cpu()
         if value.is_floating_point() and value.element_size() < 4:
@@ -34,8 +72,6 @@ def real_array(name: str, value: AnyArray) -> NDArray[Any]:
         value = value.get()
     elif type(value).__module__.startswith("pandas") and hasattr(value, "isna"):
         value = value.to_numpy(na_value=np.nan) if value.isna().any(axis=None) else value.to_numpy()
-    elif sp.issparse(value):
-        value = value.toarray()
     elif isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "biuf":
         value = np.where(np.ma.getmaskarray(value), np.nan, value.data)
     try:

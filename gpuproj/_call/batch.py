@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from gpuproj._base.arrays import as_table
 from gpuproj._base.limits import require_result_size
 from gpuproj._base.types import AnyArray, Mask, Selection
+from gpuproj._call.terms import TERMS
 from gpuproj._model.bounds import Bounds, with_infinities
 from gpuproj._model.matrix import Matrix
 
@@ -21,7 +22,8 @@ SLAB_VALUES = 2**18
 class Chunk:
     """Some points of a batch, as contiguous tables of float32 or float64.
 
-    A bound that they share is float64. The others may still have 1e20 for infinity.
+    A bound or a term that they share is a float64 vector. The others may still have 1e20 for
+    infinity.
     """
 
     where: Selection
@@ -30,34 +32,40 @@ class Chunk:
     start: NDArray[Any] | None  # multipliers to start from
     is_warm: bool = False  # whether `start` is better than what a neighbour would offer
     entries: NDArray[Any] | None = None
+    weights: NDArray[Any] | None = None
+    metric: NDArray[Any] | None = None  # by rows
+    penalty: NDArray[Any] | None = None
 
     def select(self, points: Selection) -> "Chunk":
         """In float64, and with true infinities."""
         where = self.where
         where = np.arange(where.start, where.stop) if isinstance(where, slice) else where
-        y, start, entries = (
-            None if table is None else table[points].astype(float)
-            for table in (self.y, self.start, self.entries)
+        y, start, entries, weights, metric, penalty = (
+            table if table is None or table.ndim == 1 else table[points].astype(float)
+            for table in (self.y, self.start, self.entries, self.weights, self.metric, self.penalty)
         )
+        penalty = penalty if penalty is None else with_infinities(penalty)
         assert y is not None
         # The host knows the polyhedron's own bounds by their identity.
         bounds = Bounds(
             *(side if side.ndim == 1 else with_infinities(side[points]) for side in self.bounds)
         )
-        return Chunk(where[points], y, bounds, start, self.is_warm, entries)
+        return Chunk(
+            where[points], y, bounds, start, self.is_warm, entries, weights, metric, penalty
+        )
 
 
 class Batch:
     """Holds the caller's arrays as they are: memory for conversions is bounded by the chunk.
 
-    `given` has "Y", and whichever of the four bounds, "warm_start" and "entries" the call brought.
-    They are arrays of `xp`, which is NumPy or CuPy.
+    `given` has "Y", and whichever of the four bounds, "warm_start", "entries" and the `TERMS` the
+    call brought, with a metric's rows end to end. They are arrays of `xp`, which is NumPy or CuPy.
     """
 
     def __init__(
         self, matrix: Matrix, bounds: Bounds, given: Mapping[str, AnyArray], xp: Any = np
     ) -> None:
-        self.m, self.n, self._entry_count = matrix.m, matrix.n, len(matrix.values)
+        self.m, self.n, self._matrix = matrix.m, matrix.n, matrix
         self.given, self.xp, self.is_on_device = given, xp, xp is not np
         self.shape = self._leading_shape()
         self.count = math.prod(self.shape)
@@ -73,7 +81,23 @@ class Batch:
             start = self._host_rows("warm_start", where)
         entries = self._host_rows("entries", where) if "entries" in self.given else None
         y = self._host_rows("Y", where)
-        return Chunk(where, y, self.bounds(where), start, start is not None, entries)
+        terms = {name: self.on_host(name, where) for name in TERMS if name in self.given}
+        return Chunk(where, y, self.bounds(where), start, start is not None, entries, **terms)
+
+    def on_host(self, name: str, where: Selection) -> NDArray[Any]:
+        """A table, or in float64 the one vector that the points share."""
+        if not self.is_shared(name):
+            return self._host_rows(name, where)
+        vector = self._to_host(self.shared(name))
+        is_bound = name == "penalty" or name in Bounds._fields
+        return with_infinities(vector) if is_bound else np.array(vector, float)
+
+    def subset(self, points: Selection, **replaced: AnyArray) -> "Batch":
+        """Those points as a flat batch. None takes an argument away."""
+        given = {
+            name: each for name, each in (self.parts(points) | replaced).items() if each is not None
+        }
+        return Batch(self._matrix, self.default_bounds, given, self.xp)
 
     def parts(self, where: Selection) -> dict[str, AnyArray]:
         """Each argument for those points, where it is: a table, or one vector that they share."""
@@ -85,10 +109,13 @@ class Batch:
         }
 
     def differing(self) -> tuple[Mask, Mask]:
-        """The rows and the variables whose bounds are not the polyhedron's, for some point."""
+        """The rows and the variables that are not as in the polyhedron, for some point."""
         found = np.zeros(self.m, bool), np.zeros(self.n, bool)
-        for name in self.own_sides:
-            usual, marks = getattr(self.default_bounds, name), found[not name.startswith("row")]
+        for name in self.own_sides + ["penalty"] * ("penalty" in self.given):
+            marks = found[name in ("lower", "upper")]
+            usual = (
+                np.full(self.m, np.inf) if name == "penalty" else getattr(self.default_bounds, name)
+            )
             if self.is_on_device:
                 marks[:] = True  # to look would cost a wait
                 continue
@@ -113,20 +140,21 @@ class Batch:
 
     def width(self, name: str) -> int:
         if name == "entries":
-            return self._entry_count
-        return self.n if name in ("Y", "lower", "upper") else self.m
+            return len(self._matrix.values)
+        if name == "metric":
+            return self.n * self.n
+        return self.n if name in ("Y", "lower", "upper", "weights") else self.m
 
     def bounds(self, where: Selection) -> Bounds:
         if not self.own_sides:
             return self.default_bounds
-        sides = self.default_bounds._asdict()
-        for name in self.own_sides:
-            sides[name] = (
-                with_infinities(self._to_host(self.shared(name)))
-                if self.is_shared(name)
-                else self._host_rows(name, where)
-            )
-        return Bounds(**sides)
+        return self.default_bounds._replace(
+            **{name: self.on_host(name, where) for name in self.own_sides}
+        )
+
+    def table(self, name: str) -> AnyArray:
+        """A row for every point, or None where the call lacks that argument."""
+        return self.rows(name, slice(0, self.count)) if name in self.given else None
 
     def rows(self, name: str, where: Selection) -> NDArray[Any]:
         array: NDArray[Any] = self.given[name]

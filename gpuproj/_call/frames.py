@@ -23,11 +23,11 @@ def in_model_order(given: Mapping[str, AnyArray], parts: Parts) -> dict[str, Any
     for name, value in given.items():
         if labels_of(value) is None or name == "entries":
             continue
-        by_row = name in ("row_lower", "row_upper", "warm_start")
+        by_row = name in ("row_lower", "row_upper", "warm_start", "penalty")
         found[name] = in_order(
-            name, value, rows if by_row else variables, rows if name == "A" else None
+            name, value, rows if by_row else variables, {"A": rows, "metric": variables}.get(name)
         )
-        if found[name] is value and name in ("lower", "upper"):
+        if found[name] is value and name in ("lower", "upper", "weights"):
             found[name] = in_order(name, value, shared_labels(value, given["Y"]))
     return found
 

@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 
 from gpuproj._call.answers import COUNTERS, Answers
 from gpuproj._call.stats import NATIVE_SPAN, Span, Stats, Timeline
+from gpuproj._call.terms import NORMS, TERMS
 
-OWN_NAMES = ("row_lower", "row_upper", "lower", "upper", "A", "entries")
+OWN_NAMES = ("row_lower", "row_upper", "lower", "upper", "A", "entries", *TERMS)
 
 # The number of unsolved points, x, the other answers, the spans, and the route's name and rows.
 Packed = tuple[int, NDArray[Any], bytearray, bytes, tuple[str, int]]
@@ -41,10 +42,16 @@ def timeline_of(packed: Packed) -> Timeline:
     return timeline
 
 
-def field_of(name: str, packed: Packed, own: tuple[Any, ...]) -> Any:
+def kept_of(Y: Any, own: tuple[Any, ...]) -> dict[str, Any]:
+    """What a result keeps of its call's arrays, for its derivatives."""
+    kept = {name: each for name, each in zip(OWN_NAMES, own, strict=False) if each is not None}
+    return kept | {"Y": Y} if kept.keys() & NORMS else kept
+
+
+def field_of(name: str, packed: Packed, Y: Any, own: tuple[Any, ...]) -> Any:
     """That of a `Result`."""
     if name == "_bounds":
-        return {key: each for key, each in zip(OWN_NAMES, own, strict=False) if each is not None}
+        return kept_of(Y, own)
     answers, leading, (route, m) = answers_in(packed), packed[1].shape[:-1], packed[4]
     if name == "certificate":
         return np.zeros((*leading, m))

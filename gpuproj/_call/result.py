@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuproj._base.public import public
-from gpuproj._base.types import AnyArray, Mask
+from gpuproj._base.types import AnyArray, Indices, Mask
 from gpuproj._call.packed import Packed, field_of
-from gpuproj._call.stats import Stats
+from gpuproj._call.stats import Stats, add_counts
 from gpuproj._call.status import (
     Status,
     UnsolvedError,
@@ -79,11 +79,11 @@ class Result:
         return f"<Result: x of shape {tuple(self.x.shape)}, {count_statuses(self.status)}>"
 
 
-def lazy_result(packed: Packed, own: tuple[AnyArray, ...]) -> Result:
+def lazy_result(packed: Packed, Y: AnyArray, own: tuple[AnyArray, ...]) -> Result:
     """Of a prepared call that has solved every point."""
     result = object.__new__(Result)
     attributes = result.__dict__
-    attributes["x"], attributes["_packed"] = packed[1], (packed, own)
+    attributes["x"], attributes["_packed"] = packed[1], (packed, Y, own)
     return result
 
 
@@ -91,6 +91,19 @@ def converted(result: Result, convert: Callable[[AnyArray], AnyArray]) -> Result
     """With its real arrays in another library."""
     names = "x", "multipliers", "error", "certificate"
     return replace(result, **{name: convert(getattr(result, name)) for name in names})
+
+
+def overwrite(
+    result: Result, points: Indices, part: Result, xp: Any, counts: Mask | None = None
+) -> None:
+    """Put the answers of a flat batch, or those that it `counts`, in the place of those points."""
+    kept = np.arange(len(points)) if counts is None else np.flatnonzero(counts)
+    count, sources, targets = result.status.size, xp.asarray(kept), xp.asarray(points[kept])
+    for name in ("x", "multipliers", "error", "certificate"):
+        values = getattr(part, name)[sources]
+        getattr(result, name).reshape(count, *values.shape[1:])[targets] = values
+    result.status.reshape(count)[points[kept]] = part.status[kept]
+    add_counts(result.stats, points, part.stats)
 
 
 def given_with(result: Result) -> dict[str, AnyArray]:

@@ -5,10 +5,9 @@ import numbers
 import os
 import re
 
-import numpy as np
-
 from gpuproj._base.arrays import real_vector
 from gpuproj._base.types import AnyArray, Floats
+from gpuproj._call.terms import require_sound
 
 
 def checked_device(device: object) -> str:
@@ -53,10 +52,7 @@ def checked_time_limit(time_limit: object) -> float:
 
 def checked_weights(weights: AnyArray, n: int) -> Floats:
     vector = real_vector("weights", weights, n, "variable")
-    usable = (vector >= np.finfo(float).tiny) & (vector < np.inf)
-    if not usable.all():
-        j = np.argmin(usable)
-        raise ValueError(f"weights[{j}] is {vector[j]}; weights must be positive and finite")
+    require_sound("weights", vector)
     return vector
 
 

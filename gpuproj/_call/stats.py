@@ -114,7 +114,9 @@ class Stats:
         """Time by stage, summed over threads. ``"total"`` is the call's wall time."""
         totals: dict[str, float] = defaultdict(float)
         for span in self._spans:
-            totals[span.name] += span.end - span.start
+            # A call that solves in rounds has a total so far after each.
+            earlier = 0 if span.name == "total" else totals[span.name]
+            totals[span.name] = earlier + span.end - span.start
         return dict(totals)
 
     def write_trace(self, path: str | os.PathLike[str]) -> None:
@@ -141,3 +143,9 @@ def reshaped(stats: Stats, shape: tuple[int, ...]) -> Stats:
     """From those of a flat batch."""
     counters = stats._counters.reshape(*shape, stats._counters.shape[1])
     return replace(stats, _counters=counters, _stages=stats._stages.reshape(shape))
+
+
+def add_counts(stats: Stats, points: NDArray[np.integer], part: Stats) -> None:
+    """`part` has those of another try at those points of the flattened batch."""
+    stats._counters.reshape(stats._stages.size, -1)[points] += part._counters
+    stats._stages.reshape(-1)[points] = part._stages

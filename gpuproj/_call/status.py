@@ -36,7 +36,8 @@ NEAR_MISS = 1e-2
 _ADVICE = {
     Status.INFEASIBLE: "the polyhedron is empty, as `certificate` proves",
     Status.INVALID_INPUT: (
-        "a point is NaN or infinite, or its own bounds are NaN or contradictory. To mask an entry, "
+        "a point or its own data is NaN or infinite, its bounds are contradictory, or its metric "
+        "is not positive definite. To mask an entry, "
         "give it a finite value such as -1e9, or hold its variable with `upper=`"
     ),
     Status.INACCURATE: "rounding kept `error` above `tol`; loosen `tol` or rescale the variables",

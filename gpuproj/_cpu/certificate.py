@@ -23,7 +23,8 @@ class InMetric(NamedTuple):
 
 
 def given_on(problem: _native.Problem, chunk: Chunk) -> _native.Given:
-    return _native.Given(problem, chunk.y, *chunk.bounds, chunk.entries, chunk.start)
+    terms = chunk.weights, chunk.metric, chunk.penalty
+    return _native.Given(problem, chunk.y, *chunk.bounds, chunk.entries, chunk.start, *terms)
 
 
 def errors_of(

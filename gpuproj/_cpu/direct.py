@@ -32,6 +32,10 @@ class Direct(NamedTuple):
 
 def choose_direct(model: Model) -> Direct | None:
     matrix = model.matrix
+    if "penalty" in model.own and matrix.m:
+        return None
+    if "metric" in model.own:
+        return Direct(Kernel.SMALL, Stage.SMALL) if matrix.n <= costs.MOST_SMALL_VARIABLES else None
     if not matrix.m:
         return Direct(Kernel.BOX, Stage.BOX)
     if not model.is_pattern:
@@ -40,7 +44,7 @@ def choose_direct(model: Model) -> Direct | None:
             return Direct(
                 Kernel.SHORT_ROWS if is_short else Kernel.DISJOINT_ROWS, Stage.DISJOINT_ROWS
             )
-        if model.weights is None and _is_isotonic(model):
+        if model.weights is None and not model.own and _is_isotonic(model):
             return Direct(Kernel.ISOTONIC, Stage.CHAINS, takes_own_bounds=False)
     sizes = matrix.m, matrix.n, len(matrix.values)
     if (most_points := costs.most_small_points(*sizes, model.is_pattern)) < 1:

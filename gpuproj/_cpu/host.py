@@ -50,7 +50,9 @@ class Host:
         return self.plans.counted_work() or size * ROUTE_PASSES
 
     def plan_for(self, batch: Batch) -> Plan:
-        varying = Varying(*batch.differing()) if batch.own_sides else None
+        varying = (
+            Varying(*batch.differing()) if batch.own_sides or "penalty" in batch.given else None
+        )
         return (
             self.plans.around(varying)
             if varying and any(map(np.any, varying))
@@ -64,6 +66,8 @@ class Host:
         setting = _native.Setting(*data, call.tol, call.aim, lanes())
         if found := self.direct_for(batch, call):
             return _native.Prepared(setting, found.kernel, found.stage), found.name
+        if "metric" in model.own:  # no route takes one
+            return None
         plan = self.plan_for(batch)
         if not (steady := plan.route.steady(plan.memory, "warm_start" in batch.given)):
             return None
@@ -118,8 +122,10 @@ class Host:
         reduced = _native.ReducedChunk(
             given, mapping, own_sides, out.counters, call.floor_share, timeline
         )
-        y, *bounds, size, x, multipliers, outcome, entries = reduced.arrays()
-        arrays = Arrays(y, Bounds(*bounds), size, x, multipliers, outcome, out.counters, entries)
+        y, *bounds, size, x, multipliers, outcome, entries, penalty = reduced.arrays()
+        arrays = Arrays(
+            y, Bounds(*bounds), size, x, multipliers, outcome, out.counters, entries, penalty
+        )
         tolerance = aim * call.aim * call.tol
         work = Work(arrays, reduced.points(), out.stages, tolerance, call, chunk.is_warm, timeline)
         memory = plan.route.solve(work, memory)
@@ -135,8 +141,9 @@ class Host:
         """Time is up. Even the certificate would take too long, over a large batch."""
         chunk, blank = chunk.select(slice(None)), blank_for(self.model, len(chunk.y))
         is_valid = np.isfinite(chunk.y).all(axis=1) & chunk.bounds.admit_a_value()
-        if chunk.entries is not None:
-            is_valid &= np.isfinite(chunk.entries).all(axis=1)
+        for table in (chunk.entries, chunk.weights, chunk.metric):
+            if table is not None:
+                is_valid &= np.isfinite(table).all(axis=-1)
         blank.x[:], blank.multipliers[:] = np.clip(chunk.y, *chunk.bounds[2:]), 0
         blank.x[~is_valid], blank.multipliers[~is_valid], blank.error[:] = np.nan, np.nan, np.inf
         blank.status[~is_valid] = Status.INVALID_INPUT
@@ -147,6 +154,8 @@ class Host:
             return
         subset = chunk.select(points)
         A = Products(self.model.matrix, subset.entries)
+        if subset.penalty is not None:  # a soft row proves nothing
+            out.multipliers[points] *= subset.penalty == np.inf
         proved = farkas.proves_empty(A, subset.bounds, out.multipliers[points])
         out.status[points[proved]] = Status.INFEASIBLE
         out.multipliers[points[~proved]] = 0

@@ -1,7 +1,8 @@
 """A nearer y with the same projection, for a point whose terms are too loud to pin x down.
 
 y + A'm / weights has the projection of y for any m on equalities. On an inequality that holds too,
-once the row is fixed at the bound that m names, if its whole multiplier keeps that sign.
+once the row is fixed at the bound that m names, if its whole multiplier keeps that sign. A
+soft row that has spent its penalty leaves a hard one, which it must not enter.
 """
 
 from dataclasses import replace
@@ -30,7 +31,8 @@ class Loudness:
             model.blocks,
             chunk.bounds[2:],
         )
-        weights = 1.0 if model.weights is None else model.weights
+        weights = next(each for each in (chunk.weights, model.weights, 1.0) if each is not None)
+        self._is_spent = np.abs(multipliers) >= (np.inf if chunk.penalty is None else chunk.penalty)
         self._multipliers, self._blocks, roots = multipliers, blocks, np.sqrt(weights)
         with np.errstate(all="ignore"):
             x, y, unclipped = np.abs(x), np.abs(chunk.y), chunk.y + A.pull(multipliers) / weights
@@ -40,6 +42,8 @@ class Loudness:
             self._terms, self._x = blocks.largest(is_free * terms), blocks.largest(x)
             self._forces = np.abs(multipliers) * abs(A).activity(np.ones_like(y) / weights)
             # In the norm's own units, where wide weights alone make no multiplier look large.
+            if chunk.penalty is not None:  # a spent one is given, as y is
+                y = y + abs(A).pull(np.abs(multipliers) * self._is_spent) / weights
             sizes = blocks.largest(roots * x) + blocks.largest(roots * is_free * y)
             ratios = blocks.largest(roots * is_free * terms) / np.maximum(sizes, 1e-308)
         self._ratio = np.nan_to_num(ratios.max(axis=1), nan=np.inf, posinf=np.inf)
@@ -56,7 +60,7 @@ class Loudness:
         is_blurred = ROUNDOFF * np.maximum(self._terms, strongest) > BLUR_SHARE * tol * self._x
         least = LEAST_SHARE * strongest
         counts = self._forces >= np.where(is_blurred, least, np.inf)[:, blocks.of_row]
-        return SHORT_OF_ONE * np.where(
+        return np.where(self._is_spent, 1, SHORT_OF_ONE) * np.where(
             counts & np.isfinite(self._multipliers), self._multipliers, 0
         )
 
@@ -74,12 +78,20 @@ class Origin:
         self._moves = np.concatenate([self._moves[points], steps[:, None]], axis=1)
         weights = NO_WEIGHTS if model.weights is None else model.weights
         given_on(model.problem, chunk).move_origins(weights, self._moves, y)
-        self._signs = np.sign(self._moves.sum(axis=1)) * (bounds.row_lower < bounds.row_upper)
+        moved, penalty = self._moves.sum(axis=1), chunk.penalty
+        self._signs = np.sign(moved) * (bounds.row_lower < bounds.row_upper)
         if self._signs.any():
             bounds = bounds._replace(
                 row_lower=np.where(self._signs < 0, bounds.row_upper, bounds.row_lower),
                 row_upper=np.where(self._signs > 0, bounds.row_lower, bounds.row_upper),
             )
+        if penalty is not None:
+            is_spent = np.abs(moved) >= penalty
+            bounds = bounds._replace(
+                row_lower=np.where(is_spent & (moved > 0), -np.inf, bounds.row_lower),
+                row_upper=np.where(is_spent & (moved < 0), np.inf, bounds.row_upper),
+            )
+            chunk = replace(chunk, penalty=np.where(is_spent | (moved == 0), penalty, np.inf))
         # The moves have taken up nearly all of the multipliers, so zeros are a good start.
         return replace(chunk, y=y, bounds=bounds, start=np.zeros_like(steps), is_warm=True)
 

@@ -82,6 +82,4 @@ class Plans:
         )
 
     def _plan(self, varying: Varying) -> Plan:
-        reduction = Reduction(self._model, varying)
-        choose = routes.route_for_own_matrices if self._model.is_pattern else routes.choose_route
-        return Plan(reduction, choose)
+        return Plan(Reduction(self._model, varying), routes.chooser_for(self._model))

@@ -28,10 +28,13 @@ class Arrays(NamedTuple):
     outcome: NDArray[np.int8]
     counters: NDArray[np.int32]
     entries: Floats | None = None  # where each point has its own matrix
+    penalty: Floats | None = None  # where some rows are soft
 
     def on(self, problem: _native.Problem) -> _native.Points:
-        y, bounds, size, x, multipliers, outcome, counters, entries = self
-        return _native.Points(problem, y, *bounds, size, x, multipliers, outcome, counters, entries)
+        y, bounds, size, x, multipliers, outcome, counters, entries, penalty = self
+        return _native.Points(
+            problem, y, *bounds, size, x, multipliers, outcome, counters, entries, penalty
+        )
 
 
 @dataclass
@@ -81,7 +84,7 @@ class Work:
 
     def centroid(self, problem: _native.Problem) -> "Work":
         """The mean of the pending points and of their bounds, as a chunk of its own."""
-        y, bounds, size, x, multipliers, outcome, counters, _ = self.arrays
+        y, bounds, size, x, multipliers, outcome, counters, _, penalty = self.arrays
         at = np.flatnonzero(outcome == PENDING)
         y, size, bounds = y[at], size[at], bounds.select(at)
         blank = np.empty_like(x[:1]), multipliers[at[:1]], np.zeros_like(outcome[:1])
@@ -97,5 +100,7 @@ class Work:
             )
         )
         arrays = Arrays(mean, bounds, size.max(keepdims=True), *blank, counters[at[0] :][:1])
+        if penalty is not None:
+            arrays = arrays._replace(penalty=np.sort(penalty[at], axis=0)[len(at) // 2][None])
         stages = np.zeros(1, np.int8)
         return replace(self, arrays=arrays, points=arrays.on(problem), stages=stages)

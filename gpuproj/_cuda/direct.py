@@ -16,12 +16,12 @@ ROW_PASSES = 20  # that a search for one multiplier may take
 
 
 def choose_direct(model: DeviceModel, call: Call) -> Solver | None:
-    if model.is_disjoint:
+    if "penalty" in model.own and model.matrix.m:
+        return None
+    has_metric, matrix = "metric" in model.own, model.matrix
+    if model.is_disjoint and not has_metric:
         return Disjoint(model, call)
-    matrix, most = (
-        model.matrix,
-        MOST_WITH_OWN_MATRICES if model.is_pattern else MOST_SMALL_VARIABLES,
-    )
+    most = MOST_WITH_OWN_MATRICES if model.has_own_matrices or has_metric else MOST_SMALL_VARIABLES
     is_small = matrix.n <= most and matrix.m + matrix.entries <= MOST_SMALL_ENTRIES
     return Small(model, call) if is_small else None
 
@@ -56,7 +56,7 @@ class Small(Solver):
     def __init__(self, model: DeviceModel, call: Call) -> None:
         super().__init__(model, call)
         matrix, m, n = model.matrix, model.matrix.m, model.matrix.n
-        self._width = max(m + (10 + 2 * n) * n, matrix.partials + matrix.check_entries)
+        self._width = max(m + (10 + (2 + ("metric" in model.own)) * n) * n, model.check_entries)
         self.point_bytes = 8 * (self._width + n + 1)
         self.point_work = 4 * n * (matrix.entries + m + 2 * n * n)
 

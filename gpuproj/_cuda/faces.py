@@ -32,7 +32,7 @@ def find_sides(gpu: Gpu, model: Model, answers: Batch) -> Any:
 class DeviceFaces:
     """`rows` had those `norms`, after its columns were divided by `roots`."""
 
-    def __init__(self, gpu: Gpu, rows: Rows, roots: Floats, norms: Floats, floor: float) -> None:
+    def __init__(self, gpu: Gpu, rows: Rows, roots: Floats, norms: Floats) -> None:
         self._gpu, self._matrix = gpu, DeviceMatrix(gpu, rows.matrix, rows.problem)
         matrix, schedule = self._matrix, schedule_for(gpu, rows)
         step_work = 2 * matrix.entries + 4 * (matrix.m + matrix.n)
@@ -50,13 +50,15 @@ class DeviceFaces:
             values=matrix.values,
             roots=gpu.upload(roots) if len(roots) else None,
             norms=gpu.upload(norms),
-            floor=floor,
             most_steps=most_steps,
         )
 
-    def solve(self, sides: Any, moves: Sequence[Any], entries: Any, forces: Sequence[Any]) -> Any:
+    def solve(
+        self, sides: Any, moves: Sequence[Any], entries: Any, forces: Sequence[Any], floor: float
+    ) -> Any:
         """Fills the `forces` that are not None. Returns, on the host, which points it left open."""
         gpu, cupy, count = self._gpu, self._gpu.cupy, len(sides)
+        problem = Struct("FaceProblem", **self._problem.fields, floor=floor)
         width = self._width + (entries is not None) * self._matrix.entries
         sides, is_open = cupy.ascontiguousarray(sides, np.int8), cupy.empty(count, np.int32)
         inputs = dict(
@@ -77,5 +79,5 @@ class DeviceFaces:
                 **{name: output(each[where]) for name, each in outputs.items() if each is not None},
             )
             blocks = where.stop - where.start
-            gpu.launch("faces", "solve_faces", blocks, self._threads, self._problem, systems)
+            gpu.launch("faces", "solve_faces", blocks, self._threads, problem, systems)
         return gpu.download(is_open) != 0

@@ -39,8 +39,12 @@ class Iterative(Solver):
             name: width
             for name, width in self._sides.items()
             # Own matrices scale the rows' bounds by each point's norms.
-            if not batch.is_shared(name) or (model.is_pattern and name.startswith("row"))
+            if not batch.is_shared(name)
+            or (model.is_pattern and name.startswith("row"))
+            or "weights" in model.own
         }
+        if "penalty" in model.own:
+            own["penalty"] = m
         self._sparsa_entries = 2 * n + 4 * m + sum(own.values()) + reduced.partials
         restoring = given.partials + max(reduced.partials, given.check_entries)
         self._widths = own | {
@@ -52,8 +56,10 @@ class Iterative(Solver):
             "candidates": given.n,
             "scratch": max(restoring, problem.factored_entries),
         }
-        if model.is_pattern:
-            self._widths["entries"] = given.entries
+        if model.has_own_matrices:
+            self._widths |= {"entries": reduced.entries, "row_factors": m}
+        if "weights" in model.own:
+            self._widths["column_scales"] = n
         self._streams = bool(self._phases) and not self._shared_bytes("double")
         self.point_bytes = 8 * (
             sum(self._widths.values()) + self._streams * self._sparsa_entries + 1
@@ -114,7 +120,10 @@ class Iterative(Solver):
             "n": self._problem.matrix.n,
         }
         points = Struct("Points", reports=results.fields["reports"], **sizes, **self._memory)
-        self.model.by_point("answers", "admit", given, self._problem.mapping, points)
+        mapping, matrix = self._problem.mapping, self._problem.matrix
+        self.model.by_point(
+            "answers", "admit", given, mapping, matrix.pattern, matrix.values, points
+        )
         return points
 
     def _stages(

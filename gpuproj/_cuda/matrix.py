@@ -43,16 +43,16 @@ class DeviceMatrix:
         """The working memory of kernels/shared/certificate.h."""
         return 2 * self.n + self.m + 4 * self.blocks
 
-    def activity(self, x: Any) -> Any:
-        return self._multiply(x, is_transposed=False)
+    def activity(self, x: Any, entries: Any = None) -> Any:
+        return self._multiply(x, self.values if entries is None else entries, is_transposed=False)
 
     def pull(self, multipliers: Any) -> Any:
-        return self._multiply(multipliers, is_transposed=True)
+        return self._multiply(multipliers, self.values, is_transposed=True)
 
-    def _multiply(self, rows: Any, is_transposed: bool) -> Any:
+    def _multiply(self, rows: Any, entries: Any, is_transposed: bool) -> Any:
         cupy, count = self._gpu.cupy, len(rows)
         products = cupy.empty((count, self.n if is_transposed else self.m))
-        given = self.pattern, table(cupy, self.values), table(cupy, rows), is_transposed
+        given = self.pattern, table(cupy, entries), table(cupy, rows), is_transposed
         memory = vectors(cupy.empty((count, self.partials))), vectors(products)
         self._gpu.launch("products", "multiply", count, self.threads, *given, *memory)
         return products

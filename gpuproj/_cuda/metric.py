@@ -1,5 +1,6 @@
 """A metric on a GPU: its products, and the driver of kernels/cuda/metric.cu."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -25,7 +26,7 @@ class DeviceMetric:
     """`joined` is the model's problem, with the blocks that rows or the metric connect."""
 
     def __init__(self, gpu: Gpu, model: Model, metric: Metric, joined: _native.Problem) -> None:
-        self._gpu, self._model = gpu, gpu.kept(model, DeviceModel, model)
+        self._model = gpu.kept(model, DeviceModel, model)
         self.Q, self.B = gpu.kept(metric, device_Q, metric), DeviceMatrix(gpu, to_matrix(metric.B))
         A = DeviceMatrix(gpu, model.matrix, joined)
         self._width = A.partials + self.Q.partials + 3 * A.n + A.check_entries
@@ -35,13 +36,44 @@ class DeviceMetric:
 
     def certify(self, batch: Batch, lifted_x: Any, multipliers: Any, tol: float) -> tuple[Any, ...]:
         """x in the batch's dtype, the errors, and on the host whether each is within `tol`."""
-        gpu, empty, count = self._gpu, self._gpu.cupy.empty, batch.count
-        reports = empty((count, REPORT_WIDTH), np.int32)
-        found = Outputs(empty((count, batch.n), batch.dtype), multipliers, empty(count), reports)
-        work = 2 * self.Q.entries + 4 * self._model.matrix.entries
-        for where, scratch in with_scratch(gpu, count, self._width, work):
-            given = self._model.given(batch.parts(where))
-            results = Outputs(*(array[where] for array in found)).struct(tol)
-            rest = self._struct, vectors(lifted_x[where]), scratch, results
+
+        def launch(given: Struct, candidates: Struct, scratch: Struct, results: Struct) -> None:
+            rest = self._struct, candidates, scratch, results
             self._model.by_point("metric", "certify_in_metric", given, *rest)
-        return found.x, found.errors, gpu.download(reports)[:, STATUS] == Status.SOLVED
+
+        work = 2 * self.Q.entries + 4 * self._model.matrix.entries
+        return _certify(self._model, launch, self._width, work, batch, lifted_x, multipliers, tol)
+
+
+def certify_in_own_metrics(
+    gpu: Gpu, model: Model, batch: Batch, x: Any, multipliers: Any, tol: float
+) -> tuple[Any, ...]:
+    """As `DeviceMetric.certify`."""
+    own = gpu.kept(model, DeviceModel, model)
+
+    def launch(given: Struct, candidates: Struct, scratch: Struct, results: Struct) -> None:
+        progress = gpu.cupy.zeros(given.fields["count"], np.int32)
+        points = Struct("Points", candidates=candidates, scratch=scratch, progress=progress)
+        own.by_point("answers", "certify", given, points, results)
+
+    work = 2 * batch.n**2 + 4 * own.matrix.entries
+    return _certify(own, launch, own.check_entries, work, batch, x, multipliers, tol)
+
+
+def _certify(
+    model: DeviceModel,
+    launch: Callable[..., None],
+    width: int,
+    work: float,
+    batch: Batch,
+    x: Any,
+    multipliers: Any,
+    tol: float,
+) -> tuple[Any, ...]:
+    gpu, empty, count = model.gpu, model.gpu.cupy.empty, batch.count
+    reports = empty((count, REPORT_WIDTH), np.int32)
+    found = Outputs(empty((count, batch.n), batch.dtype), multipliers, empty(count), reports)
+    for where, scratch in with_scratch(gpu, count, width, work):
+        results = Outputs(*(array[where] for array in found)).struct(tol)
+        launch(model.given(batch.parts(where)), vectors(x[where]), scratch, results)
+    return found.x, found.errors, gpu.download(reports)[:, STATUS] == Status.SOLVED

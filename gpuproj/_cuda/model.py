@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuproj import _native
 from gpuproj._cuda.gpu import Gpu
 from gpuproj._cuda.matrix import DeviceMatrix
 from gpuproj._cuda.structs import Struct, output, table
@@ -38,8 +39,13 @@ class Outputs(NamedTuple):
 
 class DeviceModel:
     def __init__(self, gpu: Gpu, model: Model) -> None:
-        self.gpu, self.is_pattern = gpu, model.is_pattern
-        self.matrix = DeviceMatrix(gpu, model.matrix, model.problem)
+        self.gpu, self.is_pattern, self.own = gpu, model.is_pattern, model.own
+        self.has_own_matrices, n = model.has_own_matrices, model.matrix.n
+        problem = _in_one_block(model) if "metric" in model.own else model.problem
+        self.matrix = DeviceMatrix(gpu, model.matrix, problem)
+        self.check_entries = (
+            self.matrix.partials + self.matrix.check_entries + 2 * n * ("metric" in model.own)
+        )
         self.bounds = Bounds(*map(gpu.upload, model.bounds))
         self.longest_row = int(model.matrix.row_counts.max(initial=0))
         self.is_disjoint = not model.is_pattern and model.matrix.column_counts.max() <= 1
@@ -65,3 +71,14 @@ class DeviceModel:
         """Launch a kernel that takes the model and the points, with a block for each."""
         blocks, threads = given.fields["count"], self.matrix.threads
         self.gpu.launch(source, function, blocks, threads, self.struct, given, *arguments)
+
+
+def _in_one_block(model: Model) -> _native.Problem:
+    """A point's own metric connects all variables, as a full row would."""
+    matrix, ones = model.matrix, np.ones(model.matrix.m + 1)
+    rows, columns = (
+        np.r_[matrix.rows, np.full(matrix.n, matrix.m)],
+        np.r_[matrix.columns, : matrix.n],
+    )
+    larger = _native.Problem(matrix.n, rows, columns, np.ones(len(rows)), ones, ones)
+    return model.problem.with_blocks_of(larger)

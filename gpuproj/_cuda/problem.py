@@ -32,6 +32,7 @@ class DeviceProblem:
         self.mapping = Struct("Mapping", levels=len(tables["level_starts"]) - 1, **on_device)
         self.matrix = matrix = DeviceMatrix(gpu, rows.matrix, rows.problem)
         self.sparsa_work = 1 + 2 * matrix.entries + 3 * matrix.n + 10 * matrix.m
+        self._is_soft = "penalty" in model.own
         self.paces: dict[bool, Pace | None] = {}  # of the last cold call and the last warm one
 
         self.schedule, self.budget, self.factored_work = schedule_for(gpu, rows), MOST_BUDGET, 1
@@ -61,7 +62,7 @@ class DeviceProblem:
         self.sparsa_tables = {
             real: {name: matrix.pattern.fields[name] for name in ("rows", "columns")}
             | {name: gpu.upload(each, DTYPES[real]) for name, each in values.items()}
-            for real in (phases if matrix.m and not model.is_pattern else ())
+            for real in (phases if matrix.m and not model.has_own_matrices else ())
         }
 
     @property
@@ -71,4 +72,5 @@ class DeviceProblem:
             return 0
         m, n, nodes = self.matrix.m, self.matrix.n, self.schedule.nodes
         newton = n + m + max(self.matrix.check_entries, n + m + nodes)
-        return self.matrix.partials + self.schedule.entries + max(newton, 8 * n + 9 * m + 2 * nodes)
+        interior = 8 * (n + m + 2 * m * self._is_soft) + m + 2 * nodes
+        return self.matrix.partials + self.schedule.entries + max(newton, interior)

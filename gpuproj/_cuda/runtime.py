@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuproj._base.arrays import library_of, real_array, require_real
+from gpuproj._base.arrays import densified, library_of, real_array, require_real
 from gpuproj._base.types import AnyArray
 from gpuproj._cuda.gpu import Gpu
 
@@ -68,7 +68,7 @@ def gpu_holding(array: object) -> int | None:
 
 def as_array_of(xp: Any, name: str, array: AnyArray) -> Any:
     """An argument as a real array of NumPy, or of CuPy on the current device."""
-    holder = gpu_holding(array)
+    holder = gpu_holding(array := densified(array))
     if holder is None or (xp is np and library_of(array) != "numpy"):
         return xp.asarray(real_array(name, array))
     if library_of(array) == "torch":

@@ -7,7 +7,7 @@ import functools
 import itertools
 import warnings
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,6 +19,7 @@ from gpuproj._base.types import AnyArray, Mask
 from gpuproj._call.batch import Batch
 from gpuproj._call.settings import available_cores
 from gpuproj._call.status import UnsolvedWarning
+from gpuproj._cpu.certificate import given_on
 from gpuproj._cpu.lanes import lanes
 from gpuproj._cpu.routes.structure import Structure
 from gpuproj._cuda import faces as on_device
@@ -47,14 +48,47 @@ class Moves(NamedTuple):
     row_move: AnyArray = None
     bound_move: AnyArray = None
 
+    def dtype(self) -> Any:
+        """That of their forces."""
+        found = np.dtype(np.float32)
+        for part in self:
+            if part is not None and part.dtype != found:
+                found = np.promote_types(found, part.dtype)
+        return found
+
 
 class Forces(NamedTuple):
     move: AnyArray
     row_force: AnyArray
     bound_force: AnyArray
 
+    def like(self, moves: Moves) -> "Forces":
+        """In the dtype that those moves call for."""
+        dtype = moves.dtype()
+        return Forces(
+            *(None if part is None else part.astype(dtype, order="C", copy=False) for part in self)
+        )
+
 
 Wanted = tuple[bool, bool, bool]  # which of the forces
+
+
+class Faces(Protocol):
+    """The systems in some norm."""
+
+    def weigh(self, moves: AnyArray, gpu: Gpu | None) -> AnyArray:
+        """The forces that make those moves, where nothing is held."""
+
+    def solve(
+        self,
+        sides: AnyArray,
+        given: Moves,
+        entries: AnyArray,
+        wanted: Wanted,
+        workers: int | None,
+        gpu: Gpu | None,
+    ) -> Forces:
+        """See `FaceSystem.solve`."""
 
 
 def find_sides(model: Model, answers: Batch, gpu: Gpu | None) -> NDArray[np.int8]:
@@ -65,10 +99,13 @@ def find_sides(model: Model, answers: Batch, gpu: Gpu | None) -> NDArray[np.int8
     step = 1 + CHUNK_VALUES // sides.shape[1]
     for first in range(0, answers.count, step):
         chunk = answers.chunk(where := slice(first, min(first + step, answers.count)))
-        _native.find_sides(
-            _native.Given(model.problem, chunk.y, *chunk.bounds, None, chunk.start), sides[where]
-        )
+        _native.find_sides(given_on(model.problem, chunk), sides[where])
     return sides
+
+
+def floor_for(spread: float) -> float:
+    """What a residual may have beyond rounding, where the weights' roots lie that far apart."""
+    return FACE_RESIDUAL * min(1.0, PLAIN_SPREAD / spread / spread)
 
 
 class FaceSystem:
@@ -79,9 +116,9 @@ class FaceSystem:
             matrix = matrix.with_values(matrix.values / self._roots[matrix.columns])
         matrix, self._norms = matrix.with_unit_rows()
         ones = np.ones(matrix.m)
-        spread = 1.0 if model.weights is None else float(self._roots.max() / self._roots.min())
-        self._floor = FACE_RESIDUAL * min(1.0, PLAIN_SPREAD / spread / spread)
-        self._precise_shifts = PRECISE_SHIFTS[self._floor < FACE_RESIDUAL :]
+        self._floor = floor_for(
+            1.0 if model.weights is None else float(self._roots.max() / self._roots.min())
+        )
         self._rows = Rows(matrix, model.bounds, ones, ones, np.ones(matrix.n, bool))
         self._is_diagonal = (
             not model.is_pattern and int(matrix.column_counts.max()) <= MOST_DIAGONAL_COUNT
@@ -94,7 +131,8 @@ class FaceSystem:
         )
         self._may_iterate = True  # until conjugate gradients have failed on it
         self._chunk_points = 8 + CHUNK_VALUES // (matrix.m + matrix.n + len(matrix.values)) // 8 * 8
-        self._solver: tuple[_native.FaceSolver, Structure | None] = self._solver_with(None), None
+        self._structure: Structure | None = None
+        self._solvers: dict[tuple[float, bool], _native.FaceSolver] = {}
 
     def weigh(self, moves: AnyArray, gpu: Gpu | None) -> AnyArray:
         if self._weights is None:
@@ -110,27 +148,25 @@ class FaceSystem:
         wanted: Wanted,
         workers: int | None,
         gpu: Gpu | None = None,
+        floor: float | None = None,
     ) -> Forces:
         """The results are float32 if all that is given is. Those that are not wanted are None.
 
-        With `gpu`, all arrays are on it.
+        With `gpu`, all arrays are on it. A `floor` is for entries that have weights in them.
         """
+        floor = self._floor if floor is None else floor
         matrix, count, xp = self._rows.matrix, len(sides), gpu.cupy if gpu else np
-        dtype = np.dtype(np.float32)
-        for part in given:
-            if part is not None and part.dtype != dtype:
-                dtype = np.promote_types(dtype, part.dtype)
-        found = _room_for(count, (matrix.n, matrix.m, matrix.n), wanted, dtype, xp)
+        found = _room_for(count, (matrix.n, matrix.m, matrix.n), wanted, given.dtype(), xp)
         if gpu:
-            self._solve_on(gpu, sides, given, entries, found, workers)
+            self._solve_on(gpu, sides, given, entries, found, workers, floor)
             return found
         step, tables = self._chunk_points, (sides, *given, entries, *found)
         # The first chunk decides for the others, so that the threads' timing changes no bit.
-        failed, may_iterate = self._solve_chunk(tables, workers, 0, self._may_iterate)
+        failed, may_iterate = self._solve_chunk(tables, workers, floor, 0, self._may_iterate)
         self._may_iterate = may_iterate
         if rest := range(step, count, step):
             solve_later = functools.partial(
-                self._solve_chunk, tables, workers, may_iterate=may_iterate
+                self._solve_chunk, tables, workers, floor, may_iterate=may_iterate
             )
             threads = workers or available_cores()
             if threads == 1 or len(rest) < 2:
@@ -143,16 +179,22 @@ class FaceSystem:
             _give_up(failed, found, count)
         return found
 
-    def _solver_with(self, structure: Structure | None) -> _native.FaceSolver:
+    def _solver_with(self, structure: Structure | None, floor: float) -> _native.FaceSolver:
+        if solver := self._solvers.get(key := (floor, structure is None)):
+            return solver
         steps = 0
         if structure:
             price = structure.costs.newton_step / structure.costs.sparsa_step
             steps = int(min(price, MOST_GRADIENT_STEPS)) * (price >= FEWEST_GRADIENT_STEPS)
-        native, shifts = structure.native if structure else None, self._precise_shifts
+        native, shifts = (
+            structure.native if structure else None,
+            PRECISE_SHIFTS[floor < FACE_RESIDUAL :],
+        )
         plan = _native.FacePlan(
             self._is_diagonal, self._is_path, self._is_dense, native, steps, shifts
         )
-        return _native.FaceSolver(self._rows.problem, self._roots, self._norms, self._floor, plan)
+        solver = _native.FaceSolver(self._rows.problem, self._roots, self._norms, floor, plan)
+        return self._solvers.setdefault(key, solver)
 
     def _solve_on(
         self,
@@ -162,11 +204,10 @@ class FaceSystem:
         entries: Any,
         found: Forces,
         workers: int | None,
+        floor: float,
     ) -> None:
-        faces = gpu.kept(
-            self, on_device.DeviceFaces, self._rows, self._roots, self._norms, self._floor
-        )
-        if not (is_open := faces.solve(sides, given, entries, found)).any():
+        faces = gpu.kept(self, on_device.DeviceFaces, self._rows, self._roots, self._norms)
+        if not (is_open := faces.solve(sides, given, entries, found, floor)).any():
             return
         # Those faces are ill-conditioned, or too large for the GPU.
         at = gpu.cupy.asarray(np.flatnonzero(is_open))
@@ -174,13 +215,18 @@ class FaceSystem:
             each if each is None else each[at].get() for each in (sides, entries, *given)
         ]
         wanted = found.move is not None, found.row_force is not None, found.bound_force is not None
-        rest = self.solve(own[0], Moves(*own[2:]), own[1], wanted, workers)
+        rest = self.solve(own[0], Moves(*own[2:]), own[1], wanted, workers, None, floor)
         for table, part in zip(found, rest, strict=True):
             if table is not None:
                 table[at] = gpu.cupy.asarray(part)
 
     def _solve_chunk(
-        self, whole: tuple[Any, ...], workers: int | None, first: int, may_iterate: bool
+        self,
+        whole: tuple[Any, ...],
+        workers: int | None,
+        floor: float,
+        first: int,
+        may_iterate: bool,
     ) -> tuple[list[int], bool]:
         """Returns the points that failed, and whether conjugate gradients deserve another try."""
         if len(whole[0]) > self._chunk_points:
@@ -190,23 +236,30 @@ class FaceSystem:
             np.ascontiguousarray(whole[0]),
             *[None if each is None else as_table(each) for each in whole[1:]],
         )
-        native, structure = self._solver
-        flags, may_iterate = native.solve(lanes(), tables, may_iterate)
+        structure = self._structure
+        flags, may_iterate = self._solver_with(structure, floor).solve(lanes(), tables, may_iterate)
         if flags and not structure:  # the analysis waits until a system needs it
-            structure = Structure(self._rows, careful=False)
-            native, _ = self._solver = self._solver_with(structure), structure
-            flags, may_iterate = native.solve(lanes(), tables, may_iterate)
+            structure = self._structure = Structure(self._rows, careful=False)
+            flags, may_iterate = self._solver_with(structure, floor).solve(
+                lanes(), tables, may_iterate
+            )
         if not flags:
             return [], may_iterate
         is_done = np.frombuffer(flags, bool).copy()
         if structure and not structure.fits_lanes:
             moves, forces = Moves(*tables[1:4]), Forces(*tables[5:])
             with blas_within(workers):
-                self._solve_large(tables[0], moves, tables[4], forces, is_done)
+                self._solve_large(tables[0], moves, tables[4], forces, is_done, floor)
         return (first + np.flatnonzero(~is_done)).tolist(), may_iterate
 
     def _solve_large(
-        self, sides: NDArray[np.int8], given: Moves, entries: Any, found: Forces, is_done: Mask
+        self,
+        sides: NDArray[np.int8],
+        given: Moves,
+        entries: Any,
+        found: Forces,
+        is_done: Mask,
+        floor: float,
     ) -> None:
         """A factor too large for the lanes, shared by the points that are on one face."""
         matrix, norms, groups = self._rows.matrix, self._norms, dict[object, list[int]]()
@@ -229,7 +282,7 @@ class FaceSystem:
             multipliers = np.zeros((len(points), matrix.m))
             targets = (row_move / norms - (moves * ~free) @ A.T)[:, active]
             moves[:, free], multipliers[:, active], is_done[points] = solve_on_large_face(
-                A[active][:, free], moves[:, free], targets, self._floor
+                A[active][:, free], moves[:, free], targets, floor
             )
             pull = multipliers @ A
             forces = (

@@ -14,7 +14,7 @@ from gpuproj._base.types import AnyArray
 class Gradients:
     """With respect to y and to each bound. All have the batch's leading shape.
 
-    `A` or `entries` is that for the matrix, where the call gave it so, and otherwise None.
+    `A`, `entries`, `weights`, `metric` and `penalty` are None unless the call gave them.
     """
 
     y: AnyArray
@@ -24,6 +24,9 @@ class Gradients:
     upper: AnyArray
     A: ClassVar[AnyArray] = None
     entries: ClassVar[AnyArray] = None
+    weights: ClassVar[AnyArray] = None
+    metric: ClassVar[AnyArray] = None
+    penalty: ClassVar[AnyArray] = None
 
 
 def by_side(force: AnyArray, sides: AnyArray) -> tuple[AnyArray, AnyArray]:

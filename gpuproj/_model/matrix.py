@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from gpuproj._base.arrays import real_array, require_real
+from gpuproj._base.arrays import is_sparse, real_array, require_real, to_scipy
 from gpuproj._base.limits import require_matrix_size
 from gpuproj._base.types import AnyArray, Floats, Indices, Mask
 
@@ -87,6 +87,11 @@ class Products:
             return Products(self._matrix.with_values(np.abs(self._matrix.values)))
         return Products(self._matrix, np.abs(self._entries))
 
+    def squared(self) -> "Products":
+        if self._entries is None:
+            return Products(self._matrix.with_values(self._matrix.values**2))
+        return Products(self._matrix, self._entries**2)
+
     def activity(self, x: Floats) -> Floats:
         matrix = self._matrix
         if self._entries is None:
@@ -107,8 +112,7 @@ def _sum_into(terms: Floats, places: Indices, width: int) -> Floats:
 
 def to_matrix(A: AnyArray, name: str = "A") -> Matrix:
     """A checked copy of a dense or sparse matrix."""
-    if type(A).__module__.startswith("cupyx."):
-        A = A.get()
+    A = to_scipy(name, A) if is_sparse(A) else A
     matrix = _from_sparse(A, name) if sp.issparse(A) else _from_dense(real_array(name, A), name)
     finite = np.isfinite(matrix.values)
     if not finite.all():

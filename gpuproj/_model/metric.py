@@ -44,6 +44,9 @@ class Metric:
             self.own_weights[coupled] *= share
             self.B = sp.csr_array(factor @ sp.diags_array(roots, format="csr")[coupled])
 
+    def differs_from(self, Q: Any) -> bool:
+        return Q.shape != self.Q.shape or (self.Q != Q / 2 + Q.T / 2).nnz > 0
+
     def solve(self, rows: Floats) -> Floats:
         """Each row times the inverse of Q."""
         return _factorize(self.Q).solve(rows.T).T

@@ -43,6 +43,7 @@ class Points:
         outcome: NDArray[np.int8],
         counters: NDArray[np.int32],
         entries: Floats | None,
+        penalty: Floats | None,
         /,
     ) -> None: ...
     def pending(self, head: int, /) -> int: ...
@@ -78,6 +79,9 @@ class Given:
         upper: NDArray[Any],
         entries: NDArray[Any] | None,
         start: NDArray[Any] | None,
+        weights: NDArray[Any] | None,
+        metric: NDArray[Any] | None,
+        penalty: NDArray[Any] | None,
         /,
     ) -> None: ...
     def errors(
@@ -308,6 +312,7 @@ def sweep(
     counters: NDArray[np.int32],
     /,
 ) -> int: ...
+def invert_factors(metrics: Floats, out: Floats, /) -> None: ...
 def available_lane_kernels() -> list[LaneKernels]: ...
 def solve_disjoint_rows(problem: Problem, points: Points, stop: Stop, /) -> None: ...
 def affine_scaling_direction(

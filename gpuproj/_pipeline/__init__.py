@@ -11,7 +11,7 @@ from gpuproj._derivatives.faces import LOST
 from gpuproj._pipeline.core import Core
 from gpuproj._pipeline.derivatives import narrowed, project_with_sides, solve_faces
 from gpuproj._pipeline.portable import core_from_bytes, core_to_bytes
-from gpuproj._pipeline.projector import Projector, core_of
+from gpuproj._pipeline.projector import Projector, core_of, split_norms
 
 __all__ = [
     "LOST",
@@ -30,4 +30,5 @@ __all__ = [
     "narrowed",
     "project_with_sides",
     "solve_faces",
+    "split_norms",
 ]

@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from gpuproj import _native
 from gpuproj._base.arrays import converter_to, real_array, warn_if_trainable
@@ -14,21 +15,26 @@ from gpuproj._base.types import AnyArray
 from gpuproj._call import frames, settings
 from gpuproj._call.batch import Batch
 from gpuproj._call.call import Call
-from gpuproj._call.packed import OWN_NAMES, Packed, answers_in, timeline_of
+from gpuproj._call.packed import OWN_NAMES, Packed, answers_in, kept_of, timeline_of
 from gpuproj._call.progress import progress_bar
 from gpuproj._call.result import Result, converted, lazy_result
 from gpuproj._call.stats import Timeline
+from gpuproj._call.status import Status
+from gpuproj._call.terms import BOTH_NORMS, NORMS, TERMS, require_sound
 from gpuproj._cuda.gpu import Gpu
 from gpuproj._cuda.runtime import as_array_of, gpu_holding, library_on
+from gpuproj._model.helpers import are_helpers
 from gpuproj._model.labels import in_order
 from gpuproj._model.metric import Metric
 from gpuproj._model.polyhedron import Polyhedron, parts_of
 from gpuproj._pipeline.choice import Choice
 from gpuproj._pipeline.engine import Engine
 from gpuproj._pipeline.engines import AnyEngine, Engines
+from gpuproj._pipeline.proximal import settle_helpers
 from gpuproj._pipeline.scheduler import is_one_chunk
+from gpuproj._pipeline.whitened import WhitenedEngine
 
-_NO_GRADIENT = "No keyword gives it one: to learn a scaling, scale y and pass the scaled `A=`"
+_NO_GRADIENT = "To learn it, pass it in the layer's call"
 
 
 class Core:
@@ -53,10 +59,7 @@ class Core:
         n = None if self.parts.fits_any_length else P.shape[1]
         if weights is not None:
             if metric is not None:
-                raise ValueError(
-                    "weights and metric both set the norm: give metric=diag(weights), or one of "
-                    "them"
-                )
+                raise ValueError(BOTH_NORMS)
             warn_if_trainable("weights", weights, _NO_GRADIENT)
             weights = in_order("weights", weights, P.variable_names)
             self.weights = settings.checked_weights(
@@ -69,7 +72,11 @@ class Core:
                     in_order("metric", metric, P.variable_names, P.variable_names), n
                 )
         self.choice = Choice(self.device)
-        self.engines = Engines(P, self.weights, self.metric, self.precision)
+        # Weights with zeros among them go the way of a call's own.
+        self.has_helpers = self.weights is not None and bool(are_helpers(self.weights).any())
+        self.engines = Engines(
+            P, None if self.has_helpers else self.weights, self.metric, self.precision
+        )
         self.prepared = _native.PreparedCalls()
 
     def arguments(self) -> tuple[Any, ...]:
@@ -89,7 +96,7 @@ class Core:
         start = warm_start.multipliers if isinstance(warm_start, Result) else warm_start
         packed = None if rules or progress else self.prepared.run(Y, own, start, time_limit, False)
         if packed and not packed[0]:
-            return lazy_result(packed, own)
+            return lazy_result(packed, Y, own)
         return self.project_after(packed, Y, start, time_limit, progress, own, rules)
 
     def project_after(
@@ -112,11 +119,11 @@ class Core:
             given = frames.in_model_order(given, self.parts)
         gpu = None if holder is None else self.choice.for_device_batch(holder)
         with library_on(gpu) as xp:
-            given = {name: as_array_of(xp, name, value) for name, value in given.items()}
+            given = {name: as_argument_of(xp, name, value) for name, value in given.items()}
             if not (packed or rules or progress) and holder is None:
                 packed = self.prepared.run(*_in_places(given), seconds, False)
             if packed and not packed[0]:
-                result = lazy_result(packed, _in_places(given)[1])
+                result = lazy_result(packed, *_in_places(given)[:2])
             else:
                 timeline = timeline_of(packed) if packed else Timeline()
                 call = Call(self.tol, _native.Stop(seconds - timeline.now()), timeline, **rules)
@@ -146,10 +153,33 @@ class Core:
             with progress_bar(progress, batch.count) as advance:
                 result = engine.project(batch, call, gpu, self.threads(), advance)
             self.choice.learn(result)
-            if not (gpu or rules) and isinstance(engine, Engine) and batch.count:
-                self._prepare(engine, batch, given, call)
-        brought = {name: given[name] for name in OWN_NAMES if name in given}
-        return replace(result, _bounds=brought) if brought else result
+            direct = engine.direct if isinstance(engine, WhitenedEngine) else engine
+            if not (gpu or rules) and isinstance(direct, Engine) and batch.count:
+                self._prepare(direct, batch, given, call)
+        if batch.given.keys() & TERMS and result.status.any():
+            self._look_into_terms(engine, batch, given, result, call, gpu)
+        kept = kept_of(*_in_places(given)[:2])
+        return replace(result, _bounds=kept) if kept else result
+
+    def _look_into_terms(
+        self,
+        engine: AnyEngine,
+        batch: Batch,
+        given: dict[str, AnyArray],
+        result: Result,
+        call: Call,
+        gpu: Gpu | None,
+    ) -> None:
+        if not np.isin(result.status, (Status.INVALID_INPUT, Status.TIME_LIMIT)).any():
+            return
+        for name in filter(batch.given.__contains__, filter(given.__contains__, TERMS)):
+            require_sound(name, real_array(name, given[name]))
+
+        def solve(part: Batch, call: Call) -> Result:
+            return engine.project(part, call, gpu, self.threads(), lambda _: None)
+
+        if "weights" in batch.given:
+            settle_helpers(engine.model.matrix, batch, result, call, solve)
 
     def _prepare(
         self, engine: Engine, batch: Batch, given: dict[str, AnyArray], call: Call
@@ -160,6 +190,7 @@ class Core:
         takes_matrix = model.is_pattern and places == len(model.matrix.values)
         if (
             (takes_matrix or not ("A" in given or "entries" in given))
+            and batch.given.keys() & TERMS == given.keys() & TERMS
             and is_one_chunk(batch, work)
             and self.choice.stays_on_cpu(batch, work, self.threads())
             and not call.stop.requested()
@@ -168,19 +199,18 @@ class Core:
             self.prepared.add(*_in_places(given), found[0], (found[1], batch.m))
 
     def batch_of(self, given: Mapping[str, AnyArray], xp: Any) -> tuple[AnyEngine, Batch]:
-        """The engine for those arrays of `xp`, and the batch with the matrix in its form."""
-        engine, entries = self.engines.for_call(given, tuple(given["Y"].shape), xp)
-        if entries is not None:
-            given = {name: array for name, array in given.items() if name not in ("A", "entries")}
-            if engine.model.is_pattern:
-                given["entries"] = entries
-            else:  # it may still add axes to the batch
-                leading = np.broadcast_shapes(entries.shape[:-1], given["Y"].shape[:-1])
-                given["Y"] = xp.broadcast_to(given["Y"], (*leading, *given["Y"].shape[-1:]))
-        return engine, Batch(engine.model.matrix, engine.model.bounds, given, xp)
+        """The engine for those arrays of `xp`, and the batch in the form that it takes."""
+        if self.has_helpers and given.keys().isdisjoint(NORMS):
+            given = {**given, "weights": xp.asarray(self.weights)}
+        return self.engines.batch_of(given, xp)
 
     def threads(self) -> int:
         return self.workers or settings.available_cores()
+
+
+def as_argument_of(xp: Any, name: str, value: AnyArray) -> AnyArray:
+    """An array of `xp`. Only a metric of SciPy's stays sparse."""
+    return value if name == "metric" and sp.issparse(value) else as_array_of(xp, name, value)
 
 
 def _in_places(given: Mapping[str, AnyArray]) -> tuple[AnyArray, tuple[AnyArray, ...], AnyArray]:

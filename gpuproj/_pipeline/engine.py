@@ -20,7 +20,8 @@ from gpuproj._cuda.gpu import Gpu
 from gpuproj._cuda.in_place import DeviceAnswers
 from gpuproj._cuda.leftovers import Job
 from gpuproj._cuda.stage import device_stage
-from gpuproj._derivatives.faces import FaceSystem
+from gpuproj._derivatives.faces import Faces, FaceSystem
+from gpuproj._derivatives.weighted import WeightedFaces
 from gpuproj._pipeline.scheduler import HostSource, Source, schedule
 from gpuproj._prepare.reduction import Model
 
@@ -34,7 +35,16 @@ class Engine:
 
     @functools.cached_property
     def face_system(self) -> FaceSystem:
-        return FaceSystem(self.model)
+        if "weights" not in (model := self.model).own:
+            return FaceSystem(model)
+        return FaceSystem(Model(model.matrix, model.bounds, None, len(model.matrix.values) > 0))
+
+    def faces_for(self, batch: Batch | None, gpu: Gpu | None) -> Faces:
+        """The usual engine needs no batch."""
+        if batch is None or "weights" not in self.model.own:
+            return self.face_system
+        weights, entries = batch.table("weights"), batch.table("entries")
+        return WeightedFaces(self.face_system, self.model.matrix, weights, entries, gpu)
 
     def expected_cpu_work(self, batch: Batch, call: Call) -> float:
         return self.host.expected_work(batch, call)
@@ -48,11 +58,7 @@ class Engine:
         advance: Callable[[int], None],
     ) -> Result:
         """The result's arrays are CuPy's for a batch on the device, and otherwise NumPy's."""
-        answers = (
-            DeviceAnswers(gpu, batch)
-            if gpu and batch.is_on_device
-            else Answers.allocate(batch.count, batch.m, batch.n, batch.dtype)
-        )
+        answers = answers_for(batch, gpu)
         stage: contextlib.AbstractContextManager[Source] = contextlib.nullcontext(HostSource(batch))
         if gpu and batch.count:
             job = Job(batch, answers, call, advance)
@@ -67,30 +73,13 @@ class Engine:
                 if is_needed
                 else "device"
             )
-        return self._result(batch, answers, call, f"cuda:{gpu.number}" if gpu else "cpu", route)
+        return result_of(batch, answers, call, f"cuda:{gpu.number}" if gpu else "cpu", route)
 
     def resume(self, batch: Batch, answers: Answers, call: Call, workers: int) -> Result:
         """Solve the points that a prepared call has left."""
         source = HostSource(batch, np.flatnonzero(answers.status))
         route = self._finish(source, batch, answers, call, workers, lambda _: None)
-        return self._result(batch, answers, call, "cpu", route)
-
-    def _result(
-        self, batch: Batch, answers: Answers, call: Call, device: str, route: str
-    ) -> Result:
-        certificate = answers.extract_rays()
-
-        def shaped(array: AnyArray) -> AnyArray:
-            return array.reshape(batch.shape + array.shape[1:])
-
-        call.timeline.add("total", 0)
-        stats = Stats(
-            device, route, shaped(answers.counters), shaped(answers.stages), call.timeline.spans
-        )
-        arrays = answers.x, answers.multipliers, answers.status, answers.error, certificate
-        x, multipliers, status, error, certificate = map(shaped, arrays)
-        shortfall = min(call.shortfalls, default=np.inf)
-        return Result(x, multipliers, status, error, certificate, stats, _shortfall=shortfall)
+        return result_of(batch, answers, call, "cpu", route)
 
     def _finish(
         self,
@@ -106,6 +95,7 @@ class Engine:
         direct = host.direct_for(batch, call)
         plan = None if direct else host.plan_for(batch)
         call.timeline.add("prepare", start)
+        has_routes = "metric" not in self.model.own  # see whitened.py
         late_plans: list[Plan] = []  # for what a direct kernel leaves
 
         def solve(chunk: Chunk, memory: Memory) -> Memory:
@@ -113,7 +103,7 @@ class Engine:
             out = window or Answers.allocate(len(chunk.y), batch.m, batch.n)
             if plan:
                 memory = host.solve(plan, chunk, out, memory, call)
-            elif direct and len(left := host.sweep(direct, chunk, out, call)):
+            elif direct and len(left := host.sweep(direct, chunk, out, call)) and has_routes:
                 with self._lock:
                     late_plans[:] = late_plans or [host.plan_for(batch)]
                 host.solve_among(late_plans[0], chunk, left, out, call)
@@ -122,7 +112,7 @@ class Engine:
             advance(len(chunk.y))
             return memory
 
-        width = batch.m + batch.n + self.model.is_pattern * len(self.model.matrix.values) // 4
+        width = batch.m + batch.n + self.model.has_own_matrices * len(self.model.matrix.values) // 4
         memory = schedule(
             source,
             solve,
@@ -136,3 +126,25 @@ class Engine:
         if plan:
             plan.memory = memory
         return plan.route.name if plan else direct.name if direct else ""
+
+
+def answers_for(batch: Batch, gpu: Gpu | None) -> Answers:
+    if gpu and batch.is_on_device:
+        return DeviceAnswers(gpu, batch)
+    return Answers.allocate(batch.count, batch.m, batch.n, batch.dtype)
+
+
+def result_of(batch: Batch, answers: Answers, call: Call, device: str, route: str) -> Result:
+    certificate = answers.extract_rays()
+
+    def shaped(array: AnyArray) -> AnyArray:
+        return array.reshape(batch.shape + array.shape[1:])
+
+    call.timeline.add("total", 0)
+    stats = Stats(
+        device, route, shaped(answers.counters), shaped(answers.stages), call.timeline.spans
+    )
+    arrays = answers.x, answers.multipliers, answers.status, answers.error, certificate
+    x, multipliers, status, error, certificate = map(shaped, arrays)
+    shortfall = min(call.shortfalls, default=np.inf)
+    return Result(x, multipliers, status, error, certificate, stats, _shortfall=shortfall)

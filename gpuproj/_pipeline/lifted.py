@@ -23,12 +23,17 @@ from gpuproj._model.bounds import Bounds
 from gpuproj._model.matrix import Products, to_matrix
 from gpuproj._model.metric import Metric
 from gpuproj._pipeline.engine import Engine
+from gpuproj._pipeline.whitening import side_by_side
 from gpuproj._prepare.reduction import Model
 
 # A gap in t = B x moves x by that times the root of Q's condition, so the kernels aim far below
 # `tol`.
 LIFTED_AIM, LEAST_TOLERANCE = 1e-3, 1e-13
 SECOND_SHARE = 0.03  # of `tol`, for a point that passes when lifted but fails on Q itself
+
+
+def aim_in_a_metric(call: Call) -> float:
+    return min(call.aim, max(call.aim * LIFTED_AIM, LEAST_TOLERANCE / call.tol))
 
 
 class LiftedEngine:
@@ -43,19 +48,24 @@ class LiftedEngine:
         self._endings = {"entries": self.fixed_entries} | {
             name: np.full(extra, value)
             for name, value in zip(
-                (*Bounds._fields, "warm_start"), (0, 0, -np.inf, np.inf, 0), strict=True
+                (*Bounds._fields, "warm_start", "penalty"),
+                (0, 0, -np.inf, np.inf, 0, np.inf),
+                strict=True,
             )
         }
         bounds = Bounds(
             *(np.r_[side, self._endings[name]] for name, side in model.bounds._asdict().items())
         )
         weights = np.r_[metric.own_weights, np.ones(extra)]
-        self.inner = Engine(Model(matrix, bounds, weights, model.is_pattern), precision)
+        self.inner = Engine(Model(matrix, bounds, weights, model.is_pattern, model.own), precision)
         self._joined = model.problem.with_blocks_of(self.inner.model.problem)
 
     @functools.cached_property
-    def face_system(self) -> "LiftedFaces":
+    def _faces(self) -> "LiftedFaces":
         return LiftedFaces(self)
+
+    def faces_for(self, batch: Batch | None, gpu: Gpu | None) -> "LiftedFaces":
+        return self._faces
 
     def expected_cpu_work(self, batch: Batch, call: Call) -> float:
         return self.inner.expected_cpu_work(batch, call)
@@ -71,7 +81,7 @@ class LiftedEngine:
         xp, resident = batch.xp, None
         if gpu and batch.is_on_device:
             resident = gpu.kept(self, DeviceMetric, self.model, self.metric, self._joined)
-        call.aim = min(call.aim, max(call.aim * LIFTED_AIM, LEAST_TOLERANCE / call.tol))
+        call.aim = aim_in_a_metric(call)
         with np.errstate(all="ignore"):
             if resident:
                 given = self._lift_on_device(resident, batch)
@@ -116,9 +126,13 @@ class LiftedEngine:
         return replace(found, x=x, multipliers=multipliers, error=error)
 
     def _lift(self, batch: Batch, chunk: Chunk) -> dict[str, Floats]:
-        own = chunk.bounds._asdict() | {"warm_start": chunk.start, "entries": chunk.entries}
+        own = chunk.bounds._asdict() | {
+            "warm_start": chunk.start,
+            "entries": chunk.entries,
+            "penalty": chunk.penalty,
+        }
         given = {
-            name: extended(own[name], self._endings[name], np)
+            name: side_by_side(own[name], self._endings[name], np)
             for name in batch.given
             if name != "Y"
         }
@@ -133,7 +147,7 @@ class LiftedEngine:
         """A start is dropped: to lift it takes a solve with Q."""
         own, xp = batch.parts(slice(0, batch.count)), batch.xp
         y, _ = own.pop("Y"), own.pop("warm_start", None)
-        given = {name: extended(array, self._endings[name], xp) for name, array in own.items()}
+        given = {name: side_by_side(array, self._endings[name], xp) for name, array in own.items()}
         return given | {"Y": xp.concatenate([y, metric.B.activity(y)], axis=1)}
 
     def _certify(
@@ -177,10 +191,10 @@ class LiftedFaces:
     ) -> Forces:
         xp, m, n = gpu.cupy if gpu else np, self._m, len(self._metric.diagonal)
         zeros = np.zeros(self._metric.B.shape[0], np.int8)
-        parts = extended(sides[:, :m], zeros + 1, xp), extended(sides[:, m:], zeros, xp)
+        parts = side_by_side(sides[:, :m], zeros + 1, xp), side_by_side(sides[:, m:], zeros, xp)
         lifted = xp.where(sides[:, -1:] == LOST, np.int8(LOST), xp.concatenate(parts, axis=1))
-        given = Moves(*(None if part is None else extended(part, zeros, xp) for part in given))
-        entries = None if entries is None else extended(entries, self._fixed_entries, xp)
+        given = Moves(*(None if part is None else side_by_side(part, zeros, xp) for part in given))
+        entries = None if entries is None else side_by_side(entries, self._fixed_entries, xp)
         found = self._system.solve(lifted, given, entries, wanted, workers, gpu)
         return Forces(
             *(
@@ -188,8 +202,3 @@ class LiftedFaces:
                 for part, k in zip(found, (n, m, n), strict=True)
             )
         )
-
-
-def extended(array: AnyArray, ending: AnyArray, xp: Any) -> AnyArray:
-    ending = xp.broadcast_to(xp.asarray(ending), (*array.shape[:-1], len(ending)))
-    return xp.concatenate([array, ending], axis=-1)

@@ -2,9 +2,11 @@
 
 from typing import Any
 
+from gpuproj._base.arrays import real_array
 from gpuproj._base.public import public
 from gpuproj._base.types import AnyArray
 from gpuproj._call.result import Result, with_warning
+from gpuproj._call.terms import BOTH_NORMS
 from gpuproj._derivatives.vjp import Gradients
 from gpuproj._model.polyhedron import Polyhedron
 from gpuproj._pipeline.core import Core
@@ -26,7 +28,7 @@ class Projector:
     workers : int, optional
         The number of CPU threads, BLAS included. The default is every core.
     weights : scalar or vector, optional
-        Positive w, for the norm ``sum(w * (x - y)**2)``.
+        w, for the norm ``sum(w * (x - y)**2)``. A variable with a weight of 0 moves at no cost.
     precision : {"auto", "mixed", "double"}
         On a GPU, "mixed" opens in float32, and "auto" does so where float64 is slow. Answers are
         finished and certified in float64 either way.
@@ -58,6 +60,9 @@ class Projector:
         upper: AnyArray = None,
         A: AnyArray = None,
         entries: AnyArray = None,
+        weights: AnyArray = None,
+        metric: AnyArray = None,
+        penalty: AnyArray = None,
     ) -> Result:
         """Project every point of a batch. Unsolved points give one `UnsolvedWarning`.
 
@@ -76,16 +81,20 @@ class Projector:
         A, entries : array_like, optional
             The matrix for this call, likewise: dense, of shape (..., m, n), or the values on the
             polyhedron's own pattern, of shape (..., nnz) and in the order of ``P.A.data``.
+        weights, metric : array_like, optional
+            The norm for this call, of shape (..., n) or (..., n, n), in the projector's place.
+        penalty : array_like, optional
+            Shape (..., m). A row may leave its bounds at that price a unit. Infinity keeps it hard.
         """
-        own = row_lower, row_upper, lower, upper, A, entries
+        own = row_lower, row_upper, lower, upper, A, entries, weights, metric, penalty
         return with_warning(self._core.project(Y, warm_start, time_limit, progress, own))
 
     def vjp(self, result: Result, cotangent: AnyArray) -> Gradients:
         """The gradients of ``sum(cotangent * result.x)``, exact on the face of each answer.
 
         Returns an object with ``y``, ``row_lower``, ``row_upper``, ``lower`` and ``upper``, each
-        with one row a point, and ``A`` or ``entries`` if the call gave one.
-        They are NaN where x is. See docs/derivatives.md for kinks.
+        with one row a point, and whichever of ``A``, ``entries``, ``weights``, ``metric`` and
+        ``penalty`` the call gave. They are NaN where x is. See docs/derivatives.md for kinks.
         """
         return vector_jacobian(self._core, result, cotangent)
 
@@ -99,6 +108,21 @@ class Projector:
 
 def core_of(projector: Projector) -> Core:
     return projector._core
+
+
+def split_norms(
+    weights: AnyArray, metric: AnyArray
+) -> tuple[tuple[AnyArray, AnyArray], tuple[AnyArray, AnyArray]]:
+    """The pair for a projector, which is faster for knowing it, and the pair for its call."""
+    if weights is not None and metric is not None:
+        raise ValueError(BOTH_NORMS)
+    name, norm, axes = ("weights", weights, 1) if metric is None else ("metric", metric, 2)
+    if (
+        norm is None
+        or len(norm.shape if hasattr(norm, "shape") else real_array(name, norm).shape) <= axes
+    ):
+        return (weights, metric), (None, None)
+    return (None, None), (weights, metric)
 
 
 @public()
@@ -121,8 +145,10 @@ def project(
     metric: AnyArray = None,
     A: AnyArray = None,
     entries: AnyArray = None,
+    penalty: AnyArray = None,
 ) -> Result:
     """Project every point of `Y` onto `P`. See `Projector` and its `project` for the keywords."""
-    core = Core(P, device, tol, workers, weights, precision, metric)
-    own = row_lower, row_upper, lower, upper, A, entries
+    shared, norms = split_norms(weights, metric)
+    core = Core(P, device, tol, workers, shared[0], precision, shared[1])
+    own = row_lower, row_upper, lower, upper, A, entries, *norms, penalty
     return with_warning(core.project(Y, warm_start, time_limit, progress, own, is_last=True))

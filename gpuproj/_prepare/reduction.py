@@ -18,18 +18,20 @@ NO_WEIGHTS = np.empty(0)
 class Model:
     """The caller's own data, which answers are certified on.
 
-    With `is_pattern`, each point brings the matrix's values.
+    With `is_pattern`, each point brings the matrix's values. It also brings the terms in `own`.
     """
 
     def __init__(
-        self, matrix: Matrix, bounds: Bounds, weights: Floats | None, is_pattern: bool = False
+        self,
+        matrix: Matrix,
+        bounds: Bounds,
+        weights: Floats | None,
+        is_pattern: bool = False,
+        own: frozenset[str] = frozenset(),
     ) -> None:
-        self.matrix, self.bounds, self.weights, self.is_pattern = (
-            matrix,
-            bounds,
-            weights,
-            is_pattern,
-        )
+        self.matrix, self.bounds, self.weights = matrix, bounds, weights
+        self.is_pattern, self.own = is_pattern, own
+        self.has_own_matrices = is_pattern or "weights" in own  # once they are reduced
         self.inverse_weights = NO_WEIGHTS if weights is None else 1 / weights
         self.row_maxima = matrix.row_maxima()
         self.problem = _native.Problem(

@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from gpuproj._base.arrays import densified
 from gpuproj._base.extras import requiring
+from gpuproj._call.terms import BOTH_NORMS
 from gpuproj._model.bounds import Bounds
 from gpuproj._model.polyhedron import Polyhedron
 from gpuproj._pipeline import Core
@@ -21,11 +23,12 @@ __all__ = ["projection"]
 
 
 def projection(P: Polyhedron, **options: Any) -> Callable[..., Any]:
-    """The function ``f(y, row_lower, row_upper, lower, upper, A, entries, warm_start)``.
+    """The function ``f(y, row_lower, row_upper, lower, upper, A, entries, ...)``.
 
     It works under ``jit``, ``vmap`` and ``shard_map``, in both modes of differentiation and to any
-    order, for y, the bounds and the matrix. `options` are the keywords of `gpuproj.Projector`.
-    With `return_status`, it returns the pair of x and the statuses.
+    order. `options` are the keywords of `gpuproj.Projector`, and the function's are those of its
+    `project`. It returns x, or a tuple: x, then the multipliers, then the statuses, of those asked
+    for by `return_multipliers` and `return_status`.
     """
     core = Core(P, **options)
     checked = jax.jit(functools.partial(_checked, core))
@@ -40,29 +43,39 @@ def projection(P: Polyhedron, **options: Any) -> Callable[..., Any]:
         entries: Any = None,
         warm_start: Any = None,
         return_status: bool = False,
+        weights: Any = None,
+        metric: Any = None,
+        penalty: Any = None,
+        return_multipliers: bool = False,
     ) -> Any:
         given = dict(zip(Bounds._fields, (row_lower, row_upper, lower, upper), strict=True))
         given |= {
             "y": y,
             "A": A,
             "entries": entries,
+            "weights": weights,
+            "metric": metric,
+            "penalty": penalty,
             "warm_start": getattr(warm_start, "multipliers", warm_start),
         }
-        x, status = checked(
-            {name: jnp.asarray(each) for name, each in given.items() if each is not None}
+        x, multipliers, status = checked(
+            {name: jnp.asarray(densified(each)) for name, each in given.items() if each is not None}
         )
-        return (x, status) if return_status else x
+        others = [multipliers] * bool(return_multipliers) + [status] * bool(return_status)
+        return (x, *others) if others else x
 
     return function
 
 
-def _checked(core: Core, given: dict[str, jax.Array]) -> tuple[jax.Array, jax.Array]:
+def _checked(core: Core, given: dict[str, jax.Array]) -> tuple[jax.Array, ...]:
     """Bad shapes are refused while tracing, where the error can still say why."""
     y, (m, n) = given["y"], core.polyhedron.shape
     if y.ndim == 0 or not (core.parts.fits_any_length or y.shape[-1] == n):
         raise ValueError(f"y must have shape (..., {n}), but its shape is {y.shape}")
     if "A" in given and "entries" in given:
         raise ValueError("A and entries both replace the matrix, so give only one of them")
+    if "weights" in given and "metric" in given:
+        raise ValueError(BOTH_NORMS)
     n, operands = y.shape[-1], dict[str, jax.Array]()
     endings: dict[str, tuple[int, ...]] = dict(
         zip(Bounds._fields, ((m,), (m,), (n,), (n,)), strict=True)
@@ -72,12 +85,15 @@ def _checked(core: Core, given: dict[str, jax.Array]) -> tuple[jax.Array, jax.Ar
         "A": (m, n),
         "entries": (len(core.parts.matrix.values),),
         "warm_start": (m,),
+        "weights": (n,),
+        "metric": (n, n),
+        "penalty": (m,),
     }
     for name, each in given.items():
         if jnp.iscomplexobj(each):
             raise TypeError(f"{name} must hold real numbers, but its dtype is {each.dtype}")
-        ending, is_bound = endings[name], name in Bounds._fields
-        if each.shape[-len(ending) :] not in (ending, *[(), (1,)] * is_bound):
+        ending, may_be_scalar = endings[name], name in (*Bounds._fields, "weights", "penalty")
+        if each.shape[-len(ending) :] not in (ending, *[(), (1,)] * may_be_scalar):
             raise ValueError(
                 f"{name} must have shape (..., {', '.join(map(str, ending))}), but its shape is "
                 f"{each.shape}"
@@ -93,5 +109,5 @@ def _checked(core: Core, given: dict[str, jax.Array]) -> tuple[jax.Array, jax.Ar
             jnp.promote_types(each.dtype, "float32") if is_floating else float
         )
     narrow = y.dtype.name if y.dtype.name in ("float16", "bfloat16") else ""
-    x, _, status, _ = project(core, narrow, operands)
-    return x.astype(narrow or x.dtype), status
+    x, multipliers, status, _ = project(core, narrow, operands)
+    return x.astype(narrow or x.dtype), multipliers.astype(narrow or x.dtype), status

@@ -14,13 +14,16 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from gpuproj._call.packed import OWN_NAMES
 from gpuproj._call.result import with_warning
-from gpuproj._model.bounds import Bounds
+from gpuproj._call.terms import NORMS
 from gpuproj._pipeline import LOST, Core, narrowed, project_with_sides, solve_faces
 from gpuproj.jax import _callbacks
 
 MOVES = ("y_move", "force", "row_move", "bound_move")
 RESULTS = ("weighed_move", "move", "row_force", "bound_force")  # each the transpose of that move
+SQUARES = ("A", "metric")  # with two axes of their own
+DATA = ("A", "entries", *NORMS)  # what the system on a face depends on
 Operands = Mapping[str, Any]
 
 _project, _solve = Primitive("gpuproj_project"), Primitive("gpuproj_solve_faces")
@@ -44,15 +47,15 @@ def solve(core: Core, wanted: Sequence[str], operands: Operands) -> dict[str, An
     )
     # A cotangent has the type of a result, so each move must have that too.
     operands |= {name: jnp.where(is_found, operands[name], 0).astype(dtype) for name in moves}
-    # The next derivative for the matrix would need the move and the rows' forces.
-    extra = ("move", "row_force") if _matrix_name(operands) else ()
+    # The next derivative for the data would need the move and the rows' forces.
+    extra = ("move", "row_force") if operands.keys() & DATA else ()
     wanted = tuple(name for name in RESULTS if name in (*wanted, *extra))
     found = _solve.bind(*operands.values(), core=core, names=tuple(operands), wanted=wanted)
     return dict(zip(wanted, found, strict=True))
 
 
 def _aligned(first: str, operands: Operands) -> dict[str, Any]:
-    ranks = {name: each.ndim - 1 - (name == "A") for name, each in operands.items()}
+    ranks = {name: each.ndim - 1 - (name in SQUARES) for name, each in operands.items()}
     aligned = {
         name: jnp.expand_dims(each, range(max(ranks.values()) - ranks[name]))
         for name, each in operands.items()
@@ -60,7 +63,7 @@ def _aligned(first: str, operands: Operands) -> dict[str, Any]:
     leader = aligned.pop(first)
     for name, each in aligned.items():
         # This does nothing but broadcast the leader's shape, its sharding and how it varies.
-        column = jnp.any(jnp.zeros_like(each, bool), axis=(-2, -1) if name == "A" else -1)[
+        column = jnp.any(jnp.zeros_like(each, bool), axis=(-2, -1) if name in SQUARES else -1)[
             ..., None
         ]
         leader = jnp.where(column, jnp.zeros_like(leader), leader)
@@ -98,7 +101,7 @@ def _solve_types(
 
 def _run_project(*operands: Any, core: Core, names: Sequence[str], narrow: str) -> Any:
     given = dict(zip(names, operands, strict=True))
-    own = tuple(map(given.get, (*Bounds._fields, "A", "entries")))
+    own = tuple(map(given.get, OWN_NAMES))
     result, sides = project_with_sides(core, given["y"], given.get("warm_start"), own)
     with_warning(result)
     x = narrowed(core, result, narrow) if narrow else result.x
@@ -107,14 +110,8 @@ def _run_project(*operands: Any, core: Core, names: Sequence[str], narrow: str) 
 
 def _run_solve(*operands: Any, core: Core, names: Sequence[str], wanted: Sequence[str]) -> Any:
     given, asked = dict(zip(names, operands, strict=True)), [name in wanted for name in RESULTS]
-    found = solve_faces(
-        core,
-        given["sides"],
-        list(map(given.get, MOVES)),
-        given.get("A"),
-        given.get("entries"),
-        asked,
-    )
+    own = {name: given[name] for name in DATA if name in given}
+    found = solve_faces(core, given["sides"], list(map(given.get, MOVES)), own, asked)
     return [each for each in found if each is not None]
 
 
@@ -179,22 +176,43 @@ def _project_forward(primals: Any, tangents: Any, *, core: Core, names: Any, nar
             return None
         return jnp.where(own_sides > 0, changes.get(lower, 0.0), changes.get(upper, 0.0))
 
-    moves = {
-        "sides": sides,
-        "y_move": changes.get("y"),
-        "A": given.get("A"),
-        "entries": given.get("entries"),
-    }
+    def cleaned(vector: Any) -> Any:
+        """The NaN of a sample with no answer must reach nothing that samples share."""
+        return jnp.where(sides[..., -1:] == LOST, 0, vector)
+
+    moves = {"sides": sides, "y_move": changes.get("y")} | {name: given.get(name) for name in DATA}
     moves["row_move"] = held(sides[..., :m], "row_lower", "row_upper")
     moves["bound_move"] = held(sides[..., m:], "lower", "upper")
     if _matrix_name(changes):
-        # The NaN of a sample with no answer must reach nothing that samples share.
-        cleaned = (jnp.where(sides[..., -1:] == LOST, 0, each) for each in (multipliers, x))
-        moves["force"], activity = _products(core, changes, *cleaned)
-        moves["row_move"] = -activity if moves["row_move"] is None else moves["row_move"] - activity
+        moves["force"], activity = _products(core, changes, cleaned(multipliers), cleaned(x))
+        _add(moves, "row_move", -activity)
+    if changes.keys() & NORMS:
+        _add(moves, "force", _weighed(changes, cleaned(given["y"] - x)))
+    spent: Any = 0
+    if "penalty" in changes:
+        # A row that pulls and is not held has spent its penalty.
+        spent = jnp.where(sides[..., :m] == 0, jnp.sign(multipliers), 0) * changes["penalty"]
+        name = _matrix_name(given)
+        matrix = (
+            {name: jnp.nan_to_num(given[name], posinf=0, neginf=0)}
+            if name
+            else {"entries": jnp.asarray(core.parts.matrix.values, x.dtype)}
+        )
+        _add(moves, "force", _products(core, matrix, spent, jnp.zeros_like(x))[0])
     found = solve(core, ("move", "row_force"), moves)
-    moved = found["move"].astype(x.dtype), -found["row_force"].astype(x.dtype)
+    moved = found["move"].astype(x.dtype), (spent - found["row_force"]).astype(x.dtype)
     return results, [*moved, _no_change(status), _no_change(sides)]
+
+
+def _add(moves: dict[str, Any], name: str, part: Any) -> None:
+    moves[name] = part if moves.get(name) is None else moves[name] + part
+
+
+def _weighed(changes: Operands, vector: Any) -> Any:
+    if "weights" in changes:
+        return changes["weights"] * vector
+    Q = changes["metric"]
+    return 0.5 * ((Q * vector[..., None]).sum(-2) + (Q * vector[..., None, :]).sum(-1))
 
 
 def _solve_forward(primals: Any, tangents: Any, *, core: Core, names: Any, wanted: Any) -> Any:
@@ -207,8 +225,14 @@ def _solve_forward(primals: Any, tangents: Any, *, core: Core, names: Any, wante
     if _matrix_name(changes):
         products = _products(core, changes, found["row_force"], found["move"])
         for name, product in zip(("force", "row_move"), products, strict=True):
-            moves[name] = changes[name] - product if name in changes else -product
-    return results, [each.astype(results[0].dtype) for each in solve(core, wanted, moves).values()]
+            _add(moves, name, -product)
+    if has_norm := bool(changes.keys() & NORMS):
+        y_move = dict(zip(names, primals, strict=True)).get("y_move", 0)
+        _add(moves, "force", _weighed(changes, y_move - found["move"]))
+    moved = solve(core, wanted, moves)
+    if has_norm and "weighed_move" in wanted:
+        _add(moved, "weighed_move", _weighed(changes, found["move"]))
+    return results, [each.astype(results[0].dtype) for each in moved.values()]
 
 
 def _solve_backward(cotangents: Any, *operands: Any, core: Core, names: Any, wanted: Any) -> Any:

@@ -25,7 +25,7 @@ _HALF_NAMES = {torch.float16: "float16", torch.bfloat16: "bfloat16"}
 
 
 class Projection(torch.nn.Module):
-    """Projects its input onto `P`, with exact derivatives for it, the bounds and the matrix.
+    """Projects its input onto `P`, with exact derivatives for it and all else in the call.
 
     It works under ``torch.compile``, ``torch.export`` and ``torch.func``, in both modes of
     differentiation and to any order.
@@ -51,6 +51,7 @@ class Projection(torch.nn.Module):
         self._handle = Handle(core, self._reuses_multipliers)
         self._problem, matrix = self._handle.to_tensor(), core.parts.matrix
         self._pattern = torch.from_numpy(np.stack([matrix.rows, matrix.columns]))
+        self._usual = torch.from_numpy(np.stack(matrix.entries()))
         self._rows, self._columns = matrix.m, None if core.parts.fits_any_length else matrix.n
 
     @property
@@ -73,10 +74,14 @@ class Projection(torch.nn.Module):
         A: AnyArray = None,
         entries: AnyArray = None,
         return_status: bool = False,
+        weights: AnyArray = None,
+        metric: AnyArray = None,
+        penalty: AnyArray = None,
+        return_multipliers: bool = False,
     ) -> Any:
         """`y` has shape (..., n). The rest is as in `gpuproj.Projector.project`.
 
-        Returns x, or with `return_status` the pair of x and a tensor of statuses.
+        Returns x, or a tuple: x, then the multipliers, then the statuses, of those asked for.
         """
         if not isinstance(y, torch.Tensor):
             raise TypeError(f"y must be a tensor, not {type(y).__name__}")
@@ -90,7 +95,7 @@ class Projection(torch.nn.Module):
         start = warm_start.multipliers if isinstance(warm_start, Result) else warm_start
         pattern = None if entries is None else self._pattern
         fixed = self._problem, self._rows, _HALF_NAMES.get(y.dtype, ""), pattern
-        tensors = (
+        tensors: tuple[torch.Tensor | None, ...] = (
             _operand("A", A) if entries is None else _operand("entries", entries),
             _operand("y", y),
             _operand("row_lower", row_lower),
@@ -99,20 +104,37 @@ class Projection(torch.nn.Module):
             _operand("upper", upper),
             _operand("warm_start", start),
         )
+        if weights is not None or metric is not None or penalty is not None:
+            terms = (
+                _operand("weights", weights),
+                _operand("metric", metric),
+                _operand("penalty", penalty),
+            )
+            tensors = (*tensors, *terms, None if penalty is None else self._usual)
         if are_plain(tensors):
-            x, _, result = Eager.apply(self._handle, fixed, *tensors)  # type: ignore[no-untyped-call]
+            x, multipliers, result = Eager.apply(self._handle, return_multipliers, fixed, *tensors)  # type: ignore[no-untyped-call]
             status = status_of(result, x) if return_status else None
         else:
-            x, _, status, _ = project(*fixed, *tensors)
+            x, multipliers, status, _ = project(*fixed, *tensors)
+        found = [x, multipliers] if return_multipliers else [x]
         if x.dtype != y.dtype and y.is_floating_point():
-            x = x.to(y.dtype)
-        return (x, status) if return_status else x
+            found = [each.to(y.dtype) for each in found]
+        found += [status] if return_status else []
+        return tuple(found) if len(found) > 1 else found[0]
 
     def extra_repr(self) -> str:
         return repr(core_of(self._projector).polyhedron)
 
     def __getstate__(self) -> dict[str, Any]:
-        derived = ("_handle", "_problem", "_pattern", "_rows", "_columns", "_compiled_call_impl")
+        derived = (
+            "_handle",
+            "_problem",
+            "_pattern",
+            "_usual",
+            "_rows",
+            "_columns",
+            "_compiled_call_impl",
+        )
         return {name: value for name, value in vars(self).items() if name not in derived}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -129,6 +151,8 @@ def _operand(name: str, value: AnyArray) -> torch.Tensor | None:
         if not torch.compiler.is_compiling():
             value = np.array(real_array(name, value), float)
         value = torch.as_tensor(value, dtype=torch.float64, device="cpu")
+    if value.layout != torch.strided:
+        value = value.to_dense()
     if value.dtype not in (torch.float32, torch.float64):
         if value.is_complex():
             raise TypeError(f"{name} must hold real numbers, but its dtype is {value.dtype}")

@@ -1,7 +1,7 @@
 """From tensors to the projector and back: the work of the operators, and of an eager call."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -13,9 +13,11 @@ from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 from gpuproj._base.types import AnyArray
 from gpuproj._call.result import Result, with_warning
 from gpuproj._pipeline import narrowed, project_with_sides, solve_faces
+from gpuproj.torch._arguments import FIXED, Projected, Solved, leading_shape, own_axes
 from gpuproj.torch._handles import Handle
 
 Optional = Tensor | None
+Call = TypeVar("Call", Projected, Solved)
 
 
 def are_plain(tensors: Sequence[Optional]) -> bool:
@@ -41,24 +43,22 @@ def are_plain(tensors: Sequence[Optional]) -> bool:
     return True
 
 
-def run_project(
-    handle: Handle, narrow: str, pattern: Optional, matrix: Optional, y: Any, *rest: Optional
-) -> tuple[Tensor, Result, Tensor]:
+def run_project(handle: Handle, call: Projected) -> tuple[Tensor, Result, Tensor]:
     """x, the result and the sides. The graph may write over x, so that is a copy."""
-    *bounds, start = rest
+    start = call.start
     if start is None and handle.reuses_multipliers:
         last = handle.result
-        start = last.multipliers if last and last.x.shape == y.shape else None
-    for each in (matrix, *bounds):
-        if each is not None and not all(each.stride()):
-            y = y.expand(*leading_shape(pattern, matrix, y, *bounds), -1)
-            bounds = list(map(_unexpanded, bounds))
-            break
-    own = *map(_array, bounds), *_matrix_keywords(pattern, matrix)
-    result, sides = project_with_sides(handle.core, _array(y), _array(start), own)
+        start = last.multipliers if last and last.x.shape == call.y.shape else None
+    call = _unexpanded(call, "y")
+    matrices = (call.matrix, None) if call.pattern is None else (None, call.matrix)
+    terms = call.weights, call.metric, call.penalty
+    own = call.row_lower, call.row_upper, call.lower, call.upper, *matrices, *terms
+    result, sides = project_with_sides(
+        handle.core, _array(call.y), _array(start), tuple(map(_array, own))
+    )
     handle.result = with_warning(result)
-    if narrow:
-        x = narrowed(handle.core, result, narrow)
+    if call.narrow:
+        x = narrowed(handle.core, result, call.narrow)
     else:
         x = result.x.copy() if type(result.x) is np.ndarray else result.x.clone()
     return _tensor(x), result, _tensor(sides)
@@ -72,25 +72,20 @@ def status_of(result: Result, x: Tensor) -> Tensor:
     return torch.tensor(result.status, device=x.device)
 
 
-def run_solve(
-    handle: Handle, wanted: int, pattern: Optional, matrix: Optional, sides: Any, *moves: Optional
-) -> list[Optional]:
-    """`wanted` has a bit for each result. The others are None."""
-    if matrix is not None:
-        sides = sides.expand(*leading_shape(pattern, matrix, sides), -1)
+def run_solve(handle: Handle, call: Solved) -> list[Optional]:
+    """The results that are not wanted are None."""
+    own, wanted = {}, call.wanted
+    if call.matrix is not None or call.weights is not None or call.metric is not None:
+        call = _unexpanded(call, "sides")
+        named = (
+            ("A" if call.pattern is None else "entries", call.matrix),
+            ("weights", call.weights),
+            ("metric", call.metric),
+        )
+        own = {name: _array(each) for name, each in named if each is not None}
     asked = bool(wanted & 1), bool(wanted & 2), bool(wanted & 4), bool(wanted & 8)
-    arrays = list(map(_array, moves))
-    found = solve_faces(
-        handle.core, _array(sides), arrays, *_matrix_keywords(pattern, matrix), asked
-    )
-    return list(map(_tensor, found))
-
-
-def leading_shape(pattern: Optional, matrix: Optional, *vectors: Optional) -> torch.Size:
-    shapes = [each.shape[:-1] for each in vectors if each is not None]
-    if matrix is not None:
-        shapes.append(matrix.shape[: -2 if pattern is None else -1])
-    return shapes[0] if len(shapes) == 1 else torch.broadcast_shapes(*shapes)
+    moves = list(map(_array, (call.y_move, call.force, call.row_move, call.bound_move)))
+    return list(map(_tensor, solve_faces(handle.core, _array(call.sides), moves, own, asked)))
 
 
 def common_dtype(moves: Sequence[Optional]) -> torch.dtype:
@@ -98,19 +93,18 @@ def common_dtype(moves: Sequence[Optional]) -> torch.dtype:
     return torch.float64 if is_double else torch.float32
 
 
-def _matrix_keywords(pattern: Optional, matrix: Optional) -> tuple[AnyArray, AnyArray]:
-    """A and entries."""
-    if matrix is None:
-        return None, None
-    array = _array(_unexpanded(matrix, 2 if pattern is None else 1))
-    return (array, None) if pattern is None else (None, array)
-
-
-def _unexpanded(tensor: Optional, own_axes: int = 1) -> Optional:
+def _unexpanded(call: Call, leader: str) -> Call:
     """What `expand` has spread over the batch is shared, and faster for that."""
-    if tensor is None or all(tensor.stride()):
-        return tensor
-    return tensor[tuple(slice(None) if step else slice(1) for step in tensor.stride()[:-own_axes])]
+    if all(each is None or all(each.stride()) for each in call[FIXED:]):
+        return call
+    found = {leader: getattr(call, leader).expand(*leading_shape(call), -1)}
+    for name, axes in own_axes(call).items():
+        if name not in (leader, "start"):
+            tensor = getattr(call, name)
+            found[name] = tensor[
+                tuple(slice(None if step else 1) for step in tensor.stride()[:-axes])
+            ]
+    return call._replace(**found)
 
 
 def _array(tensor: AnyArray) -> AnyArray:

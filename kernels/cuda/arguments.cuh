@@ -43,6 +43,7 @@ struct Model {
 struct Given {
   int count;
   Table y, row_lower, row_upper, lower, upper, entries, start;
+  Table weights, metric, penalty;  // null where the call has none
 };
 
 struct Results {
@@ -66,6 +67,8 @@ struct Mapping {
 struct Points {
   int count, m, n;
   Vectors y, x, multipliers, row_lower, row_upper, lower, upper, entries;
+  Vectors penalty;                     // null where all rows are hard
+  Vectors column_scales, row_factors;  // a point's own: see `OwnScales`
   Vectors sizes, states, scratch;
   Vectors candidates;    // for the caller's x, in float64
   float* single_bounds;  // the four bounds end to end, for those that the points share
@@ -120,6 +123,12 @@ struct FaceSystems {
   Output move, row_force, bound_force;
   Vectors scratch;
   int* is_open;
+};
+
+// Dense matrices, one a point. A step of 0 shares one.
+struct Stack {
+  const double* data;
+  long long point_step, row_step, column_step;
 };
 
 struct Metric {

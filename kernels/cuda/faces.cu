@@ -131,9 +131,12 @@ GPUPROJ_KERNEL find_sides(Model model, Given all, signed char* all_sides) {
   for (int j = threadIdx.x; j < answer.n; j += blockDim.x) faults.merge(0, !is_finite(answer.y[j]));
   faults.share_over_block();
   const bool is_lost = faults.values[0] > 0;
-  for (int i = threadIdx.x; i < answer.m; i += blockDim.x)
-    sides[i] =
-        is_lost ? kLost : row_side(answer.start[i], answer.row_lower[i], answer.row_upper[i]);
+  for (int i = threadIdx.x; i < answer.m; i += blockDim.x) {
+    const bool is_spent = answer.is_soft() && magnitude(answer.start[i]) >= answer.penalty[i];
+    sides[i] = is_lost    ? kLost
+               : is_spent ? 0
+                          : row_side(answer.start[i], answer.row_lower[i], answer.row_upper[i]);
+  }
   for (int j = threadIdx.x; j < answer.n; j += blockDim.x) {
     sides[answer.m + j] = is_lost ? kLost
                                   : column_side(answer.y[j], answer.lower[j], answer.upper[j],

@@ -38,7 +38,8 @@ class Methods {
     state.steps_left = steps;
     state.damping = {damping, 10 * p_.problem.shift, 0};
     p_.matrix.each(p_.m, [&](int i) {
-      p_.multipliers[i] = admissible(p_.multipliers[i], p_.row_lower[i], p_.row_upper[i]);
+      p_.multipliers[i] =
+          within_penalty(p_, i, admissible(p_.multipliers[i], p_.row_lower[i], p_.row_upper[i]));
     });
     newton().start(true);
   }

@@ -7,6 +7,24 @@ namespace gpuproj {
 
 constexpr double kMaskReach = 1e3;  // as on the CPU: see kernels/cpu/reduction/taming.h
 
+// An empty row counts as 1, in both.
+template <class Entries>
+GPUPROJ_INLINE double largest_in_row(const Pattern& pattern, Entries entries, int i) {
+  double largest = 0;
+  for (int p = pattern.row_starts[i]; p < pattern.row_starts[i + 1]; ++p)
+    largest = larger(largest, magnitude<double>(entries[p]));
+  return largest < 1e-300 ? 1 : largest;
+}
+
+template <class Entries>
+GPUPROJ_INLINE double norm_of_row(const Pattern& pattern, Entries entries, int i) {
+  const double largest = largest_in_row(pattern, entries, i), inverse = 1 / largest;
+  double squares = 0;
+  for (int p = pattern.row_starts[i]; p < pattern.row_starts[i + 1]; ++p)
+    squares += (inverse * entries[p]) * (inverse * entries[p]);
+  return squares < 0.5 ? 1 : largest * square_root(squares);
+}
+
 struct GivenPoint {
   __device__ GivenPoint(const Model& polyhedron, const Given& given, int index)
       : model(polyhedron),
@@ -16,31 +34,22 @@ struct GivenPoint {
         y(given.y, point),
         entries(given.entries, point),
         start(given.start, point),
+        weights(given.metric.data ? given.metric : given.weights, point),
+        has_metric(given.metric.data),
+        penalty(given.penalty, point),
         row_lower(given.row_lower, point),
         row_upper(given.row_upper, point),
         lower(given.lower, point),
         upper(given.upper, point) {}
 
   __device__ double inverse_weight(int j) const {
+    if (weights.data) return 1 / weights[has_metric ? j * (n + 1) : j];
     return model.inverse_weights ? model.inverse_weights[j] : 1;
   }
+  __device__ bool is_soft() const { return penalty.data; }
   __device__ double to_given(int) const { return 1; }
   __device__ double to_unit(int i) const {
-    return model.has_own_entries ? 1 / largest_in(i, nullptr) : model.to_unit[i];
-  }
-
-  // Of row i, with its columns times `scales` if there are any. An empty row counts as 1.
-  __device__ double largest_in(int i, const double* scales) const {
-    double largest = 0;
-    each_entry(i, scales, [&](double a) { largest = larger(largest, magnitude(a)); });
-    return largest < 1e-300 ? 1 : largest;
-  }
-
-  __device__ double norm_of(int i, const double* scales) const {
-    const double largest = largest_in(i, scales), inverse = 1 / largest;
-    double squares = 0;
-    each_entry(i, scales, [&](double a) { squares += (inverse * a) * (inverse * a); });
-    return squares < 0.5 ? 1 : largest * square_root(squares);
+    return model.has_own_entries ? 1 / largest_in_row(model.pattern, entries, i) : model.to_unit[i];
   }
 
   template <class Team>
@@ -52,7 +61,10 @@ struct GivenPoint {
     for (int j = Team::first(); j < n; j += Team::stride())
       faults.merge(0, !is_finite(y[j]) || !admits_a_value(lower[j], upper[j]));
     for (int i = Team::first(); i < m; i += Team::stride())
-      faults.merge(0, !admits_a_value(row_lower[i], row_upper[i]));
+      faults.merge(
+          0, !admits_a_value(row_lower[i], row_upper[i]) || (is_soft() && !(penalty[i] >= 0)));
+    for (int j = Team::first(); j < n && weights.data && !has_metric; j += Team::stride())
+      faults.merge(0, !(weights[j] >= kTiny && weights[j] < infinity()));
     for (int p = Team::first(); model.has_own_entries && p < model.pattern.entries;
          p += Team::stride())
       faults.merge(0, !is_finite(entries[p]));
@@ -133,16 +145,10 @@ struct GivenPoint {
   const Model& model;
   const int point, m, n;
   Vector y, entries, start;
-  Bound row_lower, row_upper, lower, upper;
+  Vector weights;  // its own, or its metric
+  const bool has_metric;
+  Bound penalty, row_lower, row_upper, lower, upper;
   double size = 0;  // the certificate needs `largest_y` here
-
- private:
-  template <class Visit>
-  __device__ void each_entry(int i, const double* scales, Visit visit) const {
-    const Pattern& pattern = model.pattern;
-    for (int p = pattern.row_starts[i]; p < pattern.row_starts[i + 1]; ++p)
-      visit(scales ? entries[p] * scales[pattern.entry_columns[p]] : entries[p]);
-  }
 };
 
 }  // namespace gpuproj

@@ -10,27 +10,27 @@ namespace gpuproj {
 class BlockVariables : public SingleVariables<double, BlockMatrix<const double*>> {
  public:
   __device__ BlockVariables(const ReducedPoint& point, Arena& arena)
-      : SingleVariables{point.matrix},
+      : SingleVariables{point.matrix, point.is_soft()},
         p_(point),
         pairs_(reinterpret_cast<SidePair<double>*>(arena.take(4LL * length()))) {}
 
   __device__ void place_walls(const double*, double) const {}
-  __device__ bool is_fixed(int v) const { return !(lower(v) < upper(v)); }
-  __device__ double anchor(int v) const { return is_fixed(v) ? lower(v) : v < p_.n ? p_.y[v] : 0; }
+  __device__ bool is_fixed(int v) const { return !(variable(v).lower < variable(v).upper); }
+  __device__ double anchor(int v) const { return variable(v).anchor; }
   __device__ double own_stiffness(int v) const {
-    return gpuproj::own_stiffness(v >= p_.n, is_finite(lower(v)) || is_finite(upper(v)));
+    return gpuproj::own_stiffness(v >= p_.n,
+                                  is_finite(variable(v).lower) || is_finite(variable(v).upper));
   }
 
   template <class Visit>
   __device__ void each_side(int v, Visit visit) const {
-    const double least = lower(v), most = upper(v);
+    const double least = variable(v).lower, most = variable(v).upper;
     if (least < most && is_finite(least)) visit(pairs_[v], Wall<double>{1, least});
     if (least < most && is_finite(most)) visit(pairs_[length() + v], Wall<double>{-1, most});
   }
 
  private:
-  __device__ double lower(int v) const { return v < p_.n ? p_.lower[v] : p_.row_lower[v - p_.n]; }
-  __device__ double upper(int v) const { return v < p_.n ? p_.upper[v] : p_.row_upper[v - p_.n]; }
+  __device__ Variable variable(int v) const { return variable_of(p_, p_.m, p_.n, v, p_.extent); }
 
   const ReducedPoint& p_;
   SidePair<double>* const pairs_;

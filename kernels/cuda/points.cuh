@@ -24,6 +24,10 @@ GPUPROJ_INLINE double* of(const Vectors& vectors, int point) {
   return vectors.data + point * vectors.stride;
 }
 
+GPUPROJ_INLINE double penalty_of(const Points& points, int point, int i) {
+  return points.penalty.data ? of(points.penalty, point)[i] : infinity();
+}
+
 GPUPROJ_INLINE int* report_of(int* reports, int point) {
   return reports + static_cast<long long>(point) * kReportWidth;
 }

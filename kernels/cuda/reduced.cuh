@@ -16,6 +16,7 @@ struct ReducedPoint {
         row_upper(of(points.row_upper, point)),
         lower(of(points.lower, point)),
         upper(of(points.upper, point)),
+        penalty(of(points.penalty, point)),
         size(of(points.sizes, point)[kOfY]),
         extent(of(points.sizes, point)[kOfBoth]),
         x(of(points.x, point)),
@@ -25,12 +26,13 @@ struct ReducedPoint {
         factor(matrix, shared.schedule, rest) {}
 
   __device__ double inverse_weight(int) const { return 1; }
+  __device__ bool is_soft() const { return penalty; }
   __device__ double to_given(int i) const { return problem.to_given[i]; }
   __device__ double to_unit(int i) const { return problem.to_unit[i]; }
 
   const Factored& problem;
   const int m, n;
-  const double *y, *row_lower, *row_upper, *lower, *upper;
+  const double *y, *row_lower, *row_upper, *lower, *upper, *penalty;
   const double size, extent;
   double *x, *multipliers;
   Arena rest;  // which one method at a time has to itself

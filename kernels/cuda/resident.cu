@@ -27,6 +27,7 @@ GPUPROJ_KERNEL iterate_resident(Sparsa sparsa, Points points, int is_new_phase, 
   load(points.upper, points.n, space.upper.data);
   load(points.row_lower, m, space.row_lower.data);
   load(points.row_upper, m, space.row_upper.data);
+  load(points.penalty, m, space.penalty.data);
   for (int i = first; i < m; i += stride) {
     space.trial[i] = start_of(points, point, i);
     space.multipliers[i] = space.activity[i] = 0;

@@ -1,5 +1,6 @@
 // A few variables, with a thread for each point. It leaves candidates for `certify`.
 #include "cuda/given.cuh"
+#include "shared/dense_metric.h"
 #include "shared/small_active_set.h"
 
 using namespace gpuproj;
@@ -31,18 +32,24 @@ struct SmallPoint : GivenPoint {
   __device__ double weight(int j) const { return 1 / inverse_weight(j); }
 
   static constexpr bool has_bounds = true;
-  Memory inverse_norms;
+  Memory inverse_norms, metric;
 };
 
 }  // namespace
 
-// A point's memory has m + small_active_set_entries(n) entries.
+// A point's memory has m + small_active_set_entries(n) entries, and n * n more for a metric.
 GPUPROJ_KERNEL solve_small(Model model, Given all, Points points, Results results, int may_solve) {
   const int point = blockIdx.x * blockDim.x + threadIdx.x, lane = threadIdx.x % kWarp;
   if (point >= all.count) return;
   const Memory memory{of(points.scratch, point - lane) + lane};
-  const SmallPoint given{{model, all, point}, memory};
-  const bool is_valid = given.is_valid<OneThread>();
+  const SmallPoint given{{model, all, point},
+                         memory,
+                         memory + (model.pattern.m + small_active_set_entries(model.pattern.n))};
+  bool is_valid = given.is_valid<OneThread>();
+  if (given.has_metric) {
+    invert_factor<double, Alone>(given.n, given.weights, given.metric, true);
+    is_valid &= given.metric[given.n * given.n - 1] > 0;
+  }
   points.progress[point] = is_valid ? kDone : kInvalid;
   given.write_steps(results.reports, 0);
   if (!is_valid) return;
@@ -51,14 +58,15 @@ GPUPROJ_KERNEL solve_small(Model model, Given all, Points points, Results result
                                                       given.multipliers_in(results);
   double extent = 0;
   for (int i = 0; i < given.m; ++i) {
-    given.inverse_norms[i] = 1 / given.norm_of(i, nullptr);
+    given.inverse_norms[i] = 1 / norm_of_row(model.pattern, given.entries, i);
     extent =
         larger(extent, larger(given.row_lower[i], -given.row_upper[i]) * given.inverse_norms[i]);
     multipliers[i] = 0;
   }
   const double size = given.size_without_masks<OneThread>(extent);
   SmallActiveSet<double, SmallPoint, Memory> method(given, memory + given.m);
-  for (int j = 0; j < given.n; ++j) method.x[j] = given.tamed_y(j, size);
+  for (int j = 0; j < given.n; ++j)
+    method.x[j] = given.has_metric ? given.y[j] : given.tamed_y(j, size);
   const double steps = may_solve ? method.solve(1e-14 * size) : -1;
   for (int j = 0; j < given.n; ++j)
     x[j] = clip(steps < 0 ? given.y[j] : method.x[j], given.lower[j], given.upper[j]);

@@ -54,8 +54,8 @@ GPUPROJ_INLINE SparsaState& state_of(const Points& points, int point) {
 // A point that has waited keeps its step and its record, and evaluates its iterate anew.
 GPUPROJ_INLINE void resume(SparsaState& state) { state.accepted = 0; }
 
-// One point's vectors, end to end: 2 n + 4 m entries, its own bounds, and the segments' partial
-// sums.
+// One point's vectors, end to end: 2 n + 4 m entries, its own bounds and penalty, and the segments'
+// partial sums.
 template <int kStride>
 struct Workspace {
   using Vector = Strided<Real, kStride>;
@@ -84,17 +84,20 @@ struct Workspace {
     multipliers = take(m), activity = take(m), trial = take(m), trial_activity = take(m);
     row_lower = side(points.row_lower, 0, m), row_upper = side(points.row_upper, m, m);
     lower = side(points.lower, 2 * m, n), upper = side(points.upper, 2 * m + n, n);
+    penalty = points.penalty.data ? take(m) : Vector{nullptr};
   }
 
-  Vector y, x, multipliers, activity, trial, trial_activity, partials;
+  __device__ bool is_soft() const { return penalty.data; }
+
+  Vector y, x, multipliers, activity, trial, trial_activity, penalty, partials;
   Side row_lower, row_upper, lower, upper;
 };
 
 // The start of SpaRSA for row i.
 GPUPROJ_INLINE Real start_of(const Points& points, int point, int i) {
-  return static_cast<Real>(admissible(of(points.multipliers, point)[i],
-                                      of(points.row_lower, point)[i],
-                                      of(points.row_upper, point)[i]));
+  return static_cast<Real>(
+      admissible(of(points.multipliers, point)[i], of(points.row_lower, point)[i],
+                 of(points.row_upper, point)[i], penalty_of(points, point, i)));
 }
 
 // In each pass the caller takes every `stride`-th line from `first`.
@@ -120,7 +123,8 @@ GPUPROJ_INLINE void row_pass(const Sparsa& sparsa, const Space& space, int first
     const Real trial = space.trial[i], lower = space.row_lower[i], upper = space.row_upper[i];
     space.trial_activity[i] = activity.sum;
     add_trial_row(sums, trial, activity.sum, space.multipliers[i], space.activity[i], lower, upper);
-    add_row(error, trial, activity.sum, activity.terms, lower, upper, row_weights[i],
+    const Range<Real> row = row_range(space, i, trial, activity.sum);
+    add_row(error, trial, activity.sum, activity.terms, row.lower, row.upper, row_weights[i],
             row_weights[rows.count + i], static_cast<Real>(sparsa.tolerance));
   }
 }
@@ -132,7 +136,8 @@ GPUPROJ_INLINE void prox_pass(int m, const Space& space, int first, int stride, 
     const Real multiplier = accepted ? space.multipliers[i] = space.trial[i] : space.multipliers[i];
     const Real activity =
         accepted ? space.activity[i] = space.trial_activity[i] : space.activity[i];
-    space.trial[i] = prox(multiplier, activity, space.row_lower[i], space.row_upper[i], step);
+    space.trial[i] = within_penalty(
+        space, i, prox(multiplier, activity, space.row_lower[i], space.row_upper[i], step));
   }
 }
 

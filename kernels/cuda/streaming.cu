@@ -103,6 +103,7 @@ GPUPROJ_KERNEL load(Sparsa sparsa, Points points, Tiles tiles) {
   load_own(slot, points.n, points.upper, space.upper.data);
   load_own(slot, points.m, points.row_lower, space.row_lower.data);
   load_own(slot, points.m, points.row_upper, space.row_upper.data);
+  load_own(slot, points.m, points.penalty, space.penalty.data);
   transpose_in(slot, points.m, space.trial,
                [&](int point, int i) { return start_of(points, point, i); });
   for (int i = slot.first; i < points.m; i += slot.stride)

@@ -2,12 +2,21 @@
 #pragma once
 
 #include "cpu/calls/direct.h"
+#include "cpu/factor/metrics.h"
 #include "python/gil.h"
 #include "python/reduction.h"
 
 namespace gpuproj {
 
 inline void bind_direct(nb::module_& module) {
+  module.def(
+      "invert_factors",
+      [](const Table<const double>& metrics, const Table<double>& out) {
+        require(metrics.ndim() == 3 && metrics.shape(1) == metrics.shape(2), "no stack of squares");
+        invert_factors(metrics.data(), static_cast<int>(metrics.shape(0)),
+                       static_cast<int>(metrics.shape(1)), checked_data(out, 1, metrics.size()));
+      },
+      kNoGil);
   module.def("sweep", [](int kernel, const Lanes& lanes, const HeldGiven& given,
                          const Reals& inverse_weights, double tol, Stop& stop, const AnyOutput& x,
                          const Table<double>& multipliers, const Vector<double>& errors,

@@ -55,8 +55,8 @@ void bind_data(nb::module_& module) {
           "__init__",
           [](HeldPoints* self, const Problem& problem, Data y, Data row_lower, Data row_upper,
              Data lower, Data upper, Data size, Table<double> x, Table<double> multipliers,
-             Table<std::int8_t> outcome, Table<std::int32_t> counters,
-             std::optional<Data> entries) {
+             Table<std::int8_t> outcome, Table<std::int32_t> counters, std::optional<Data> entries,
+             std::optional<Data> penalty) {
             HeldPoints points;
             const int m = points.m = problem.m(), n = points.n = problem.n();
             points.count = static_cast<int>(outcome.size());
@@ -72,10 +72,11 @@ void bind_data(nb::module_& module) {
             points.counters = points.hold(counters, kCounters);
             if (entries && entries->size())
               points.entries = points.hold(*entries, problem.rows.entries());
+            if (penalty && penalty->size()) points.penalty = points.hold(*penalty, m);
             new (self) HeldPoints(std::move(points));
           },
           nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(),
-          nb::arg(), nb::arg(), nb::arg(), nb::arg().none())
+          nb::arg(), nb::arg(), nb::arg(), nb::arg().none(), nb::arg().none())
       .def("pending", [](const HeldPoints& self, int head) {
         return std::count(self.outcome, self.outcome + std::clamp(head, 0, self.count), kPending);
       });

@@ -11,10 +11,11 @@
 
 namespace gpuproj {
 
-// The arrays of one call: Y, the four bounds, A, entries and the start.
+// The arrays of one call: Y, the four bounds, A, entries, the weights, the metric, the penalty and
+// the start.
 class CallArrays {
  public:
-  enum Place { kY, kFirstBound, kA = 5, kEntries, kStart, kPlaces };
+  enum Place { kY, kFirstBound, kA = 5, kEntries, kWeights, kMetric, kPenalty, kStart, kPlaces };
   using Arguments = std::array<nb::handle, kPlaces>;
 
   // Returns a number for the kind of call, or 0 if no plan can take it.
@@ -26,10 +27,10 @@ class CallArrays {
       Buffer& own = buffers_[k];
       if (!arguments[k].type().is(array_type) || !own.open(arguments[k]) || !own.is_real())
         return 0;
-      const int leading = own.axes() - (k == kA ? 2 : 1);
+      const int leading = own.axes() - (k == kA || k == kMetric ? 2 : 1);
       if (leading < 0) return 0;
       const bool is_own = leading == y().axes() - 1 && own.leads_like(y(), leading);
-      if (!is_own && (leading > 0 || k >= kA)) return 0;
+      if (!is_own && (leading > 0 || k == kA || k == kEntries || k == kStart)) return 0;
       kind |= forms_[k] = is_own ? kOwn : kShared;
     }
     if (y().size() == 0 || y().size() > INT32_MAX) return 0;
@@ -42,14 +43,24 @@ class CallArrays {
   bool read(const Setting& setting, Given& given, int& own_sides) {
     const Problem& problem = setting.problem;
     const int m = problem.m(), n = problem.n(), entries = problem.rows.entries();
-    const int widths[] = {n, m, m, n, n, n, entries, m};
+    const int widths[] = {n, m, m, n, n, n, entries, n, n, m, m};
     for (int k = 0; k < kPlaces; ++k) {
       if (forms_[k] && width(k) != widths[k]) return false;
     }
     if (forms_[kA] && buffers_[kA].size() != static_cast<Py_ssize_t>(count) * entries) return false;
-    given = {
-        count,           input(kY, n), {}, {}, {}, {}, input(forms_[kA] ? kA : kEntries, entries),
-        input(kStart, m)};
+    const Buffer& metric = buffers_[kMetric];
+    if (forms_[kMetric] && metric.length(metric.axes() - 2) != n) return false;
+    given = {count,
+             input(kY, n),
+             {},
+             {},
+             {},
+             {},
+             input(forms_[kA] ? kA : kEntries, entries),
+             input(kStart, m),
+             input(kWeights, n),
+             input(kMetric, forms_[kMetric] ? n * n : 0),
+             input(kPenalty, m)};
     const Bounds& bounds = setting.bounds;
     const std::vector<double>* const usual[] = {&bounds.row_lower, &bounds.row_upper, &bounds.lower,
                                                 &bounds.upper};
@@ -58,12 +69,6 @@ class CallArrays {
     for (int side = 0, k = kFirstBound; side < 4; ++side, ++k) {
       own_sides |= (forms_[k] != 0) << side;
       *sides[side] = forms_[k] ? input(k, widths[k]) : Input{usual[side]->data()};
-      if (forms_[k] != kShared || !widths[k]) continue;
-      std::vector<double>& room = shared_[side];
-      const double* const values = sides[side]->read(0, widths[k], room);
-      room.resize(widths[k]);
-      std::transform(values, values + widths[k], room.begin(), as_bound<double>);
-      *sides[side] = {room.data()};
     }
     return true;
   }
@@ -77,14 +82,22 @@ class CallArrays {
 
   Py_ssize_t width(int k) const { return buffers_[k].length(buffers_[k].axes() - 1); }
 
-  Input input(int k, int stride) const {
+  // What the points share goes in float64, and a bound or a penalty with its infinities in place.
+  Input input(int k, int stride) {
     if (!forms_[k] || !stride) return {};
-    return {buffers_[k].data(), stride, buffers_[k].is_single()};
+    const Input own{buffers_[k].data(), stride, buffers_[k].is_single()};
+    if (forms_[k] == kOwn) return own;
+    std::vector<double>& room = shared_[k];
+    const double* const values = own.read(0, stride, room);
+    if (k == kWeights || k == kMetric) return {values};
+    room.resize(stride);
+    std::transform(values, values + stride, room.begin(), as_bound<double>);
+    return {room.data()};
   }
 
   Buffer buffers_[kPlaces];
   Form forms_[kPlaces] = {};
-  std::vector<double> shared_[4];
+  std::vector<double> shared_[kPlaces];
 };
 
 class PreparedCalls {
@@ -197,7 +210,7 @@ inline void bind_prepared(nb::module_& module) {
     arguments.fill(Py_None);
     arguments[CallArrays::kY] = y;
     arguments[CallArrays::kStart] = start;
-    for (std::size_t k = 0; k < std::min<std::size_t>(own.size(), 6); ++k)
+    for (std::size_t k = 0; k < std::min<std::size_t>(own.size(), CallArrays::kStart - 1); ++k)
       arguments[k + 1] = own[k];
     return arguments;
   };

@@ -69,7 +69,8 @@ inline void bind_reduction(nb::module_& module) {
       .def(
           "__init__",
           [](HeldGiven* self, const Problem& problem, AnyTable y, AnyTable row_lower,
-             AnyTable row_upper, AnyTable lower, AnyTable upper, Optional entries, Optional start) {
+             AnyTable row_upper, AnyTable lower, AnyTable upper, Optional entries, Optional start,
+             Optional weights, Optional metric, Optional penalty) {
             require(y.ndim() == 2, "y is not a table");
             HeldGiven given{};
             given.problem = &problem;
@@ -87,10 +88,14 @@ inline void bind_reduction(nb::module_& module) {
             given.upper = hold(upper, problem.n());
             given.entries = hold(entries, problem.rows.entries());
             given.start = hold(start, problem.m());
+            given.weights = hold(weights, problem.n());
+            if (metric) given.metric = hold(metric, problem.n() * problem.n());
+            given.penalty = hold(penalty, problem.m());
             new (self) HeldGiven(std::move(given));
           },
           nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg().none(),
-          nb::arg().none(), nb::keep_alive<1, 2>())
+          nb::arg().none(), nb::arg().none(), nb::arg().none(), nb::arg().none(),
+          nb::keep_alive<1, 2>())
       .def(
           "errors",
           [](const HeldGiven& self, const Data& x, const Data& multipliers,
@@ -128,7 +133,7 @@ inline void bind_reduction(nb::module_& module) {
             for (int point = 0; point < self.count; ++point) {
               own.read(self, problem, point);
               move_origin(problem, own.entries,
-                          weights.size() ? checked_data(weights, 1, n) : nullptr, own.y,
+                          weights.size() ? checked_data(weights, 1, n) : own.weights, own.y,
                           checked_data(multipliers, self.count, parts * m) + point * parts * m,
                           parts, checked_data(moved, self.count, n) + point * n);
             }

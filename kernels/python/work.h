@@ -77,7 +77,8 @@ inline void bind_work(nb::module_& module) {
                  view_of(own.x, count, n, self.h), view_of(own.multipliers, count, m, self.h),
                  view_of(outcome, 1, count, self.h, true),
                  own.entries.data ? view_of(own.entries, count, problem.rows.entries(), self.h)
-                                  : nb::none());
+                                  : nb::none(),
+                 own.penalty.data ? view_of(own.penalty, count, m, self.h) : nb::none());
            })
       .def(
           "deliver",

@@ -15,7 +15,7 @@
 // solve(values), in place on nodes() values.
 //
 // A `Point` has y, lower, upper, row_lower and row_upper, which take an index, and size,
-// inverse_weight(j), to_given(i) and to_unit(i).
+// inverse_weight(j), to_given(i), to_unit(i) and is_soft(), and where it is that, penalty[i].
 #pragma once
 
 #include "shared/kkt_error.h"

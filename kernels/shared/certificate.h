@@ -133,11 +133,12 @@ class Certificate {
     RowError<Real> overall = no_row_error(Real(point_.size));
     Real local(0);
     const auto judge = [&](int i, const Product<Real>& activity, const Real& size) GPUPROJ_LAMBDA {
-      const Real gap =
-          add_row(overall, multipliers_[i], activity.sum, activity.terms, Real(point_.row_lower[i]),
-                  Real(point_.row_upper[i]), point_.to_given(i), point_.to_unit(i), Real(0));
+      const Real multiplier = multipliers_[i];
+      const Range<Real> row = row_range(point_, i, multiplier, activity.sum);
+      const Real gap = add_row(overall, multiplier, activity.sum, activity.terms, row.lower,
+                               row.upper, point_.to_given(i), point_.to_unit(i), Real(0));
       raise_by_share(local, gap, size);
-      faults += Real(0) * size + Real(0) * multipliers_[i];
+      faults += Real(0) * size + magnitude(multiplier - within_penalty(point_, i, multiplier));
     };
     algebra_.each_row(x_, sizes_, room_, judge);
     algebra_.take_largest(overall.given_gap, overall.given_terms, overall.unit_gap,

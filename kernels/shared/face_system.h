@@ -14,7 +14,8 @@ constexpr double kFaceShift = 1e-10;  // refinement removes its bias
 constexpr int kMostRefinements = 30;
 constexpr double kFaceResidual = 2e-14;  // over a row's terms
 
-// An inequality is held only if its multiplier is not zero.
+// An inequality is held only if its multiplier is not zero. The caller frees a row that has spent
+// its penalty.
 GPUPROJ_INLINE Side row_side(double multiplier, double lower, double upper) {
   return static_cast<Side>(multiplier < 0 ? -1LL : (multiplier > 0) | (lower == upper) ? 1LL : 0LL);
 }

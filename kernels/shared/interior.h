@@ -1,8 +1,9 @@
 // Mehrotra's predictor-corrector method, as a start for an active set method.
 //
 // Its number of steps hardly depends on how many constraints change, so it serves points whose
-// faces lie far apart. The variables are x and, after it, the activity of each row. The passes over
-// them are bound by memory, so steps of the slacks and forces are recomputed rather than stored.
+// faces lie far apart. The variables are x and, after it, the activity of each row. With soft rows
+// two more vectors follow, the breaches: what each row has above its bounds, and what below. The
+// passes are bound by memory, so steps of the slacks and forces are recomputed rather than stored.
 //
 // `Variables` says how they are stored. Its `Value` is a Real, or for a lone point a pack of
 // neighbouring variables, and v counts those.
@@ -13,7 +14,7 @@
 //   each_side(v, visit)             visit(SidePair&, Wall), for each bound
 //   place_walls(values, width)      before a start
 //   is_fixed(v), own_stiffness(v)
-//   anchor(v)                       y, 0 for an activity, or the value of a fixed variable
+//   anchor(v)                       see `Variable`
 //   total(Value), largest(Value)    as a Real, over all that have been visited
 #pragma once
 
@@ -42,6 +43,34 @@ struct Wall {
 // A row with no bounds moves all but freely.
 GPUPROJ_INLINE double own_stiffness(bool is_row, bool has_sides) {
   return is_row ? (has_sides ? 0 : 1e-30) : 1;
+}
+
+GPUPROJ_INLINE int variable_count(int m, int n, bool is_soft) { return n + (is_soft ? 3 : 1) * m; }
+
+// The price of a breach. At zero no multiplier would lie strictly inside its box.
+template <class Real>
+GPUPROJ_INLINE Real breach_price(const Real& penalty, const Real& size) {
+  return clip(penalty, Real(kLeastWidth) * size, Real(1e12) * size);
+}
+
+struct Variable {
+  double lower, upper;
+  double anchor;  // y, 0 for an activity, a breach's price with its sign, or what it is fixed at
+};
+
+template <class Point>
+GPUPROJ_INLINE Variable variable_of(const Point& point, int m, int n, int v, double size) {
+  if (v >= n + m) {
+    const bool is_above = v < n + 2 * m;
+    const int i = v - n - (is_above ? m : 2 * m);
+    const double bound = is_above ? point.row_upper[i] : point.row_lower[i];
+    if (!(point.penalty[i] < infinity() && magnitude(bound) < infinity())) return {0, 0, 0};
+    const double price = breach_price<double>(point.penalty[i], size);
+    return is_above ? Variable{0, infinity(), -price} : Variable{-infinity(), 0, price};
+  }
+  const double lower = v < n ? point.lower[v] : point.row_lower[v - n],
+               upper = v < n ? point.upper[v] : point.row_upper[v - n];
+  return {lower, upper, !(lower < upper) ? lower : v < n ? point.y[v] : 0};
 }
 
 template <class Real>
@@ -109,10 +138,17 @@ class Interior {
     });
     Real gap = Real(kLeastWidth) * size;
     algebra_.each_row(x, [&](int i, const Product<Real>& activity) GPUPROJ_LAMBDA {
-      const Real target = row_target(multipliers_[i], activity.sum, Real(point_.row_lower[i]),
-                                     Real(point_.row_upper[i]));
-      unclipped[algebra_.n + i] = target - multipliers_[i];
+      const Real multiplier = multipliers_[i], zero(0);
+      const Real held = row_target(multiplier, activity.sum, Real(point_.row_lower[i]),
+                                   Real(point_.row_upper[i]));
+      const Range<Real> row = row_range(point_, i, multiplier, activity.sum);
+      const Real target = row_target(multiplier, activity.sum, row.lower, row.upper);
+      unclipped[algebra_.n + i] = held - multiplier;
       gap = larger(gap, magnitude(target - activity.sum));
+      if (!point_.is_soft()) return;
+      const Real price = breach_price(Real(point_.penalty[i]), size);
+      unclipped[above(i)] = larger(target - held, zero) - (price + multiplier);
+      unclipped[below(i)] = smaller(target - held, zero) + (price - multiplier);
     });
     algebra_.take_largest(gap);
     const Real width = Real(kStartWidth) * gap;
@@ -153,6 +189,15 @@ class Interior {
 
   GPUPROJ_MEMBER Value& at(Real* vector, int v) const { return variables_.at(vector, v); }
 
+  GPUPROJ_MEMBER int above(int i) const { return algebra_.n + algebra_.m + i; }
+  GPUPROJ_MEMBER int below(int i) const { return above(i) + algebra_.m; }
+
+  // The activity with its breaches.
+  GPUPROJ_MEMBER Real row_sum(const Real* vector, int i) const {
+    const Real own = vector[algebra_.n + i];
+    return point_.is_soft() ? own + vector[above(i)] + vector[below(i)] : own;
+  }
+
   template <class AnyWall>
   GPUPROJ_MEMBER static Value slack_at(const AnyWall& wall, const Value& value) {
     return wall.or_else(wall.sign * (value - wall.bound), 1);
@@ -181,9 +226,8 @@ class Interior {
 
   GPUPROJ_MEMBER void factorize(double shift) const {
     Real* const diagonal = corrected_;
-    algebra_.each(algebra_.m, [&](int i) GPUPROJ_LAMBDA {
-      diagonal[i] = freedom_[algebra_.n + i] + Real(shift);
-    });
+    algebra_.each(algebra_.m,
+                  [&](int i) GPUPROJ_LAMBDA { diagonal[i] = row_sum(freedom_, i) + Real(shift); });
     factor_.factorize(freedom_, diagonal);
   }
 
@@ -230,7 +274,7 @@ class Interior {
   // The change in the multipliers that makes `values` meet the rows.
   GPUPROJ_MEMBER void balance(const Real* values, Real* change) const {
     algebra_.each_row(values, [&](int i, const Product<Real>& activity) GPUPROJ_LAMBDA {
-      change[i] = values[algebra_.n + i] - activity.sum;
+      change[i] = row_sum(values, i) - activity.sum;
     });
     factor_.solve(change);
   }
@@ -321,6 +365,17 @@ class Interior {
     });
     state.doubt = variables_.largest(doubt);
     state.products = variables_.total(products);
+    if (point_.is_soft()) note_breaches();
+  }
+
+  // A breach that exceeds its force spends the row's penalty.
+  GPUPROJ_MEMBER void note_breaches() const {
+    algebra_.each(algebra_.m, [&](int i) GPUPROJ_LAMBDA {
+      Real& kept = centring_[algebra_.n + i];
+      const Real penalty = point_.penalty[i], up = freedom_[above(i)], down = freedom_[below(i)];
+      kept = choose((larger(up, down) > Real(1)) & (penalty < Real(infinity())),
+                    choose(up > down, Real(0) - penalty, penalty), within_penalty(point_, i, kept));
+    });
   }
 
   GPUPROJ_MEMBER void note_if_active(int v, const Value& multiplier) const {
@@ -344,7 +399,7 @@ template <class Real, class Algebra>
 struct SingleVariables {
   using Value = Real;
 
-  GPUPROJ_MEMBER int length() const { return algebra.n + algebra.m; }
+  GPUPROJ_MEMBER int length() const { return variable_count(algebra.m, algebra.n, is_soft); }
   GPUPROJ_MEMBER static Real& at(Real* vector, int v) { return vector[v]; }
   GPUPROJ_MEMBER bool has_rows(int v) const { return v >= algebra.n; }
   GPUPROJ_MEMBER Real total(Real value) const { return algebra.add_up(value), value; }
@@ -359,11 +414,14 @@ struct SingleVariables {
   GPUPROJ_MEMBER void each_pull(const Real* multipliers, Visit visit) const {
     algebra.each_column(
         multipliers, [&](int j, const Product<Real>& pull) GPUPROJ_LAMBDA { visit(j, pull.sum); });
-    algebra.each(algebra.m,
-                 [&](int i) GPUPROJ_LAMBDA { visit(algebra.n + i, Real(0) - multipliers[i]); });
+    for (int first = algebra.n; first < length(); first += algebra.m) {
+      algebra.each(algebra.m,
+                   [&](int i) GPUPROJ_LAMBDA { visit(first + i, Real(0) - multipliers[i]); });
+    }
   }
 
   const Algebra& algebra;
+  const bool is_soft;
 };
 
 }  // namespace gpuproj

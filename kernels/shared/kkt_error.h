@@ -17,6 +17,32 @@ GPUPROJ_INLINE Real row_target(Real multiplier, Real activity, Real lower, Real 
                 choose(multiplier < zero, upper, clip(activity, lower, upper)));
 }
 
+template <class Real>
+struct Range {
+  Real lower, upper;
+};
+
+// A soft row's multiplier stays within its penalty. Once that is spent, the bound gives way.
+template <class Real>
+GPUPROJ_INLINE Range<Real> give_way(Real multiplier, Real activity, Range<Real> row, Real penalty) {
+  return {choose(multiplier >= penalty, smaller(row.lower, activity), row.lower),
+          choose(multiplier + penalty <= Real(0), larger(row.upper, activity), row.upper)};
+}
+
+// The bounds that row i of a point is judged by.
+template <class Real, class Point>
+GPUPROJ_INLINE Range<Real> row_range(const Point& point, int i, Real multiplier, Real activity) {
+  const Range<Real> row{point.row_lower[i], point.row_upper[i]};
+  return point.is_soft() ? give_way(multiplier, activity, row, Real(point.penalty[i])) : row;
+}
+
+template <class Real, class Point>
+GPUPROJ_INLINE Real within_penalty(const Point& point, int i, Real multiplier) {
+  if (!point.is_soft()) return multiplier;
+  const Real penalty = point.penalty[i];
+  return clip(multiplier, Real(0) - penalty, penalty);
+}
+
 // A slack row adds nothing to the denominator.
 template <class Real>
 GPUPROJ_INLINE Real active_terms(Real multiplier, Real activity, Real terms, Real lower,

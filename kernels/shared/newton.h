@@ -73,7 +73,7 @@ class Newton {
     });
     RowError<Real> rows = no_row_error(Real(point_.size));
     algebra_.each_row(x_, [&](int i, const Product<Real>& activity) GPUPROJ_LAMBDA {
-      const Real lower = point_.row_lower[i], upper = point_.row_upper[i];
+      const auto [lower, upper] = row_range(point_, i, multipliers_[i], activity.sum);
       gradient_[i] = row_target(multipliers_[i], activity.sum, lower, upper) - activity.sum;
       move_[i] = add_row(rows, multipliers_[i], activity.sum, activity.terms, lower, upper,
                          point_.to_given(i), point_.to_unit(i), Real(tolerance));
@@ -95,7 +95,7 @@ class Newton {
       step =
           choose(trial.is_good(), step, turn < kMostTrials ? step * trial.shortening() : Real(0));
     }
-    algebra_.each(algebra_.m, [&](int i) GPUPROJ_LAMBDA { multipliers_[i] += move_[i]; });
+    algebra_.each(algebra_.m, [&](int i) GPUPROJ_LAMBDA { multipliers_[i] = moved(i); });
     algebra_.each(algebra_.n, [&](int j) GPUPROJ_LAMBDA { unclipped_[j] += pull_[j]; });
   }
 
@@ -111,20 +111,37 @@ class Newton {
     return point_.row_lower[i] < point_.row_upper[i];
   }
 
+  GPUPROJ_MEMBER auto is_out(int i) const {
+    const auto is_slack = (lean(i) == Real(0)) & is_inequality(i);
+    if (!point_.is_soft()) return is_slack;
+    return is_slack |
+           ((magnitude(multipliers_[i]) >= point_.penalty[i]) & (gradient_[i] == Real(0)));
+  }
+
+  // A multiplier that reaches its penalty takes that exactly.
+  GPUPROJ_MEMBER Real moved(int i) const {
+    const Real multiplier = multipliers_[i], move = move_[i], sum = multiplier + move;
+    if (!point_.is_soft()) return sum;
+    const Real most = point_.penalty[i], least = Real(0) - most;
+    return choose(move >= most - multiplier, most,
+                  choose(move <= least - multiplier, least, clip(sum, least, most)));
+  }
+
   GPUPROJ_MEMBER void find_direction(const Real& shift) const {
     Real *const weights = pull_, *const diagonal = move_;
     algebra_.each(algebra_.n, [&](int j) GPUPROJ_LAMBDA {
       weights[j] = choose((x_[j] > point_.lower[j]) & (x_[j] < point_.upper[j]), Real(1), Real(0));
     });
     algebra_.each(algebra_.m, [&](int i) GPUPROJ_LAMBDA {
-      diagonal[i] = choose((lean(i) == Real(0)) & is_inequality(i), Real(kOut), shift);
+      diagonal[i] = choose(is_out(i), Real(kOut), shift);
       direction_[i] = gradient_[i];
     });
     factor_.factorize(weights, diagonal);
     factor_.solve(direction_);
   }
 
-  // Sets the move and its pull, along the path on which an inequality's multiplier stops at zero.
+  // Sets the move and its pull, along the path on which a multiplier stops at its penalty, and an
+  // inequality's at zero.
   GPUPROJ_MEMBER Trial<Real> propose(const Real& step) const {
     const Real zero(0);
     Trial<Real> trial{zero, zero, zero};
@@ -132,7 +149,12 @@ class Newton {
       const Real full = step * direction_[i], to_zero = zero - multipliers_[i], side = lean(i);
       const Real stopped = choose(side > zero, larger(full, to_zero),
                                   choose(side < zero, smaller(full, to_zero), zero));
-      const Real move = move_[i] = choose(is_inequality(i), stopped, full);
+      Real move = choose(is_inequality(i), stopped, full);
+      if (point_.is_soft()) {
+        const Real penalty = point_.penalty[i];
+        move = clip(move, to_zero - penalty, to_zero + penalty);
+      }
+      move_[i] = move;
       trial.slope += move * gradient_[i];
       trial.length += move * move;
     });

@@ -13,6 +13,7 @@ namespace gpuproj {
 //   activity(i, x)           row i times x
 //   inverse_norm(i)          of row i
 //   weight(j), inverse_weight(j)
+//   has_metric, metric       as `invert_factor` keeps it; the weights are then its diagonal
 //   load_normal(index, out)  row `index`, or for m + j the unit vector j; anything for -1
 // `Memory` is a pointer to `small_active_set_entries(n)` Reals, or acts like one.
 template <class Real, class Point, class Memory>
@@ -24,6 +25,7 @@ class SmallActiveSet {
         n_(point.n),
         normal_(memory + n_),
         move_(memory + 2 * n_),
+        weighed_(memory + (9 + 2 * n_) * n_),
         indices_(memory + 3 * n_),
         forces_(memory + 4 * n_),
         shares_(memory + 5 * n_),
@@ -104,18 +106,52 @@ class SmallActiveSet {
     for (int j = 0; j < n_; ++j) normal_[j] = choose(is_live > zero, factor_ * normal_[j], zero);
   }
 
-  GPUPROJ_MEMBER Real dot(Memory a, Memory b) const {
+  GPUPROJ_MEMBER Real dot(Memory a, Memory b) const { return dot(a, b, n_); }
+
+  GPUPROJ_MEMBER static Real dot(Memory a, Memory b, int count) {
     Real even(0), odd(0);
     int j = 0;
-    for (; j + 1 < n_; j += 2) {
+    for (; j + 1 < count; j += 2) {
       even += a[j] * b[j];
       odd += a[j + 1] * b[j + 1];
     }
-    return j < n_ ? even + odd + a[j] * b[j] : even + odd;
+    return j < count ? even + odd + a[j] * b[j] : even + odd;
   }
 
   GPUPROJ_MEMBER void add_to(Memory sum, const Real& factor, Memory vector) const {
     for (int j = 0; j < n_; ++j) sum[j] += factor * vector[j];
+  }
+
+  // From a move to the force that it takes, in `weighed_`.
+  GPUPROJ_MEMBER void weigh(Memory move) const {
+    for (int j = 0; j < n_; ++j) weighed_[j] = move[j] * point_.weight(j);
+    for (int i = 0; i < n_ && point_.has_metric; ++i) {
+      const Memory row = point_.metric + i * n_;
+      const Real own = move[i];
+      weighed_[i] += dot(row + (i + 1), move + (i + 1), n_ - i - 1);
+      for (int j = i + 1; j < n_; ++j) weighed_[j] += own * row[j];
+    }
+  }
+
+  // From a force to its move, in place. Returns the product of the two.
+  GPUPROJ_MEMBER Real unweigh(Memory vector) const {
+    Real product(0);
+    if (!point_.has_metric) {
+      for (int j = 0; j < n_; ++j) {
+        const Real force = vector[j];
+        product += force * (vector[j] = force * point_.inverse_weight(j));
+      }
+      return product;
+    }
+    for (int i = 0; i < n_; ++i) weighed_[i] = dot(point_.metric + i * n_, vector, i + 1);
+    for (int i = 0; i < n_; ++i) {
+      const Memory row = point_.metric + i * n_;
+      const Real own = weighed_[i];
+      product += own * own;
+      for (int j = 0; j < i; ++j) vector[j] += own * row[j];
+      vector[i] = own * row[i];
+    }
+    return product;
   }
 
   GPUPROJ_MEMBER void open_slot() {
@@ -157,13 +193,9 @@ class SmallActiveSet {
       vacancy = choose(indices_[k] < zero, Real(k), vacancy);
     }
     if (slots_ < n_) vacancy = choose(vacancy < zero, Real(slots_), vacancy);
-    Real pivot(0), length(0);
-    for (int j = 0; j < n_; ++j) {
-      const Real weight = point_.inverse_weight(j);
-      pivot += weight * move_[j] * move_[j];
-      length += weight * normal_[j] * normal_[j];
-      move_[j] = weight * move_[j];
-    }
+    Real length(0);
+    for (int j = 0; j < n_; ++j) length += point_.inverse_weight(j) * normal_[j] * normal_[j];
+    const Real pivot = unweigh(move_);
     const auto is_independent =
         (pivot > Real(1e-14) * length) & (vacancy >= zero) & (is_live > zero);
     const Real inverse = choose(is_independent, one / pivot, zero);
@@ -185,7 +217,6 @@ class SmallActiveSet {
   GPUPROJ_MEMBER void update(const Real& added, const Real& dropped, Real inverse) {
     const Real zero(0), one(1);
     const auto drops = dropped >= zero;
-    const Memory weighed = normal_ + (8 + 2 * n_) * n_;
     if (any(drops)) {
       for (int k = 0; k < slots_; ++k) {
         const auto is_it = dropped == Real(k);
@@ -193,14 +224,14 @@ class SmallActiveSet {
         for (int j = 0; j < n_; ++j)
           move_[j] = choose(is_it, Real(duals_[k * n_ + j]), Real(move_[j]));
       }
-      for (int j = 0; j < n_; ++j) weighed[j] = move_[j] * point_.weight(j);
-      inverse = choose(drops, one / dot(weighed, move_), inverse);
+      weigh(move_);
+      inverse = choose(drops, one / dot(weighed_, move_), inverse);
     }
     for (int k = 0; k < slots_; ++k) {
       const Memory dual = duals_ + k * n_;
       const auto is_added = added == Real(k), is_dropped = dropped == Real(k);
       Real share = choose(is_added, zero - one, Real(shares_[k]));
-      if (any(drops)) share = choose(drops, dot(dual, weighed), share);
+      if (any(drops)) share = choose(drops, dot(dual, weighed_), share);
       add_to(dual, zero - share * inverse, move_);
       if (!any(is_added | is_dropped)) continue;
       for (int j = 0; j < n_; ++j) {
@@ -223,19 +254,17 @@ class SmallActiveSet {
     for (int j = 0; j < n_; ++j) move_[j] = Real(0);
     for (int k = 0; k < slots_; ++k)
       add_to(move_, targets_[k] - dot(normals_ + k * n_, x), duals_ + k * n_);
-    for (int j = 0; j < n_; ++j) {
-      x[j] += move_[j];
-      move_[j] = move_[j] * point_.weight(j);
-    }
+    for (int j = 0; j < n_; ++j) x[j] += move_[j];
+    weigh(move_);
     for (int k = 0; k < slots_; ++k) {
-      const Real force = forces_[k] + dot(duals_ + k * n_, move_);
+      const Real force = forces_[k] + dot(duals_ + k * n_, weighed_);
       forces_[k] = choose(is_inequality_[k] > Real(0), larger(force, Real(0)), force);
     }
   }
 
   const Point& point_;
   const int n_;
-  const Memory normal_, move_;
+  const Memory normal_, move_, weighed_;
   const Memory indices_, forces_, shares_, targets_, factors_, is_inequality_, normals_,
       duals_;  // by slot
   int slots_ = 0;

@@ -16,8 +16,10 @@ GPUPROJ_INLINE Real prox(Real multiplier, Real activity, Real lower, Real upper,
 }
 
 // A start from elsewhere may lean on a bound that this point does not have.
-GPUPROJ_INLINE double admissible(double multiplier, double lower, double upper) {
-  return magnitude(multiplier * (multiplier > 0 ? lower : upper)) < 1e300 ? multiplier : 0;
+GPUPROJ_INLINE double admissible(double multiplier, double lower, double upper,
+                                 double penalty = infinity()) {
+  const bool has_bound = magnitude(multiplier * (multiplier > 0 ? lower : upper)) < 1e300;
+  return has_bound ? clip(multiplier, -penalty, penalty) : 0;
 }
 
 template <class Real>

@@ -89,3 +89,21 @@ def test_own_matrices_a_metric_and_starts():
         assert np.allclose(result.x.compute(), expected.x)
     shared = gpuproj.dask.project(batch, P, A=da.from_array(A[0], 2))
     assert np.allclose(shared.x.compute(), gpuproj.project(Y, P, A=A[0]).x)
+
+
+def test_terms_for_each_point_and_lazy_shared_ones():
+    rng, (m, n) = np.random.default_rng(0), P.shape
+    weights, penalty = rng.uniform(0.5, 2, Y.shape), rng.random((len(Y), m))
+    metric = weights[..., None] * np.eye(n) + 0.01
+    for terms in (
+        {"weights": weights, "penalty": penalty},
+        {"metric": metric},
+        {"weights": weights[0]},
+        {"metric": metric[0], "penalty": penalty[0]},
+    ):
+        known = gpuproj.project(Y, P, **terms).x
+        for convert in (np.asarray, da.from_array):
+            own = {name: convert(each) for name, each in terms.items()}
+            assert_allclose(
+                gpuproj.dask.project(da.from_array(Y, (100, -1)), P, **own).x, known, atol=1e-7
+            )

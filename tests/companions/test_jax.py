@@ -169,3 +169,41 @@ for kind in (AxisType.Auto, AxisType.Explicit):
 def test_gradients_under_a_mesh_and_shard_map():
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}
     subprocess.run([sys.executable, "-c", SHARDED], env=environment, check=True)
+
+
+@pytest.mark.parametrize("kind", ["weights penalty", "metric penalty A", "metric entries"])
+def test_check_grads_of_terms_and_multipliers(kind):
+    rng = np.random.default_rng(0)
+    P = gpuproj.Polyhedron(rng.normal(size=(3, 5)), -0.1, [0.2, 0.2, -0.1], -0.9, 0.8)
+    f = gpuproj.jax.projection(P, tol=1e-12)
+    makers = {
+        "weights": ((2, 5), jnp.exp),
+        "metric": ((2, 5, 5), lambda B: B @ B.mT / 5 + 0.2 * jnp.eye(5)),
+        "penalty": ((3,), lambda p: 0.1 * jnp.exp(p)),
+        "A": ((2, 3, 5), jnp.asarray),
+        "entries": ((15,), jnp.asarray),
+    }
+
+    def function(y, *free):
+        terms = {k: makers[k][1](each) for k, each in zip(kind.split(), free, strict=True)}
+        return f(y, return_multipliers=True, **terms)
+
+    arguments = rng.normal(size=(2, 5)), *(rng.normal(size=makers[k][0]) for k in kind.split())
+    with jax.enable_x64():
+        check_grads(function, arguments, order=1 + (kind != "metric entries"), eps=1e-6)
+        axes = [0 if len(each) == 2 else None for each in arguments]
+        assert_allclose(jax.vmap(function, axes)(*arguments)[0], function(*arguments)[0])
+
+
+def test_a_sparse_matrix_and_the_order_of_the_results():
+    from jax.experimental import sparse
+
+    dense = BIRKHOFF.A.toarray()
+    known = gpuproj.project(Y, BIRKHOFF).x
+    for A in (sparse.BCOO.fromdense(dense, nse=40), sparse.BCSR.fromdense(dense)):
+        P = gpuproj.Polyhedron(A, 1, 1, lower=0)
+        f = gpuproj.jax.projection(P)
+        x, multipliers, status = f(Y, A=A, return_status=True, return_multipliers=True)
+        assert (multipliers.shape, status.shape) == ((5, 8), (5,))
+        for found in (x, gpuproj.project(Y, P).x, gpuproj.project(Y, P, A=A).x):
+            assert_allclose(found, known, atol=1e-6)

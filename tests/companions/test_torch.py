@@ -304,3 +304,102 @@ def test_an_eager_step_plans_nothing_and_skips_the_dispatcher(monkeypatch):
 def test_a_batch_of_cotangents(layer, y):
     jacobian = torch.autograd.functional.jacobian
     assert_close(jacobian(layer, y, vectorize=True), jacobian(layer, y))
+
+
+def with_terms(kind, **options):
+    """A function of y and of free parameters for those terms, and its arguments."""
+    P = gpuproj.Polyhedron(draw(3, 5).detach(), -0.1, [0.2, 0.2, -0.1], -0.9, 0.8)
+    layer = gpuproj.torch.Projection(P, tol=1e-12)
+    makers = {
+        "weights": ((2, 5), torch.exp),
+        "zeros": ((5,), lambda w: w.exp() * torch.tensor([1, 0, 1, 1, 1])),
+        "metric": ((2, 5, 5), lambda B: B @ B.mT / 5 + 0.2 * torch.eye(5)),
+        "shared_metric": ((5, 5), lambda B: B @ B.mT / 5 + 0.2 * torch.eye(5)),
+        "penalty": ((2, 3), lambda p: 0.1 * p.exp()),
+        "A": ((2, 3, 5), lambda A: A),
+        "entries": ((15,), lambda entries: entries),
+    }
+    names = {"zeros": "weights", "shared_metric": "metric"}
+
+    def function(y, *free):
+        terms = zip(kind.split(), free, strict=True)
+        return layer(y, **{names.get(k, k): makers[k][1](each) for k, each in terms}, **options)
+
+    return function, (draw(1, 2, 5), *(draw(*makers[name][0]) for name in kind.split()))
+
+
+@pytest.mark.parametrize(
+    "kind",
+    [
+        "weights",
+        "zeros",
+        "metric",
+        "shared_metric",
+        "penalty",
+        "weights penalty A",
+        "metric penalty entries",
+    ],
+)
+def test_gradcheck_of_terms_and_multipliers(kind):
+    function, arguments = with_terms(kind, return_multipliers=True)
+    assert torch.autograd.gradcheck(
+        function, arguments, check_forward_ad=True, check_batched_grad=True
+    )
+    assert torch.autograd.gradgradcheck(
+        function, arguments, check_fwd_over_rev=True, fast_mode=True
+    )
+
+
+def test_gradcheck_of_helpers_that_are_not_unique():
+    layer = gpuproj.torch.Projection(
+        gpuproj.Polyhedron([[1, 1, 2, 0], [1, 0, 0, 1]], 1, 1), weights=[1, 0, 0, 2]
+    )
+    assert torch.autograd.gradcheck(layer, draw(3, 4), eps=1e-3, check_forward_ad=True)
+
+
+@pytest.mark.parametrize("kind", ["weights penalty", "metric penalty A"])
+def test_terms_under_transforms(kind):
+    function, arguments = with_terms(kind)
+    places = tuple(range(len(arguments)))
+    known = torch.autograd.functional.jacobian(function, arguments)
+    assert_close(torch.func.jacfwd(function, places)(*arguments), known)
+    assert_close(torch.func.jacrev(function, places)(*arguments), known)
+    unbatched = arguments[0][0], *arguments[1:]
+    assert_close(torch.func.vmap(function)(*unbatched), function(*unbatched))
+    compiled = torch.compile(function, backend="aot_eager", fullgraph=True)
+    assert_close(
+        *(
+            torch.autograd.grad(each(*arguments).square().sum(), arguments)
+            for each in (compiled, function)
+        )
+    )
+
+
+@pytest.mark.parametrize("norm", ["weights", "metric"])
+def test_a_sample_with_a_bad_norm_adds_nothing_to_shared_gradients(norm):
+    layer = gpuproj.torch.Projection(gpuproj.Polyhedron([[1, 1, 1]], 1, 1, lower=0))
+    y, penalty = draw(3), torch.tensor([0.05], dtype=torch.float64, requires_grad=True)
+    own = torch.tensor([[1.0, 2, 3], [1, torch.nan, 3]])
+    own = own if norm == "weights" else own.diag_embed()
+    with pytest.warns(gpuproj.UnsolvedWarning):
+        x, multipliers, status = layer(
+            y, penalty=penalty, return_multipliers=True, return_status=True, **{norm: own}
+        )
+    assert (status.tolist(), multipliers.shape) == ([0, 2], (2, 1))
+    alone = layer(y, penalty=penalty, **{norm: own[0]})
+    assert_close(*(torch.autograd.grad(each.sum(), (y, penalty)) for each in (x[0], alone)))
+
+
+@pytest.mark.filterwarnings("ignore:Sparse")
+@pytest.mark.parametrize("layout", [torch.sparse_coo, torch.sparse_csr])
+def test_a_sparse_matrix(layout):
+    dense, y = draw(3, 6).detach().relu(), draw(4, 6)
+    A = dense.to_sparse(layout=layout).requires_grad_()
+    P = gpuproj.Polyhedron(A.detach(), 0.5, 0.5)
+    known = gpuproj.project(y, gpuproj.Polyhedron(dense, 0.5, 0.5)).x
+    x = gpuproj.torch.Projection(P)(y, A=A)
+    for found in (gpuproj.project(y, P).x, gpuproj.project(y, P, A=A).x, x):
+        assert_close(found, known)
+    x.sum().backward()
+    gpuproj.torch.Projection(P)(y, A=dense.requires_grad_()).sum().backward()
+    assert_close(A.grad.to_dense() * (dense > 0), dense.grad * (dense > 0))

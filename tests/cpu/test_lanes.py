@@ -40,7 +40,7 @@ def test_the_certificate_measures_wrong_answers(kernels):
     expected[:3] = np.inf
 
     model, errors = Model(P._matrix, P._bounds, weights), np.empty((2, 21))
-    given = _native.Given(model.problem, Y, *P._bounds, None, None)
+    given = _native.Given(model.problem, Y, *P._bounds, *[None] * 5)
     given.errors(x, multipliers, model.inverse_weights, errors, None)
     assert_allclose(errors[1], expected, rtol=1e-9)
 

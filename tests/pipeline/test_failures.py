@@ -161,7 +161,7 @@ BAD_CALLS = [
     ({"upper": np.ones((5, 3))}, ValueError, "upper has shape .* does not broadcast"),
     ({"warm_start": np.ones((2, 3))}, ValueError, "warm_start must have shape"),
     ({"warm_start": np.ones((4, 2, 1))}, ValueError, "warm_start has shape"),
-    ({"weights": [1, 0, 1]}, ValueError, r"weights\[1\]"),
+    ({"weights": [1, -1, 1]}, ValueError, r"weights\[1\]"),
     ({"tol": 0}, ValueError, "tol"),
     ({"tol": "tight"}, TypeError, "tol"),
     ({"workers": 0}, ValueError, "workers"),

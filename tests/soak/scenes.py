@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
+from soak.terms import with_terms
 from truth import SIDES
 
 from gpuproj import Polyhedron
@@ -127,10 +128,14 @@ class Planted:
     held_rows: np.ndarray
     held_columns: np.ndarray
     kind: str  # where it is "smooth", x has a derivative, and y is near enough to show it
+    multipliers: np.ndarray
+    pushes: np.ndarray
+    factor: np.ndarray  # of the first point's norm: its weights' roots, or L where it is L L'
 
 
 class Scene:
-    def __init__(self, seed, family=None):
+    def __init__(self, seed, family=None, has_terms=False):
+        """With `has_terms`, calls bring weights, metrics and penalties of their own."""
         self.rng = rng = np.random.default_rng(seed)
         kinds = (*FAMILIES, *OFTEN)
         self.family = family or (blocks if seed % 97 == 96 else kinds[seed % len(kinds)])
@@ -145,6 +150,7 @@ class Scene:
             self._extreme(value, k % 2) if side is None else side + np.zeros(value.shape[1])
             for k, (side, value) in enumerate(zip(sides, values, strict=True))
         ]
+        self.has_terms = has_terms
         self.polyhedron = Polyhedron(self.A, *self.sides)
         bits = rng.choice([0, 0, 0, 2, 10])
         self.weights = 2.0 ** rng.integers(-bits, bits + 1, self.A.shape[1]) if bits else None
@@ -154,7 +160,8 @@ class Scene:
         if self.rng.random() < 0.5:
             ways[:] = ways[0]
         for X, way in zip(np.split(self.X, self.counts.cumsum()[:-1]), ways, strict=True):
-            yield self._plant(*getattr(self, f"_{way}")(X.copy()))
+            planted = self._plant(*getattr(self, f"_{way}")(X.copy()))
+            yield with_terms(self, planted) if self.has_terms else planted
 
     def _extreme(self, values, is_upper):
         found = values.max(axis=0) if is_upper else values.min(axis=0)
@@ -203,17 +210,32 @@ class Scene:
         if kind == "far" and self.weights is None:
             multipliers *= np.where(rng.random(multipliers.shape) < 0.3, 2.0 ** rng.integers(21), 1)
         own = {name: side for name, side in zip(SIDES, sides, strict=True) if side.ndim == 2}
-        return Planted(X - multipliers @ A / weights - pushes, own, X, *held, kind)
+        return Planted(
+            X - multipliers @ A / weights - pushes,
+            own,
+            X,
+            *held,
+            kind,
+            multipliers,
+            pushes,
+            np.sqrt(weights),
+        )
 
-    def gradient(self, planted, point, cotangent):
-        """By an SVD of the planted face."""
-        roots = np.ones(len(cotangent)) if self.weights is None else np.sqrt(self.weights)
-        free = ~planted.held_columns[point]
-        face = (self.A[planted.held_rows[point]].toarray() / roots)[:, free]
-        found, force = np.zeros(len(roots)), (cotangent / roots)[free]
-        if face.size:
-            _, values, basis = np.linalg.svd(face, full_matrices=False)
-            basis = basis[values > 1e-13 * values[0]]
-            force = force - force @ basis.T @ basis
-        found[free] = force
+    def gradient(self, planted, cotangent):
+        """That of the first point, by an SVD of its planted face."""
+        roots, free = planted.factor, ~planted.held_columns[0]
+        face = self.A[planted.held_rows[0]].toarray()
+        if roots.ndim == 2:
+            face = np.linalg.solve(roots, np.vstack([face, np.eye(len(free))[~free]]).T).T
+            return roots @ along(face, np.linalg.solve(roots, cotangent))
+        found = np.zeros(len(roots))
+        found[free] = along((face / roots)[:, free], (cotangent / roots)[free])
         return found * roots
+
+
+def along(face, force):
+    if not face.size:
+        return force
+    _, values, basis = np.linalg.svd(face, full_matrices=False)
+    basis = basis[values > 1e-13 * values[0]]
+    return force - force @ basis.T @ basis

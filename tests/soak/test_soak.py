@@ -32,7 +32,7 @@ def play(scene, device):
         reached |= {*last.stats.stage, last.stats.route}
         if call.kind == "smooth" and scene.family is not scenes.blocks:
             cotangent = scene.rng.normal(size=call.X.shape)
-            found, known = projector.vjp(last, cotangent).y, scene.gradient(call, 0, cotangent[0])
+            found, known = projector.vjp(last, cotangent).y, scene.gradient(call, cotangent[0])
             assert_allclose(found[0], known, atol=1e-6 * abs(known).max(initial=1), err_msg=where)
             assert np.isfinite(found).all(), where
     return reached
@@ -49,6 +49,17 @@ def test_planted_answers_on_a_gpu(gpu, seed, request):
     if seed % 2:
         request.getfixturevalue("routes_only")
     play(scenes.Scene(seed), gpu)
+
+
+@pytest.mark.parametrize("seed", range(FIRST, LAST))
+@pytest.mark.parametrize("device", ["cpu", "routes"], indirect=True)
+def test_planted_answers_with_terms(device, seed):
+    play(scenes.Scene(seed, has_terms=True), device)
+
+
+@pytest.mark.parametrize("seed", GPU_SEEDS)
+def test_planted_answers_with_terms_on_a_gpu(gpu, seed):
+    play(scenes.Scene(seed, has_terms=True), gpu)
 
 
 def test_the_scenes_reach_every_route(request):

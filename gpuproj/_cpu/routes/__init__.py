@@ -1,5 +1,7 @@
 """The ways to solve a reduced problem, and the one place that chooses among them."""
 
+from collections.abc import Callable
+
 from gpuproj._cpu.routes.closed_forms import box_route, chains_route, disjoint_rows_route
 from gpuproj._cpu.routes.dense import dense_route
 from gpuproj._cpu.routes.fallback import WithFallback
@@ -12,6 +14,7 @@ from gpuproj._cpu.routes.multilevel import (
 )
 from gpuproj._cpu.routes.route import Route
 from gpuproj._cpu.routes.scales import WithOneScale
+from gpuproj._prepare.reduction import Model
 from gpuproj._prepare.rows import Rows
 
 
@@ -26,6 +29,24 @@ def choose_route(rows: Rows) -> Route:
         if max(map(len, groups)) <= 0.75 * rows.matrix.m:
             return MultilevelRoute(rows, groups, choose_route, top=None)
     return WithOneScale(GeneralRoute(rows), rows)
+
+
+def chooser_for(model: Model) -> Callable[[Rows], Route]:
+    if "penalty" in model.own:
+        return route_for_soft_rows
+    if model.is_pattern:
+        return route_for_own_matrices
+    return route_for_own_weights if model.has_own_matrices else choose_route
+
+
+def route_for_soft_rows(rows: Rows) -> Route:
+    return box_route(rows) or WithOneScale(GeneralRoute(rows), rows)
+
+
+def route_for_own_weights(rows: Rows) -> Route:
+    """They change the entries, but not their signs."""
+    special = box_route(rows) or chains_route(rows)
+    return WithFallback(special, rows) if special else route_for_own_matrices(rows)
 
 
 def route_for_own_matrices(rows: Rows) -> Route:

@@ -95,8 +95,11 @@ class WithOneScale:
         arrays, is_pending = work.arrays, (work.arrays.outcome == PENDING)[:, None]
         with np.errstate(over="ignore"):  # a bound that far away is as good as none
             bounds = Bounds(*map(np.multiply, arrays.bounds, [by_row] * 2 + [by_column] * 2))
+            penalty = None if arrays.penalty is None else arrays.penalty * by_row
         y, x, starts = arrays.y * by_column, np.zeros_like(arrays.x), arrays.multipliers * by_row
-        part = work.with_arrays(self._problem, y=y, bounds=bounds, x=x, multipliers=starts)
+        part = work.with_arrays(
+            self._problem, y=y, bounds=bounds, x=x, multipliers=starts, penalty=penalty
+        )
         memory = self._route.solve(part, memory)
         np.divide(x, by_column, out=arrays.x, where=is_pending)
         np.divide(starts, by_row, out=arrays.multipliers, where=is_pending)

@@ -110,8 +110,9 @@ struct Bound {
 template <class Real>
 struct PointView {
   GPUPROJ_MEMBER Real inverse_weight(int j) const {
-    return Real(inverse_weights ? inverse_weights[j] : 1);
+    return inverse_weights.own || inverse_weights.shared ? inverse_weights[j] : Real(1);
   }
+  GPUPROJ_MEMBER bool is_soft() const { return penalty; }
   GPUPROJ_MEMBER Real to_given(int i) const { return Real(given_weights[i]); }
   GPUPROJ_MEMBER Real to_unit(int i) const { return Real(unit_weights[i]); }
 
@@ -119,7 +120,8 @@ struct PointView {
   const Real* y;
   Bound<Real> row_lower, row_upper, lower, upper;
   const double *given_weights, *unit_weights;  // of the rows
-  const double* inverse_weights = nullptr;
+  const Real* penalty = nullptr;
+  Bound<Real> inverse_weights{nullptr};
 };
 
 }  // namespace gpuproj

@@ -1,5 +1,6 @@
 #include "cpu/base/given.h"
 
+#include <cfloat>
 #include <cmath>
 
 #include "cpu/base/vectorized.h"
@@ -25,6 +26,18 @@ GPUPROJ_VECTORIZED bool admit_values(const double* lower, const double* upper, i
     faults += !((lower[k] <= upper[k]) & (lower[k] < kInfinity) & (upper[k] > -kInfinity));
   }
   return faults == 0;
+}
+
+GPUPROJ_VECTORIZED bool lie_within(const double* values, int count, double least, double most) {
+  long faults = 0;
+#pragma omp simd reduction(+ : faults)
+  for (int k = 0; k < count; ++k) faults += !((values[k] >= least) & (values[k] <= most));
+  return faults == 0;
+}
+
+GPUPROJ_VECTORIZED void invert(const double* values, std::ptrdiff_t stride, int count,
+                               double* out) {
+  for (int k = 0; k < count; ++k) out[k] = 1 / values[k * stride];
 }
 
 const double* read_bound(const Input& input, int point, int width, std::vector<double>& room) {
@@ -63,6 +76,14 @@ void GivenPoint::read(const Given& given, const Problem& problem, int point) {
   read_box(given, problem, point);
   entries = given.entries.read(point, problem.rows.entries(), room_[5]);
   size = larger(largest_magnitude(y, n), std::numeric_limits<double>::min());
+  weights = given.weights.read(point, n, room_[6]);
+  metric = given.metric.data ? given.metric.read(point, n * n, room_[7]) : nullptr;
+  penalty = read_bound(given.penalty, point, m, room_[8]);
+  inverse_weights = nullptr;
+  if (!weights && !metric) return;
+  room_[9].resize(n);
+  invert(metric ? metric : weights, metric ? n + 1 : 1, n, room_[9].data());
+  inverse_weights = room_[9].data();
 }
 
 void GivenPoint::read_box(const Given& given, const Problem& problem, int point) {
@@ -73,7 +94,9 @@ void GivenPoint::read_box(const Given& given, const Problem& problem, int point)
 bool GivenPoint::is_valid(const Problem& problem, bool checks_rows, bool checks_columns) const {
   return size < kInfinity && (!checks_rows || admit_values(row_lower, row_upper, problem.m())) &&
          (!checks_columns || admit_values(lower, upper, problem.n())) &&
-         (!entries || largest_magnitude(entries, problem.rows.entries()) < kInfinity);
+         (!entries || largest_magnitude(entries, problem.rows.entries()) < kInfinity) &&
+         (!weights || lie_within(weights, problem.n(), DBL_MIN, DBL_MAX)) &&
+         (!penalty || lie_within(penalty, problem.m(), 0, kInfinity));
 }
 
 GPUPROJ_VECTORIZED void round_within(const double* x, const double* lower, const double* upper,

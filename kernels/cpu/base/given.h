@@ -21,7 +21,8 @@ struct Given {
   int count;
   // A bound that all points share is float64, with its infinities already in place.
   Input y, row_lower, row_upper, lower, upper;
-  Input entries, start;  // either may be null
+  Input entries, start;            // these may be null
+  Input weights, metric, penalty;  // and these. The first two replace the projector's norm
 };
 
 // Where the answers go. The statuses mirror gpuproj.Status.
@@ -47,14 +48,17 @@ class GivenPoint {
   void read(const Given& given, const Problem& problem, int point);
   void read_box(const Given& given, const Problem& problem,
                 int point);  // `lower` and `upper` alone
-  // Whether y and the entries are finite, and all bounds admit a value.
+  // Whether y and the entries are finite, all bounds admit a value, the weights are positive and
+  // finite, and no penalty is negative.
   bool is_valid(const Problem& problem, bool checks_rows, bool checks_columns) const;
 
   const double *y, *row_lower, *row_upper, *lower, *upper, *entries;
+  const double *weights, *metric, *penalty;
+  const double* inverse_weights;  // of its own weights or its metric's diagonal, or else null
   double size;  // the largest magnitude in y, but above zero; infinite if y has a NaN
 
  private:
-  std::vector<double> room_[6];
+  std::vector<double> room_[10];
 };
 
 // The largest magnitude, which is infinite where there is a NaN.

@@ -35,9 +35,11 @@ class LaneMatrix : public Algebra<Pack> {
 };
 
 // `sides` are the four bounds. One with a stride gets room in `own_bounds`, for the caller to fill.
+// So does the penalty, in `own_penalty`.
 struct LanePoints : PointView<Pack> {
-  LanePoints(const Problem& problem, const PerPoint<const double> (&sides)[4])
-      : own_y(problem.n(), Pack(0)) {
+  LanePoints(const Problem& problem, const PerPoint<const double> (&sides)[4], bool has_penalty)
+      : own_y(problem.n(), Pack(0)), own_penalty(has_penalty ? problem.m() : 0, Pack(0)) {
+    if (has_penalty) penalty = own_penalty.data();
     size = Pack(1);
     y = own_y.data();
     given_weights = problem.to_given.data();
@@ -50,7 +52,7 @@ struct LanePoints : PointView<Pack> {
   }
   LanePoints(const LanePoints&) = delete;
 
-  Packs own_y, own_bounds[4];
+  Packs own_y, own_penalty, own_bounds[4];
 };
 
 }  // namespace gpuproj::GPUPROJ_TARGET

@@ -62,6 +62,9 @@ struct Points {
   PerPoint<std::int32_t> counters;
   // Where each point has its own matrix: its values, in the order of the problem's rows.
   PerPoint<const double> entries{nullptr, 0};
+  PerPoint<const double> penalty{nullptr, 0};  // where some rows are soft
+
+  double penalty_of(int point, int i) const { return penalty.data ? penalty[point][i] : kInfinity; }
 
   // The size of y, or of a value that the bounds keep further from zero.
   double extent(int point, int m, int n) const;

@@ -47,6 +47,14 @@ bool Prepared::fits_bounds(const Given& given, int own_sides) const {
       }
     }
   }
+  const Input& penalty = given.penalty;
+  const int m = setting.problem.m();
+  for (int point = 0; penalty.data && point < (penalty.stride ? given.count : 1); ++point) {
+    const double* const own = penalty.read(point, m, room);
+    for (int i = 0; i < m; ++i) {
+      if (!varying_.rows[i] && as_bound(own[i]) != kInfinity) return false;
+    }
+  }
   return true;
 }
 

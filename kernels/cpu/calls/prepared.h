@@ -34,7 +34,7 @@ class Prepared {
 
   Prepared(Setting own, DirectKernel kernel, Stage stage)
       : setting(std::move(own)), kernel_(kernel), stage_(stage) {}
-  // Only the bounds that are `varying` may differ from the polyhedron's.
+  // Only the bounds that are `varying` may differ from the polyhedron's, or be soft.
   Prepared(Setting own, const Reduction& reduction, Varying varying, Route& route,
            std::optional<OrdinaryScale> scale)
       : setting(std::move(own)),

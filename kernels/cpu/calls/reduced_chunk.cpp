@@ -14,23 +14,35 @@ Answers::Status status_of_failure(Outcome outcome) {
                                  : Answers::kInaccurate;
 }
 
+// Whether scaling would change none of them.
+bool are_zero_or_infinite(const std::vector<double>& bounds) {
+  return std::all_of(bounds.begin(), bounds.end(),
+                     [](double each) { return each == 0 || std::isinf(each); });
+}
+
 }  // namespace
 
 ReducedChunk::ReducedChunk(const Problem& problem, const Given& chunk, const Reduction& mapping,
                            int own_sides, PerPoint<std::int32_t> counters)
     : given_problem(problem), given(chunk), reduction(mapping), outcomes_(chunk.count) {
   const std::ptrdiff_t count = given.count, m = reduction.problem.m(), n = reduction.problem.n();
-  const std::ptrdiff_t entries = given.entries.data ? reduction.problem.rows.entries() : 0;
-  if (entries) own_sides |= 3;  // each point's own row norms scale them
+  const bool has_weights = given.weights.data, has_matrix = has_weights || given.entries.data;
+  const bool is_soft = given.penalty.data;
+  const std::ptrdiff_t entries = has_matrix ? reduction.problem.rows.entries() : 0;
   const Input* const inputs[] = {&given.row_lower, &given.row_upper, &given.lower, &given.upper};
   const Bounds& usual = reduction.bounds;
   const std::vector<double>* const shared[] = {&usual.row_lower, &usual.row_upper, &usual.lower,
                                                &usual.upper};
   PerPoint<const double>* const sides[] = {&points.row_lower, &points.row_upper, &points.lower,
                                            &points.upper};
-  std::ptrdiff_t size = count * (2 * n + m + 1 + entries);
+  std::ptrdiff_t size =
+      count * ((2 + has_weights) * n + (1 + has_matrix + is_soft) * m + 1 + entries);
   for (int k = 0; k < 4; ++k) {
-    const bool varies = inputs[k]->stride || (entries && k < 2);
+    const bool is_scaled =
+        (k < 2 && given.entries.data) ||
+        (has_weights && (own_sides >> k & 1 || !are_zero_or_infinite(*shared[k])));
+    const bool varies = inputs[k]->stride || is_scaled;
+    own_sides |= is_scaled << k;
     *sides[k] = {shared[k]->data(), varies * (k < 2 ? m : n)};
     if (own_sides >> k & 1) size += (varies ? count : 1) * (k < 2 ? m : n);
   }
@@ -49,9 +61,12 @@ ReducedChunk::ReducedChunk(const Problem& problem, const Given& chunk, const Red
   points.multipliers = {pieces.take(count * m), m};
   points.size = pieces.take(count);
   if (entries) points.entries = {pieces.take(count * entries), entries};
+  if (is_soft) points.penalty = {pieces.take(count * m), m};
+  if (has_weights) scales_.columns = {pieces.take(count * n), n};
+  if (has_matrix) scales_.rows = {pieces.take(count * m), m};
   points.outcome = outcomes_.data();
   points.counters = counters;
-  reduction.reduce(given_problem, given, points, own_sides);
+  reduction.reduce(given_problem, given, points, scales_, own_sides);
 }
 
 int ReducedChunk::deliver(const Lanes& builds, double tol, bool counts_blur,
@@ -81,7 +96,7 @@ int ReducedChunk::deliver(const Lanes& builds, double tol, bool counts_blur,
         std::fill_n(x, n, std::numeric_limits<double>::quiet_NaN());
         std::fill_n(multipliers, m, std::numeric_limits<double>::quiet_NaN());
       } else {
-        reduction.restore(given_problem, each.given, points, point, x, multipliers);
+        reduction.restore(given_problem, each.given, points, scales_, point, x, multipliers);
       }
       if (answers.is_single) {
         round_within(x, each.given.lower, each.given.upper, n,

@@ -23,6 +23,7 @@ class ReducedChunk {
   Points points{};
 
  private:
+  OwnScales scales_{};
   std::unique_ptr<double[]> memory_;
   std::vector<Outcome> outcomes_;
 };

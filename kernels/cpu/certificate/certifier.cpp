@@ -5,6 +5,7 @@
 
 #include "cpu/base/vectorized.h"
 #include "cpu/certificate/lone_error.h"
+#include "shared/dense_metric.h"
 
 namespace gpuproj {
 namespace {
@@ -16,24 +17,55 @@ class LoneCertifier : public Certifier {
 
   void measure(const Candidate* one, int, Errors* errors) override {
     const GivenPoint& given = one->given;
-    const Problem& problem = given.entries ? with_entries(given.entries, !one->origins) : problem_;
-    const PointView<double> point{
-        given.size,      given.y,       {given.row_lower},       {given.row_upper},
-        {given.lower},   {given.upper}, problem.to_given.data(), problem.to_unit.data(),
-        inverse_weights_};
-    const KktError<double> error =
-        kkt_error(Algebra<double>(problem), point, one->x, one->multipliers, room_, one->origins,
-                  one->origin_terms);
+    const double *origins = one->origins, *origin_terms = one->origin_terms;
+    if (given.entries) take_entries(given.entries, !origins && !given.metric);
+    if (given.metric) {
+      take_metric(given, one->x);
+      origins = origins_.data();
+      origin_terms = origins + problem_.n();
+    }
+    const Problem& problem = own_ ? *own_ : problem_;
+    const PointView<double> point{given.size,
+                                  given.y,
+                                  {given.row_lower},
+                                  {given.row_upper},
+                                  {given.lower},
+                                  {given.upper},
+                                  problem.to_given.data(),
+                                  problem.to_unit.data(),
+                                  given.penalty,
+                                  {given.inverse_weights, inverse_weights_}};
+    const KktError<double> error = kkt_error(Algebra<double>(problem), point, one->x,
+                                             one->multipliers, room_, origins, origin_terms);
     *errors = {error.backward, error.whole()};
   }
 
  private:
-  GPUPROJ_VECTORIZED const Problem& with_entries(const double* entries, bool finds_blocks) {
-    const Sparse& rows = problem_.rows;
-    if (!own_) {
-      own_.emplace(problem_);
-      places_ = rows.places_of_transposed(problem_.columns);
+  void copy_problem() {
+    if (own_) return;
+    own_.emplace(problem_);
+    places_ = problem_.rows.places_of_transposed(problem_.columns);
+  }
+
+  // The metric connects variables, as a row does.
+  void take_metric(const GivenPoint& given, const double* x) {
+    const int m = problem_.m(), n = problem_.n();
+    copy_problem();
+    Sparse joined = own_->rows;
+    origins_.resize(2 * n);
+    for (int j = 0; j < n; joined.end_line(), ++j) {
+      const Product<double> origin = origin_in_metric(n, given.metric, x, given.y, j);
+      origins_[j] = origin.sum;
+      origins_[n + j] = origin.terms;
+      for (int k = j; k < n; ++k) joined.push(k, given.metric[j * n + k]);
     }
+    own_->blocks = Blocks(joined);
+    own_->blocks.of_row.resize(m);
+  }
+
+  GPUPROJ_VECTORIZED void take_entries(const double* entries, bool finds_blocks) {
+    const Sparse& rows = problem_.rows;
+    copy_problem();
     // Zeros may split a block, so the blocks are found again whenever those move.
     double* const values = own_->rows.value.data();
     long moved = 0;
@@ -48,14 +80,13 @@ class LoneCertifier : public Certifier {
       const double largest = largest_magnitude(entries + rows.start[i], rows.count(i));
       own_->to_unit[i] = largest > 1e-300 ? 1 / largest : 1;
     }
-    return *own_;
   }
 
   const Problem& problem_;
   const double* const inverse_weights_;
   std::optional<Problem> own_;
   std::vector<int> places_;
-  std::vector<double> room_;
+  std::vector<double> origins_, room_;
 };
 
 }  // namespace

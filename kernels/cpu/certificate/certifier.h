@@ -27,7 +27,7 @@ class Certifier {
   virtual void measure(const Candidate* candidates, int count, Errors* errors) = 0;
 };
 
-// With one lane. It also takes points that have a matrix of their own.
+// With one lane. It also takes points that have a matrix or a metric of their own.
 std::unique_ptr<Certifier> make_lone_certifier(const Problem& problem,
                                                const double* inverse_weights);
 

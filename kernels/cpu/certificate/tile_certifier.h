@@ -20,28 +20,33 @@ class TileCertifier : public Certifier {
  public:
   TileCertifier(const Problem& problem, const Given& given, const double* inverse_weights)
       : algebra_(problem),
-        points_(problem, {side(given.row_lower), side(given.row_upper), side(given.lower),
-                          side(given.upper)}),
+        points_(
+            problem,
+            {side(given.row_lower), side(given.row_upper), side(given.lower), side(given.upper)},
+            given.penalty.data),
         x_(problem.n()),
-        multipliers_(problem.m()) {
-    points_.inverse_weights = inverse_weights;
+        multipliers_(problem.m()),
+        inverse_weights_(given.weights.data ? problem.n() : 0) {
+    points_.inverse_weights = {given.weights.data ? inverse_weights_.data() : nullptr,
+                               inverse_weights};
   }
 
   void measure(const Candidate* candidates, int count, Errors* errors) override {
-    const double* vectors[7][kLanes];
+    const double* vectors[9][kLanes];
     for (int lane = 0; lane < kLanes; ++lane) {
       const Candidate& each = candidates[lane % count];
       const GivenPoint& given = each.given;
       int k = 0;
-      for (const double* vector : {given.row_lower, given.row_upper, given.lower, given.upper,
-                                   given.y, each.x, each.multipliers})
+      for (const double* vector :
+           {given.row_lower, given.row_upper, given.lower, given.upper, given.y, each.x,
+            each.multipliers, given.penalty, given.inverse_weights})
         vectors[k++][lane] = vector;
       points_.size[lane] = given.size;
     }
     Packs* const bounds = points_.own_bounds;
     int k = 0;
-    for (Packs* to :
-         {bounds, bounds + 1, bounds + 2, bounds + 3, &points_.own_y, &x_, &multipliers_})
+    for (Packs* to : {bounds, bounds + 1, bounds + 2, bounds + 3, &points_.own_y, &x_,
+                      &multipliers_, &points_.own_penalty, &inverse_weights_})
       load_lanes(to->data(), to->size(), vectors[k++]);
     const KktError<Pack> error = tile_error(algebra_, points_, x_, multipliers_, room_);
     for (int lane = 0; lane < count; ++lane)
@@ -55,7 +60,7 @@ class TileCertifier : public Certifier {
 
   const Algebra<Pack> algebra_;
   LanePoints points_;
-  Packs x_, multipliers_, room_;
+  Packs x_, multipliers_, inverse_weights_, room_;
 };
 
 static Certifier* new_certifier(const Problem& problem, const Given& given,

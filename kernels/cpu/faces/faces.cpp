@@ -14,6 +14,9 @@ GPUPROJ_VECTORIZED void find_row_sides(const GivenPoint& answer, const double* m
   const double *lower = answer.row_lower, *upper = answer.row_upper;
 #pragma omp simd
   for (int i = 0; i < m; ++i) sides[i] = row_side(multipliers[i], lower[i], upper[i]);
+  for (int i = 0; i < m && answer.penalty; ++i) {
+    if (std::abs(multipliers[i]) >= answer.penalty[i]) sides[i] = 0;
+  }
 }
 
 GPUPROJ_VECTORIZED void find_column_sides(const GivenPoint& answer, int n, double rounding,

@@ -10,7 +10,8 @@ class Tile : public LanePoints {
  public:
   // The problem may have the points' rows in another `order`.
   Tile(const Problem& problem, const Points& points, const int* order = nullptr)
-      : LanePoints(problem, {points.row_lower, points.row_upper, points.lower, points.upper}),
+      : LanePoints(problem, {points.row_lower, points.row_upper, points.lower, points.upper},
+                   points.penalty.data),
         matrix(problem, points.entries.data),
         points_(points),
         order_(order) {
@@ -34,6 +35,7 @@ class Tile : public LanePoints {
     load_lane(own_y, lane, points_.y[index]);
     load_rows(own_bounds[0], lane, points_.row_lower[index]);
     load_rows(own_bounds[1], lane, points_.row_upper[index]);
+    load_rows(own_penalty, lane, points_.penalty[index]);
     load_lane(own_bounds[2], lane, points_.lower[index]);
     load_lane(own_bounds[3], lane, points_.upper[index]);
     matrix.load(lane, points_.entries[index]);
@@ -46,7 +48,7 @@ class Tile : public LanePoints {
     const double *start = points_.multipliers[index], *least = points_.row_lower[index],
                  *most = points_.row_upper[index];
     for (int i = 0; i < matrix.m; ++i)
-      multipliers[i][lane] = admissible(start[i], least[i], most[i]);
+      multipliers[i][lane] = admissible(start[i], least[i], most[i], points_.penalty_of(index, i));
   }
 
   void finish(int lane, const Packs& x) const {

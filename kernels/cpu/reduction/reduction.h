@@ -7,6 +7,12 @@
 
 namespace gpuproj {
 
+// Own entries or weights give each point a matrix of its own, which takes scales of its own.
+struct OwnScales {
+  PerPoint<double> columns;  // x over reduced x; null without own weights
+  PerPoint<double> rows;     // a multiplier over the reduced one; null with a shared matrix
+};
+
 class Reduction {
  public:
   // Where everything varies, every row and column stays.
@@ -16,10 +22,10 @@ class Reduction {
   // Fills in the points' data, sizes and starts, and marks the invalid ones. `own_sides` has a bit
   // for each of the four bounds that is to be written too.
   void reduce(const Problem& given_problem, const Given& given, const Points& reduced,
-              int own_sides) const;
+              const OwnScales& scales, int own_sides) const;
   // Writes the caller's x and multipliers.
   void restore(const Problem& given_problem, const GivenPoint& given, const Points& reduced,
-               int point, double* x, double* multipliers) const;
+               const OwnScales& scales, int point, double* x, double* multipliers) const;
 
   const std::vector<int>& varying_columns() const { return varying_columns_; }
 
@@ -40,13 +46,18 @@ class Reduction {
   void reduce_columns(const double* given, double* reduced) const;
   void reduce_bounds(const GivenPoint& given, const Points& reduced, int point,
                      int own_sides) const;
-  void reduce_with_entries(const GivenPoint& given, const double* start, const Points& reduced,
-                           int point) const;
-  // The norm of row i of a point's own matrix.
-  double own_norm(const double* entries, int i) const;
-  void restore_x(const GivenPoint& given, const Points& reduced, int point, double* x) const;
-  void restore_pushes(const Problem& given_problem, const double* y, const double* x, bool is_ray,
-                      double* multipliers) const;
+  // Returns the least weight, which the reduced problem takes as 1.
+  double scale_own_columns(const GivenPoint& given, const Points& reduced, int point,
+                           double* scales) const;
+  void scale_own_rows(const GivenPoint& given, const Points& reduced, const OwnScales& scales,
+                      int point, double least_weight) const;
+  // The caller's multiplier of row i over the reduced one.
+  double row_factor(const GivenPoint& given, const OwnScales& scales, int point, int i) const;
+  const double* scales_of(const OwnScales& scales, int point) const;
+  void restore_x(const GivenPoint& given, const Points& reduced, const double* scales, int point,
+                 double* x) const;
+  void restore_pushes(const Problem& given_problem, const GivenPoint& given, const double* x,
+                      bool is_ray, double* multipliers) const;
 
   std::vector<int> columns_;                         // the caller's column for each reduced one
   std::vector<int> removed_columns_;                 // the caller's others

@@ -135,7 +135,9 @@ void tame_masks(const Problem& problem, const Points& points, double reach, cons
     std::copy_n(points.y[point], n, y);
     for (int i = 0; i < m; ++i) {
       lifts[i] = 0;
-      if (points.row_lower[point][i] != points.row_upper[point][i]) continue;
+      if (points.row_lower[point][i] != points.row_upper[point][i] ||
+          points.penalty_of(point, i) < kInfinity)
+        continue;
       lift_row(problem, points, point, i, reach * sizes[problem.blocks.of_row[i]], y, lifts[i]);
     }
     for (int j = 0; j < n; ++j) {

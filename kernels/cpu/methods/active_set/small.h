@@ -1,9 +1,10 @@
 // Small polyhedra in one pass: a tile goes from the caller's arrays through a method and the
-// certificate to the result. Each point may have its own matrix.
+// certificate to the result. Each point may have its own matrix, weights or metric.
 #pragma once
 
 #include "cpu/base/lanes.h"
 #include "cpu/certificate/sweep.h"
+#include "shared/dense_metric.h"
 #include "shared/small_active_set.h"
 
 namespace gpuproj::GPUPROJ_TARGET {
@@ -17,6 +18,7 @@ class SmallTile {
         row_upper(m),
         lower(n),
         upper(n),
+        has_metric(sweep.given.metric.data),
         problem_(problem),
         sweep_(sweep),
         has_disjoint_rows_(has_disjoint_rows),
@@ -27,11 +29,13 @@ class SmallTile {
         inverse_norms_(m),
         multipliers_(m),
         memory_(has_disjoint_rows ? 4 * n : small_active_set_entries(n)),
-        weights_(n, 1.0),
-        inverse_weights_(n, 1.0) {
+        weights_(n, Pack(1)),
+        inverse_weights_(n, Pack(1)),
+        factor_(has_metric ? n * n : 0) {
+    metric = factor_.data();
     if (is_own_) rows_.own = entries_.data();
     for (int j = 0; j < n && sweep.inverse_weights; ++j) {
-      weights_[j] = 1 / (inverse_weights_[j] = sweep.inverse_weights[j]);
+      weights_[j] = Pack(1) / (inverse_weights_[j] = Pack(sweep.inverse_weights[j]));
     }
   }
 
@@ -64,8 +68,8 @@ class SmallTile {
 
   GPUPROJ_MEMBER Pack activity(int i, const Pack* x) const { return rows_.times(i, x).sum; }
   GPUPROJ_MEMBER Pack inverse_norm(int i) const { return inverse_norms_[i]; }
-  GPUPROJ_MEMBER Pack weight(int j) const { return Pack(weights_[j]); }
-  GPUPROJ_MEMBER Pack inverse_weight(int j) const { return Pack(inverse_weights_[j]); }
+  GPUPROJ_MEMBER Pack weight(int j) const { return weights_[j]; }
+  GPUPROJ_MEMBER Pack inverse_weight(int j) const { return inverse_weights_[j]; }
 
   void load_normal(const Pack& index, Pack* normal) const {
     const Sparse& rows = problem_.rows;
@@ -87,6 +91,8 @@ class SmallTile {
   const int m, n;
   bool has_bounds = false;
   Packs row_lower, row_upper, lower, upper;
+  const bool has_metric;
+  Pack* metric;
 
  private:
   GPUPROJ_MEMBER Pack entry(int p) const {
@@ -120,6 +126,26 @@ class SmallTile {
                        [](double each) { return static_cast<float>(each) == each; });
   }
 
+  // Returns which points have a valid one.
+  Mask load_norm(bool is_first) {
+    const Input& input = has_metric ? sweep_.given.metric : sweep_.given.weights;
+    if (!input.data || !(is_first || input.stride)) return has_norm_;
+    if (has_metric) {
+      Pack* const given = memory_.data();
+      load_points(given, n * n, input, points_);
+      for (int j = 0; j < n; ++j) weights_[j] = given[j * n + j];
+      invert_factor<Pack, Alone>(n, given, metric, true);
+    } else {
+      load_points(weights_.data(), n, input, points_);
+    }
+    has_norm_ = (has_metric ? factor_.back() : Pack(1)) > Pack(0);
+    for (int j = 0; j < n; ++j) {
+      inverse_weights_[j] = Pack(1) / weights_[j];
+      has_norm_ = has_norm_ & (weights_[j] >= Pack(kTiny)) & (weights_[j] < Pack(kInfinity));
+    }
+    return has_norm_;
+  }
+
   // Returns which points are valid, and in a range where no square overflows.
   Mask load(bool is_first) {
     const Given& given = sweep_.given;
@@ -136,7 +162,7 @@ class SmallTile {
         squares += entry(p) * entry(p);
       inverse_norms_[i] = choose(squares == zero, Pack(1), Pack(1) / square_root(squares));
     }
-    Mask is_valid = zero == zero;
+    Mask is_valid = load_norm(is_first);
     const auto admit = [&](const Pack& least, const Pack& most) GPUPROJ_LAMBDA {
       is_valid = is_valid & (least <= most) & (least < infinity) & (most > zero - infinity);
     };
@@ -163,7 +189,8 @@ class SmallTile {
     }
     for (int i = 0; i < m; ++i)
       size = larger(size, inverse_norms_[i] * larger(row_lower[i], zero - row_upper[i]));
-    const Pack depth = choose(size > zero, Pack(kMaskDepth) * size, Pack(kInfinity));
+    const Pack depth = has_metric ? Pack(kInfinity)
+                                  : choose(size > zero, Pack(kMaskDepth) * size, Pack(kInfinity));
     for (int j = 0; j < n; ++j)
       x[j] = choose(is_valid, clip(y_[j], lower[j] - depth, upper[j] + depth), zero);
     size_ = Pack(10) * size;
@@ -181,7 +208,7 @@ class SmallTile {
       const auto each = [&](auto visit) GPUPROJ_LAMBDA {
         for (int p = rows.start[i]; p < rows.start[i + 1]; ++p) {
           visit(rows.index[p], Pack(rows.value[p]),
-                Pack(rows.value[p] * inverse_weights_[rows.index[p]]));
+                Pack(rows.value[p]) * inverse_weights_[rows.index[p]]);
         }
       };
       Pack free_activity(0), activity(0), steepest(0);
@@ -259,11 +286,31 @@ class SmallTile {
         scales[j] = choose(term == Pack(0), scales[j], larger(scales[j], scale));
       });
     }
+    if (has_metric) add_couplings(x, pull, pull_terms, scales);
     for (int j = 0; j < n; ++j) {
       error.add_column(x[j], y_[j], inverse_weight(j) * pull[j], inverse_weight(j) * pull_terms[j],
                        lower[j], upper[j], scales[j]);
     }
     return error.value();
+  }
+
+  // The metric's entries off its diagonal pull on a variable, and connect it, as rows do.
+  void add_couplings(const Pack* x, Pack* pull, Pack* terms, Pack* scales) const {
+    for (int i = 0; i < n; ++i) {
+      const Pack away = x[i] - y_[i], size = magnitude(x[i]) + magnitude(y_[i]);
+      Product<Pack> own{pull[i], terms[i] + weights_[i] * magnitude(x[i])};
+      Pack scale = scales[i];
+      for (int j = i + 1; j < n; ++j) {
+        const Pack entry = metric[i * n + j];
+        own.sum -= entry * (x[j] - y_[j]);
+        own.terms += magnitude(entry) * (magnitude(x[j]) + magnitude(y_[j]));
+        pull[j] -= entry * away;
+        terms[j] += magnitude(entry) * size;
+        scale = choose(entry == Pack(0), scale, larger(scale, magnitude(x[j])));
+        scales[j] = choose(entry == Pack(0), scales[j], larger(scales[j], magnitude(x[i])));
+      }
+      pull[i] = own.sum, terms[i] = own.terms, scales[i] = scale;
+    }
   }
 
   static constexpr double kMaskDepth = 1e3;
@@ -279,7 +326,8 @@ class SmallTile {
   Packs entries_;
   Lines<Pack> rows_;
   Packs y_, inverse_norms_, multipliers_, memory_;
-  std::vector<double> weights_, inverse_weights_;
+  Packs weights_, inverse_weights_, factor_;
+  Mask has_norm_ = Pack(0) == Pack(0);
 };
 
 static void solve_small(const Problem& problem, const Sweep& sweep, bool has_disjoint_rows) {

@@ -52,8 +52,8 @@ void sweep_box(const Problem& problem, const Sweep& sweep) {
   const Given& given = sweep.given;
   const int n = problem.n();
   Judge judge(problem, sweep);
-  const bool is_plain =
-      !given.lower.stride && !given.upper.stride && given.y.is_single == sweep.answers.is_single;
+  const bool is_plain = !given.lower.stride && !given.upper.stride && !given.weights.stride &&
+                        given.y.is_single == sweep.answers.is_single;
   if (is_plain && given.count > 1 && judge.read(0)) {
     const double *lower = judge.given().lower, *upper = judge.given().upper;
     if (!given.y.is_single)

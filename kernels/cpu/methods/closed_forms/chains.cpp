@@ -1,6 +1,7 @@
 #include "cpu/methods/closed_forms/chains.h"
 
 #include <cmath>
+#include <optional>
 
 #include "shared/arithmetic.h"
 
@@ -18,29 +19,42 @@ Chains::Chains(const Problem& problem, const std::vector<double>& signs) {
     int& successor = next[problem.rows.index[tail]];
     fits_ &= link.row < 0 && successor < 0;
     successor = link.column;
-    link = {link.column, i, signs[i], std::abs(problem.rows.value[head]),
-            std::abs(problem.rows.value[tail])};
+    link = {link.column, i, head, tail, signs[i]};
   }
   for (int first = 0; first < n && fits_; ++first) {
     if (by_column[first].row >= 0) continue;
-    for (int j = first; j >= 0; j = next[j]) {
-      Link link = by_column[j];
-      if (j != first) link.scale = links_.back().scale * (link.p / link.q);
-      fits_ &= 1e-30 < link.scale && link.scale < 1e30;
-      links_.push_back(link);
-    }
+    for (int j = first; j >= 0; j = next[j]) links_.push_back(by_column[j]);
   }
-  fits_ &= static_cast<int>(links_.size()) == n;
+  fits_ &= static_cast<int>(links_.size()) == n && take_entries(problem.rows.value.data());
+}
+
+bool Chains::take_entries(const double* entries) {
+  bool is_safe = true;
+  double scale = 1;
+  for (Link& link : links_) {
+    if (link.row >= 0) {
+      link.p = std::abs(entries[link.head]);
+      link.q = std::abs(entries[link.tail]);
+    }
+    link.scale = scale = link.row < 0 ? 1 : scale * (link.p / link.q);
+    is_safe &= 1e-30 < scale && scale < 1e30;
+  }
+  return is_safe;
 }
 
 void Chains::solve(const Points& points, Stop& stop) const {
   std::vector<double> shifts(links_.size());
   std::vector<Block> blocks;
+  std::optional<Chains> own;
+  if (points.entries.data) own.emplace(*this);
+  const Chains& chains = own ? *own : *this;
   for (int point = 0; point < points.count; ++point) {
     if (point % 64 == 0 && stop.requested()) return;
-    if (points.outcome[point] != kPending || !pool(points, point, shifts, blocks)) continue;
+    if (points.outcome[point] != kPending || (own && !own->take_entries(points.entries[point])) ||
+        !chains.pool(points, point, shifts, blocks))
+      continue;
     for (int end = static_cast<int>(links_.size()); !blocks.empty(); blocks.pop_back()) {
-      write_block(points, point, shifts, blocks.back(), end);
+      chains.write_block(points, point, shifts, blocks.back(), end);
       end = blocks.back().first;
     }
     ++points.counters[point][kIterations];

@@ -19,14 +19,16 @@ class Chains {
 
   // False where the rows branch or form a cycle, or the scaling leaves a safe range.
   bool fits() const { return fits_; }
-  // Leaves pending the points whose bounds are of another kind, or leave no solution.
+  // Leaves pending the points whose bounds are of another kind, or leave no solution. Their own
+  // entries must have the problem's signs.
   void solve(const Points& points, Stop& stop) const;
 
  private:
   // A variable, and the row that ties it to the one before it.
   struct Link {
     int column;
-    int row = -1;  // -1 at the start of a chain
+    int row = -1;            // -1 at the start of a chain
+    int head = 0, tail = 0;  // the places of p and q among the entries
     double sign = 0, p = 0, q = 0;
     double scale = 1;  // z = scale x - shift
   };
@@ -36,6 +38,8 @@ class Chains {
     double weight, moment, lower, upper, value;
   };
 
+  // Returns whether the scaling stays in a safe range.
+  bool take_entries(const double* entries);
   bool pool(const Points& points, int point, std::vector<double>& shifts,
             std::vector<Block>& blocks) const;
   void write_block(const Points& points, int point, const std::vector<double>& shifts,

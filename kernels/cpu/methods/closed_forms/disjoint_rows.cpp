@@ -13,13 +13,17 @@ namespace {
 class DisjointRows {
  public:
   DisjointRows(const Problem& problem, const double* inverse_weights, bool shares_box)
-      : rows_(problem.rows),
-        shares_box_(shares_box),
-        along_(inverse_weights ? rows_.value : std::vector<double>()) {
+      : rows_(problem.rows), shares_box_(shares_box) {
     is_in_order_ = rows_.entries() == problem.n();
     for (int p = 0; p < rows_.entries(); ++p) is_in_order_ &= rows_.index[p] == p;
-    for (std::size_t p = 0; p < along_.size(); ++p) along_[p] *= inverse_weights[rows_.index[p]];
+    if (inverse_weights) weigh(inverse_weights);
     gathered_.resize(is_in_order_ ? 0 : 4 * rows_.index.size());
+  }
+
+  GPUPROJ_VECTORIZED void weigh(const double* inverse_weights) {
+    along_.resize(rows_.entries());
+    for (int p = 0; p < rows_.entries(); ++p)
+      along_[p] = rows_.value[p] * inverse_weights[is_in_order_ ? p : rows_.index[p]];
   }
 
   // The multipliers come in as guesses. Returns at least the KKT error, or NaN if it found no
@@ -114,7 +118,8 @@ void solve_disjoint_rows(const Problem& problem, const Points& points, Stop& sto
 
 void sweep_disjoint_rows(const Problem& problem, const Sweep& sweep) {
   const Given& given = sweep.given;
-  DisjointRows method(problem, sweep.inverse_weights, !given.lower.stride && !given.upper.stride);
+  DisjointRows method(problem, sweep.inverse_weights,
+                      !given.lower.stride && !given.upper.stride && !given.weights.stride);
   Judge judge(problem, sweep);
   std::vector<double> room;
   const double* last = nullptr;
@@ -125,6 +130,7 @@ void sweep_disjoint_rows(const Problem& problem, const Sweep& sweep) {
     if (given.start.data)
       method.guess(given.start.read(point, problem.m(), room), judge.given().size, multipliers);
     method.guess(last, judge.given().size, multipliers);
+    if (given.weights.data) method.weigh(judge.given().inverse_weights);
     int steps = 0;
     const double error = method.solve(judge.given(), x, multipliers, steps);
     if (std::isnan(error)) continue;

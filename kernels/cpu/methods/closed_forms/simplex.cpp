@@ -105,10 +105,11 @@ class Simplex {
 
 template <class Real>
 void sweep_with(Simplex<Real> simplex, std::ptrdiff_t n, const Sweep& sweep) {
-  const auto& [count, y, row_lower, row_upper, lower, upper, entries, start] = sweep.given;
+  const Input &y = sweep.given.y, &row_lower = sweep.given.row_lower,
+              &row_upper = sweep.given.row_upper;
   const Answers& answers = sweep.answers;
   std::vector<double> room;
-  for (int point = 0; point < count && !sweep.must_stop(point); ++point) {
+  for (int point = 0; point < sweep.given.count && !sweep.must_stop(point); ++point) {
     const double least = as_bound(*row_lower.read(point, 1, room)),
                  most = as_bound(*row_upper.read(point, 1, room));
     if (!(least <= most)) continue;
@@ -128,7 +129,9 @@ void sweep_with(Simplex<Real> simplex, std::ptrdiff_t n, const Sweep& sweep) {
 void sweep_simplex(const Problem& problem, const Sweep& sweep) {
   const Given& given = sweep.given;
   const int n = problem.n();
-  if (problem.m() != 1 || problem.rows.entries() != n || sweep.inverse_weights) return;
+  if (problem.m() != 1 || problem.rows.entries() != n || sweep.inverse_weights ||
+      given.weights.data)
+    return;
   if (given.lower.stride || given.upper.stride || given.y.is_single != sweep.answers.is_single)
     return;
   const double *const a = problem.rows.value.data(),

@@ -44,15 +44,18 @@ void Iterate::load(const Points& points, int point, Effort& effort) {
   copy_scaled(points.upper[point], scale, upper);
   unclipped = y;
   travel = 0;
+  penalty.resize(points.penalty.data ? m : 0);
   for (int i = 0; i < m; ++i) {
     const int row = analysis.order[i];
     row_lower[i] = scale * least[row];
     row_upper[i] = scale * most[row];
     const double start = scale * points.multipliers[point][row];
-    multipliers[i] = admissible(start, row_lower[i], row_upper[i]);
+    const double price = scale * points.penalty_of(point, row);
+    if (!penalty.empty()) penalty[i] = price;
+    multipliers[i] = admissible(start, row_lower[i], row_upper[i], price);
     if (multipliers[i] == 0) continue;
-    travel = larger(travel, std::abs(start));
-    problem.rows.add_to(i, start, unclipped.data());
+    travel = larger(travel, std::abs(multipliers[i]));
+    problem.rows.add_to(i, multipliers[i], unclipped.data());
   }
   uses_of_terms_ = 0;
   std::fill(noise_.begin(), noise_.end(), 0);
@@ -80,9 +83,15 @@ bool Iterate::is_plainly_solved(double tolerance, Effort& effort) {
 }
 
 double Iterate::whole_error(double tolerance, Effort& effort) {
-  const PointView<double> point{
-      size,           y.data(),       {row_lower.data()},      {row_upper.data()},
-      {lower.data()}, {upper.data()}, problem.to_given.data(), problem.to_unit.data()};
+  const PointView<double> point{size,
+                                y.data(),
+                                {row_lower.data()},
+                                {row_upper.data()},
+                                {lower.data()},
+                                {upper.data()},
+                                problem.to_given.data(),
+                                problem.to_unit.data(),
+                                penalty.empty() ? nullptr : penalty.data()};
   for (bool is_repaired = false;; is_repaired = true) {
     effort.work += 3 * problem.rows.entries() + 12 * (problem.m() + problem.n());
     const KktError<double> found =
@@ -129,6 +138,16 @@ GPUPROJ_VECTORIZED void Iterate::evaluate(Effort& effort) {
   const double *dual = multipliers.data(), *sum = activity.data(), *least = row_lower.data(),
                *most = row_upper.data(), *to_given = problem.to_given.data(),
                *to_unit = problem.to_unit.data();
+  if (!penalty.empty()) {
+    for (std::vector<double>& side : yielded_) side.resize(m);
+    for (int i = 0; i < m; ++i) {
+      const Range<double> row = give_way(dual[i], sum[i], {least[i], most[i]}, penalty[i]);
+      yielded_[0][i] = row.lower;
+      yielded_[1][i] = row.upper;
+    }
+    least = yielded_[0].data();
+    most = yielded_[1].data();
+  }
   double* const gaps = subgradient.data();
   const double* const noise = noise_.data();
   has_terms_ = false;
@@ -142,6 +161,13 @@ GPUPROJ_VECTORIZED void Iterate::evaluate(Effort& effort) {
     support = larger(support, (dual[i] != 0) | (least[i] == most[i]) ? gap : 0);
     given = larger(given, gap * to_given[i]);
     unit = larger(unit, gap * to_unit[i]);
+  }
+  if (!penalty.empty()) {
+    support = 0;
+    for (int i = 0; i < m; ++i) {
+      const bool moves = (dual[i] != 0 || least[i] == most[i]) && std::abs(dual[i]) < penalty[i];
+      support = larger(support, moves ? std::abs(gaps[i]) : 0);
+    }
   }
   subgradient_norm = all;
   support_norm = support;
@@ -204,6 +230,10 @@ GPUPROJ_VECTORIZED void Iterate::identify_face(double least_violation) {
                                    : lean > 0          ? 1LL
                                    : lean < 0          ? -1LL
                                                        : 0LL);
+  }
+  for (int i = 0; i < static_cast<int>(penalty.size()); ++i) {
+    if (std::abs(dual[i]) >= penalty[i] && std::abs(gaps[i]) <= least_violation)
+      states[i] = kInactive;
   }
 }
 

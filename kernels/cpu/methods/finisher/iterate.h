@@ -1,6 +1,7 @@
 // One point's dual iterate, and what follows from it. Rows are in the order of the analysis.
 #pragma once
 
+#include <cmath>
 #include <vector>
 
 #include "cpu/certificate/lone_error.h"
@@ -41,6 +42,17 @@ class Iterate {
   double face_gradient(std::vector<double>& gradient, double noise) const;
 
   double held_bound(int i) const { return face.rows[i] > 0 ? row_lower[i] : row_upper[i]; }
+  // Where row i's multiplier stops, if it moves that way.
+  double stop_of(int i, double way) const {
+    if (has_wrong_sign(face.rows[i], way)) return 0;
+    return std::copysign(penalty.empty() ? kInfinity : penalty[i], way);
+  }
+  bool is_soft(int i) const { return !penalty.empty() && penalty[i] < kInfinity; }
+  // Moves a multiplier, no further than its stop.
+  void move_multiplier(int i, double move) {
+    const double stop = stop_of(i, move), moved = multipliers[i] + move;
+    multipliers[i] = move > 0 ? smaller(moved, stop) : move < 0 ? larger(moved, stop) : moved;
+  }
   double held_value(int j) const { return face.columns[j] == kAtLower ? lower[j] : upper[j]; }
 
   const Analysis& analysis;
@@ -48,6 +60,7 @@ class Iterate {
   double scale = 1;  // from the caller's units to these
   double size = 0;
   std::vector<double> y, lower, upper, row_lower, row_upper;
+  std::vector<double> penalty;  // empty where all rows are hard
 
   std::vector<double> multipliers;
   // y + A'multipliers. It is carried along: with huge multipliers a fresh sum would cancel.
@@ -57,7 +70,7 @@ class Iterate {
 
   std::vector<double> x, activity, subgradient;
   double subgradient_norm = 0;
-  double support_norm = 0;  // the same over equalities and rows with nonzero multipliers
+  double support_norm = 0;  // the same over equalities and rows whose multipliers are at no stop
 
  private:
   void measure_terms(Effort& effort);
@@ -67,6 +80,7 @@ class Iterate {
   double given_gap_ = 0, unit_gap_ = 0, given_terms_ = 0, unit_terms_ = 0;
   double most_given_ = 0, most_unit_ = 0;  // the largest of the row weights
   std::vector<double> room_;
+  std::vector<double> yielded_[2];  // the rows' bounds, once they have given way
   int uses_of_terms_ = 0;
   std::vector<double> terms_;
   std::vector<double> noise_;  // by row: a gap up to this counts as none

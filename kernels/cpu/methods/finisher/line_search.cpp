@@ -84,9 +84,8 @@ GPUPROJ_VECTORIZED void LineSearch::collect_breakpoints(const Iterate& iterate,
   });
   for (int k = 0; k < moving_count_; ++k) {
     const int i = moving_[k];
-    if (has_wrong_sign(iterate.face.rows[i], iterate.multipliers[i] + longest * direction_[i])) {
-      heap_.push_back({-iterate.multipliers[i] / direction_[i], ~i});
-    }
+    const double d = direction_[i], room = iterate.stop_of(i, d) - iterate.multipliers[i];
+    if (longest * std::abs(d) > std::abs(room)) heap_.push_back({room / d, ~i});
   }
   std::make_heap(heap_.begin(), heap_.end());
 }
@@ -120,8 +119,8 @@ void LineSearch::drop_row(Iterate& iterate, int i, double step, const Options& o
   slope -= d * (iterate.held_bound(i) - activity - options.shift * step * d);
   length -= d * d;
   direction_[i] = 0;
+  dropped_.push_back({i, d, iterate.stop_of(i, d)});
   iterate.face.rows[i] = kInactive;
-  dropped_.emplace_back(i, d);
 }
 
 void LineSearch::advance(Iterate& iterate, const Options& options, Effort& effort) {
@@ -166,15 +165,13 @@ GPUPROJ_VECTORIZED void LineSearch::take(Iterate& iterate, double step, Effort& 
   for (int k = 0; k < moving_count_; ++k) {
     const int i = moving_[k];
     const double move = step * direction_[i];
-    double& multiplier = iterate.multipliers[i];
-    multiplier += move;
+    iterate.move_multiplier(i, move);
     largest = larger(largest, std::abs(move));
-    if (has_wrong_sign(iterate.face.rows[i], multiplier)) multiplier = 0;
   }
-  for (const auto& [i, d] : dropped_) {
+  for (const auto& [i, d, stop] : dropped_) {
     // Taking a huge entry out of the direction left its rounding in the pull.
     const bool spoiled = std::abs(step * d) > 100 * largest;
-    const double multiplier = std::exchange(iterate.multipliers[i], 0);
+    const double multiplier = std::exchange(iterate.multipliers[i], stop) - stop;
     problem.rows.each(i, [&](int j, double a) {
       iterate.unclipped[j] -= multiplier * a;
       offset_[j] = 0;

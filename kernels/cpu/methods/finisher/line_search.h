@@ -1,5 +1,5 @@
 // The exact search of Algorithm 7.2, step 2: over the breakpoints of a path on which a multiplier
-// stays at zero once it gets there.
+// stays at zero, or at its penalty, once it gets there.
 #pragma once
 
 #include <vector>
@@ -37,6 +37,11 @@ class LineSearch {
     bool operator<(const Breakpoint& other) const { return step > other.step; }
   };
 
+  struct Dropped {
+    int row;
+    double direction, stop;
+  };
+
   void collect_breakpoints(const Iterate& iterate, const Options& options);
   double column_breakpoint(const Iterate& iterate, int j, const Options& options) const;
   void schedule_column(const Iterate& iterate, int j, const Options& options);
@@ -47,8 +52,8 @@ class LineSearch {
   std::vector<double> direction_, pull_;
   std::vector<double> offset_;  // what the dropped rows have added to `unclipped`
   std::vector<Breakpoint> heap_;
-  std::vector<std::pair<int, double>> dropped_;  // rows, and their entries of the direction
-  std::vector<int> moving_;                      // the rows where the direction is not zero
+  std::vector<Dropped> dropped_;
+  std::vector<int> moving_;  // the rows where the direction is not zero
   int moving_count_ = 0;
   std::vector<State> end_states_;
 };

@@ -74,8 +74,7 @@ bool LocalAscent::search_part(Iterate& iterate, const std::vector<double>& direc
     const double d = direction[i];
     slope += d * iterate.held_bound(i);
     curvature += shift * d * d;
-    if (has_wrong_sign(iterate.face.rows[i], d))
-      longest = smaller(longest, -iterate.multipliers[i] / d);
+    longest = smaller(longest, (iterate.stop_of(i, d) - iterate.multipliers[i]) / d);
     rows.each(i, [&](int j, double a) {
       if (!std::exchange(has_column_[j], true)) columns_.push_back(j);
       pull_[j] += d * a;
@@ -111,11 +110,11 @@ bool LocalAscent::search_part(Iterate& iterate, const std::vector<double>& direc
     const double d = direction[*row];
     double& multiplier = iterate.multipliers[*row];
     iterate.travel = larger(iterate.travel, std::abs(step * d));
-    if (has_wrong_sign(iterate.face.rows[*row], d) && -multiplier / d <= step) {
-      multiplier = 0;
+    if (const double stop = iterate.stop_of(*row, d); (stop - multiplier) / d <= step) {
+      multiplier = stop;
       iterate.face.rows[*row] = kInactive;
     } else {
-      multiplier += step * d;
+      iterate.move_multiplier(*row, step * d);
     }
   }
   return moves;

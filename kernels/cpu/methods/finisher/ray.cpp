@@ -10,7 +10,10 @@ bool proves_empty(const Iterate& iterate, std::vector<double>& ray, Effort& effo
   const Problem& problem = iterate.problem;
   effort.work += 2 * problem.rows.entries();
   double largest = 0;
-  for (int i = 0; i < problem.m(); ++i) largest = larger(largest, std::abs(ray[i]));
+  for (int i = 0; i < problem.m(); ++i) {
+    if (iterate.is_soft(i)) ray[i] = 0;
+    largest = larger(largest, std::abs(ray[i]));
+  }
   if (!(largest > 0 && largest < kInfinity)) return false;
 
   double margin = 0, terms = 0;

@@ -120,7 +120,8 @@ class SharedFace {
       const Pack most = state == kAtRowUpper
                             ? zero
                             : choose(tile_.row_lower[i] > zero - infinity, infinity, zero);
-      multipliers_[i] = clip(multipliers_[i] + choose(is_sound, step_[i], zero), least, most);
+      multipliers_[i] = within_penalty(
+          tile_, i, clip(multipliers_[i] + choose(is_sound, step_[i], zero), least, most));
     }
     for (int j = 0, n = problem_.n(); j < n; ++j) {
       const Pack pull = tile_.matrix.columns.times(j, multipliers_.data()).sum;
@@ -128,12 +129,11 @@ class SharedFace {
     }
     RowError<Pack> error = no_row_error(tile_.size);
     tile_.matrix.each_row(x_.data(), [&](int i, const Product<Pack>& activity) GPUPROJ_LAMBDA {
-      const Pack target =
-          row_target(multipliers_[i], activity.sum, tile_.row_lower[i], tile_.row_upper[i]);
+      const auto [lower, upper] = row_range(tile_, i, multipliers_[i], activity.sum);
+      const Pack target = row_target(multipliers_[i], activity.sum, lower, upper);
       step_[i] = neighbour_.face.is_active(i) ? target - activity.sum : zero;
-      excess_[i] =
-          add_row(error, multipliers_[i], activity.sum, activity.terms, tile_.row_lower[i],
-                  tile_.row_upper[i], tile_.to_given(i), tile_.to_unit(i), Pack(tolerance));
+      excess_[i] = add_row(error, multipliers_[i], activity.sum, activity.terms, lower, upper,
+                           tile_.to_given(i), tile_.to_unit(i), Pack(tolerance));
     });
     const Pack estimate = stopping_error(error, longest / tile_.size, tolerance);
     doubtful_ = tile_.in_doubt(estimate, error, excess_.data(), tolerance, x_);

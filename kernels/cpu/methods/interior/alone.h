@@ -38,21 +38,22 @@ class LoneVariables {
  public:
   using Value = Pack;
 
-  explicit LoneVariables(const LoneAlgebra& algebra)
+  LoneVariables(const LoneAlgebra& algebra, bool is_soft)
       : algebra_(algebra),
-        packs_((algebra.n + algebra.m + kLanes - 1) / kLanes),
+        count_(variable_count(algebra.m, algebra.n, is_soft)),
+        packs_((count_ + kLanes - 1) / kLanes),
         pull_(packs_, Pack(0)) {}
 
   void load(const PointView<double>& point) {
     const Side none{{Pack(1), Pack(0)}, {Pack(0), Pack(0)}};
     groups_.assign(packs_, {Pack(0), Pack(0), Pack(1), {none, none}});
-    for (int v = 0, n = algebra_.n; v < n + algebra_.m; ++v) {
+    for (int v = 0, n = algebra_.n; v < count_; ++v) {
       Group& group = groups_[v / kLanes];
       const int lane = v % kLanes;
-      const double ends[] = {v < n ? point.lower[v] : point.row_lower[v - n],
-                             v < n ? point.upper[v] : point.row_upper[v - n]};
-      const bool moves = ends[0] < ends[1];
-      group.anchor[lane] = !moves ? ends[0] : v < n ? point.y[v] : 0;
+      const Variable own = variable_of(point, algebra_.m, n, v, point.size);
+      const double ends[] = {own.lower, own.upper};
+      const bool moves = own.lower < own.upper;
+      group.anchor[lane] = own.anchor;
       group.stiffness[lane] = gpuproj::own_stiffness(
           v >= n, moves && (std::isfinite(ends[0]) || std::isfinite(ends[1])));
       group.is_fixed[lane] = !moves;
@@ -93,7 +94,9 @@ class LoneVariables {
   GPUPROJ_MEMBER void each_pull(const double* multipliers, Visit visit) {
     double* const pull = reinterpret_cast<double*>(pull_.data());
     algebra_.by_column.multiply<false>(multipliers, pull);
-    for (int i = 0; i < algebra_.m; ++i) pull[algebra_.n + i] = -multipliers[i];
+    for (int first = algebra_.n; first < count_; first += algebra_.m) {
+      for (int i = 0; i < algebra_.m; ++i) pull[first + i] = -multipliers[i];
+    }
     for (int v = 0; v < packs_; ++v) visit(v, pull_[v]);
   }
 
@@ -122,7 +125,7 @@ class LoneVariables {
   };
 
   const LoneAlgebra& algebra_;
-  const int packs_;
+  const int count_, packs_;
   Packs pull_;
   std::vector<Group> groups_;
 };
@@ -141,7 +144,7 @@ struct LoneFactor {
 
 static double run_alone(const Problem& problem, const LoneAlgebra& algebra, LoneFactor factor,
                         const Points& points, const NewtonRules& rules, Stop& stop) {
-  LoneVariables variables(algebra);
+  LoneVariables variables(algebra, points.penalty.data);
   Packs memory((4L * variables.length() + algebra.m + 2L * factor.nodes()) / kLanes + 1, Pack(0));
   PointView<double> own{};
   const Interior<double, LoneAlgebra, LoneFactor, PointView<double>, LoneVariables> method(
@@ -149,13 +152,14 @@ static double run_alone(const Problem& problem, const LoneAlgebra& algebra, Lone
   double all_steps = 0;
   for (int point = 0; point < points.count; ++point) {
     if (points.outcome[point] != kPending) continue;
-    own = {points.size[point],        points.y[point],       {points.row_lower[point]},
-           {points.row_upper[point]}, {points.lower[point]}, {points.upper[point]},
-           problem.to_given.data(),   problem.to_unit.data()};
+    own = {points.size[point],        points.y[point],        {points.row_lower[point]},
+           {points.row_upper[point]}, {points.lower[point]},  {points.upper[point]},
+           problem.to_given.data(),   problem.to_unit.data(), points.penalty[point]};
     variables.load(own);
     double* const multipliers = points.multipliers[point];
     for (int i = 0; i < algebra.m; ++i)
-      method.multipliers()[i] = admissible(multipliers[i], own.row_lower[i], own.row_upper[i]);
+      method.multipliers()[i] = admissible(multipliers[i], own.row_lower[i], own.row_upper[i],
+                                           points.penalty_of(point, i));
     InteriorState<double> state = method.start(own.size);
     int steps = 0;
     for (Watch watch; state.pairs > 0 && steps < rules.most_steps && !watch.is_over; ++steps) {

@@ -13,16 +13,19 @@ namespace gpuproj::GPUPROJ_TARGET {
 class LaneVariables : public SingleVariables<Pack, Algebra<Pack>> {
  public:
   LaneVariables(const Tile& tile, const Points& points)
-      : SingleVariables{tile.matrix}, tile_(tile) {
+      : SingleVariables{tile.matrix, tile.is_soft()}, tile_(tile) {
     for (int j = 0; j < algebra.n; ++j) add_sides(points.lower, points.upper, points.count, j);
     for (int i = 0; i < algebra.m; ++i)
       add_sides(points.row_lower, points.row_upper, points.count, i);
+    for (int v = first_breach_; v < length(); ++v) add_breach(points, v);
+    prices_.resize(length() - first_breach_);
     pairs_.resize(sides_.size());
   }
 
   bool has_sides() const { return !sides_.empty(); }
   GPUPROJ_MEMBER bool is_fixed(int v) const { return is_fixed_[v]; }
   GPUPROJ_MEMBER Pack anchor(int v) const {
+    if (v >= first_breach_) return prices_[v - first_breach_];
     return is_fixed(v) ? lower(v) : has_rows(v) ? Pack(0) : tile_.y[v];
   }
   GPUPROJ_MEMBER Pack own_stiffness(int v) const {
@@ -39,7 +42,11 @@ class LaneVariables : public SingleVariables<Pack, Algebra<Pack>> {
   }
 
   void place_walls(const Pack* values, const Pack& width) {
-    for (int v = 0; v < length() && !own_bounds_.empty(); ++v) {
+    for (int k = 0, v = first_breach_; v < length(); ++k, ++v) {
+      const Pack sign(is_fixed(v) ? 0 : -sides_[first_side_[v]].sign);
+      prices_[k] = sign * breach_price(tile_.penalty[k % algebra.m], tile_.size);
+    }
+    for (int v = 0; v < first_breach_ && !own_bounds_.empty(); ++v) {
       const Pack least = lower(v), most = upper(v);
       const Pack room = choose(least < most, Pack(0), Pack(kLeastWidth) * tile_.size);
       const Pack far = Pack(kFarAway) * (width + tile_.size + magnitude(values[v]));
@@ -86,11 +93,25 @@ class LaneVariables : public SingleVariables<Pack, Algebra<Pack>> {
     first_side_.push_back(static_cast<int>(sides_.size()));
   }
 
+  // It exists if any point may break that bound.
+  void add_breach(const Points& points, int v) {
+    const bool is_above = v < first_breach_ + algebra.m;
+    const int i = (v - first_breach_) % algebra.m;
+    const PerPoint<const double> bounds = is_above ? points.row_upper : points.row_lower;
+    bool exists = false;
+    for (int point = 0; point < points.count && !exists; ++point)
+      exists = points.penalty[point][i] < kInfinity && std::isfinite(bounds[point][i]);
+    if (exists) sides_.push_back({is_above ? 1.0 : -1.0, 0, -1});
+    is_fixed_.push_back(!exists);
+    first_side_.push_back(static_cast<int>(sides_.size()));
+  }
+
   const Tile& tile_;
+  const int first_breach_ = algebra.n + algebra.m;
   std::vector<Side> sides_;
   std::vector<int> first_side_{0};
   std::vector<char> is_fixed_;
-  Packs own_bounds_;
+  Packs own_bounds_, prices_;
   std::vector<SidePair<Pack>> pairs_;
 };
 

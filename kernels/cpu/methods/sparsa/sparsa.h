@@ -63,9 +63,10 @@ class Sparsa {
     RowError<Pack> error = no_row_error(tile_.size);
     for (int i = 0, m = problem_.m(); i < m; ++i) {
       const Product<Pack> activity = tile_.matrix.rows.times(i, x_.data());
-      const Pack lower = tile_.row_lower[i], upper = tile_.row_upper[i];
+      const auto [lower, upper] = row_range(tile_, i, trial_[i], activity.sum);
       trial_activity_[i] = activity.sum;
-      add_trial_row(sums, trial_[i], activity.sum, multipliers_[i], activity_[i], lower, upper);
+      add_trial_row(sums, trial_[i], activity.sum, multipliers_[i], activity_[i],
+                    tile_.row_lower[i], tile_.row_upper[i]);
       excess_[i] = add_row(error, trial_[i], activity.sum, activity.terms, lower, upper,
                            tile_.to_given(i), tile_.to_unit(i), Pack(rules_.tolerance));
     }
@@ -91,7 +92,9 @@ class Sparsa {
     for (int i = 0, m = problem_.m(); i < m; ++i) {
       multipliers_[i] = choose(accepted, trial_[i], multipliers_[i]);
       activity_[i] = choose(accepted, trial_activity_[i], activity_[i]);
-      trial_[i] = prox(multipliers_[i], activity_[i], tile_.row_lower[i], tile_.row_upper[i], step);
+      trial_[i] = within_penalty(
+          tile_, i,
+          prox(multipliers_[i], activity_[i], tile_.row_lower[i], tile_.row_upper[i], step));
     }
   }
 

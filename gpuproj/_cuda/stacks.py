@@ -1,0 +1,31 @@
+"""Dense matrices on a GPU, one a point, in float64. They need no library of CUDA's but NVRTC."""
+
+from typing import Any
+
+from gpuproj._cuda.gpu import Gpu, threads_for
+from gpuproj._cuda.structs import Struct, table, vectors
+
+
+def multiply(gpu: Gpu, left: Any, right: Any, turns_right: bool) -> Any:
+    """A stack of one serves all points. With `turns_right`, the second is transposed."""
+    count, (rows, inner) = max(len(left), len(right)), left.shape[1:]
+    columns = right.shape[1 if turns_right else 2]
+    products = gpu.cupy.empty((count, rows * columns))
+    arguments = _stack(left, False), _stack(right, turns_right), rows, inner, columns
+    threads = threads_for(rows * columns)
+    gpu.launch("products", "multiply_stacks", count, threads, *arguments, vectors(products))
+    return products.reshape(count, rows, columns)
+
+
+def invert_factors(gpu: Gpu, metrics: Any) -> Any:
+    count, n, _ = metrics.shape
+    given, factors = table(gpu.cupy, metrics.reshape(count, n * n)), gpu.cupy.empty((count, n * n))
+    gpu.launch("products", "invert_factors", count, threads_for(2 * n), given, n, vectors(factors))
+    return factors.reshape(count, n, n)
+
+
+def _stack(array: Any, is_turned: bool) -> Struct:
+    point, *steps = (stride // array.dtype.itemsize for stride in array.strides)
+    row, column = steps[:: -1 if is_turned else 1]
+    step = point if len(array) > 1 else 0
+    return Struct("Stack", data=array, point_step=step, row_step=row, column_step=column)

@@ -1,0 +1,67 @@
+"""The operators' arguments by name. Their tangents and their needs for gradients have this form.
+
+`matrix` is a dense A, or with a `pattern` of rows and columns, the entries on that. From `matrix`
+on, the leading axes of all tensors but `usual` broadcast.
+"""
+
+from typing import Any, NamedTuple
+
+import torch
+
+FIXED = 4  # the arguments before `matrix`
+
+
+class Projected(NamedTuple):
+    problem: Any
+    rows: Any
+    narrow: Any
+    pattern: Any
+    matrix: Any
+    y: Any
+    row_lower: Any
+    row_upper: Any
+    lower: Any
+    upper: Any
+    start: Any
+    weights: Any = None
+    metric: Any = None
+    penalty: Any = None
+    usual: Any = None  # the polyhedron's rows, columns and values, for the penalty's derivatives
+
+
+class Solved(NamedTuple):
+    problem: Any
+    rows: Any
+    wanted: Any  # a bit for each result
+    pattern: Any
+    matrix: Any
+    sides: Any
+    y_move: Any
+    force: Any
+    row_move: Any
+    bound_move: Any
+    weights: Any = None
+    metric: Any = None
+
+
+Arguments = Projected | Solved
+
+
+def own_axes(arguments: Arguments) -> dict[str, int]:
+    """For each tensor that is given and has leading axes, the number of its others."""
+    squares = ("metric", "matrix") if arguments.pattern is None else ("metric",)
+    return {
+        name: 1 + (name in squares)
+        for name, each in zip(arguments._fields[FIXED:], arguments[FIXED:], strict=True)
+        if each is not None and name != "usual"
+    }
+
+
+def leading_shape(arguments: Arguments) -> torch.Size:
+    """A start adds no points."""
+    shapes = [
+        getattr(arguments, name).shape[:-axes]
+        for name, axes in own_axes(arguments).items()
+        if name != "start"
+    ]
+    return shapes[0] if len(shapes) == 1 else torch.broadcast_shapes(*shapes)
