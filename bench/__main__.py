@@ -17,6 +17,7 @@ NAMES = (
     "loops",
     "layers",
     "matrices",
+    "terms",
     "streaming",
     "reading",
     "linprog",

@@ -67,20 +67,24 @@ class Face:
         pull, activity = self.products(matrix.nan_to_num(0, 0, 0), by_row, by_column)
         return pull, activity
 
-    def outer(self, by_row: Tensor, by_column: Tensor) -> Tensor:
-        """by_row by_column', on the matrix's pattern, and summed where the matrix is shared."""
+    def by_matrix(self, by_rows: Sequence[Tensor], by_columns: Sequence[Tensor]) -> Tensor:
+        """The sum of their outer products, on the matrix's pattern."""
         matrix, pattern = self._call.matrix, self._call.pattern
         if pattern is None:
-            return _outer(matrix, by_row, by_column)
+            return _outer(matrix, by_rows, by_columns)
         rows, columns = pattern.to(matrix.device)
-        return by_row.to(matrix)[..., rows] * by_column.to(matrix)[..., columns]
+        return torch.add(
+            *(
+                a.to(matrix)[..., rows] * b.to(matrix)[..., columns]
+                for a, b in zip(by_rows, by_columns, strict=True)
+            )
+        )
 
     def by_norm(self, left: Tensor, right: Tensor) -> dict[str, Tensor]:
         """The gradient of left' W right for the norm W."""
         if (metric := self._call.metric) is None:
             return {"weights": left * right}
-        half = _outer(metric, 0.5 * left, right)
-        return {"metric": half + half.mT}
+        return {"metric": _outer(metric, (0.5 * left, right), (right, 0.5 * left))}
 
 
 def has_norm(call: Arguments) -> bool:
@@ -123,8 +127,8 @@ def project_backward(
     by_y, move, row_force, bound_force = face.solve(wanted, None, by_x, row_move, None)
     found = {"y": by_y}
     if needs.matrix:
-        found["matrix"] = face.outer(face.cleaned(multipliers), move) - face.outer(
-            row_force, face.cleaned(x)
+        found["matrix"] = face.by_matrix(
+            (face.cleaned(multipliers), -row_force), (move, face.cleaned(x))
         )
     for name, side in (("lower", 1), ("upper", -1)):
         if getattr(needs, name):
@@ -163,7 +167,7 @@ def solve_backward(
     forces = face.solve(sum(getattr(needs, name) << k for k, name in enumerate(names)), *given)
     found = dict(zip(names, forces, strict=True))
     if needs.matrix:
-        found["matrix"] = -face.outer(row_force, forces[1]) - face.outer(forces[2], move)
+        found["matrix"] = face.by_matrix((-row_force, -forces[2]), (forces[1], move))
     if needs.weights or needs.metric:
         found |= face.by_norm(forces[1], face.cleaned(_plus(call.y_move, -move)))
         if given[0] is not None:
@@ -190,12 +194,16 @@ def _products(
     return pull, _sum_into(matrix * by_column[..., columns], rows, by_row.shape[-1])
 
 
-def _outer(like: Tensor, left: Tensor, right: Tensor) -> Tensor:
-    left, right = left.to(like), right.to(like)
+def _outer(like: Tensor, lefts: Sequence[Tensor], rights: Sequence[Tensor]) -> Tensor:
+    """In one product, which also sums over the batch where `like` is shared."""
+    left, right = (
+        torch.stack(torch.broadcast_tensors(*(each.to(like) for each in side)), -2)
+        for side in (lefts, rights)
+    )
     if like.dim() == 2 and left.shape[:-1] == right.shape[:-1]:
         count = math.prod(left.shape[:-1])
-        return left.reshape(count, left.shape[-1]).mT @ right.reshape(count, right.shape[-1])
-    return left[..., :, None] * right[..., None, :]
+        left, right = (each.reshape(count, each.shape[-1]) for each in (left, right))
+    return left.mT @ right
 
 
 def _sum_into(terms: Tensor, places: Tensor, width: int) -> Tensor:

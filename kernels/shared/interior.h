@@ -365,7 +365,10 @@ class Interior {
     });
     state.doubt = variables_.largest(doubt);
     state.products = variables_.total(products);
-    if (point_.is_soft()) note_breaches();
+    if (!point_.is_soft()) return;
+    note_breaches();
+    // Breaches may be far smaller than their forces, and then look settled long before they are.
+    state.doubt = larger(state.doubt, square_root(Real(0.1) * state.products / state.pairs));
   }
 
   // A breach that exceeds its force spends the row's penalty.

@@ -9,6 +9,18 @@
 
 namespace gpuproj {
 
+// In two sums, which do not wait for each other.
+template <class Real, class Left, class Right>
+GPUPROJ_INLINE Real dot_product(Left a, Right b, int count) {
+  Real even(0), odd(0);
+  int j = 0;
+  for (; j + 1 < count; j += 2) {
+    even += a[j] * b[j];
+    odd += a[j + 1] * b[j + 1];
+  }
+  return j < count ? even + odd + a[j] * b[j] : even + odd;
+}
+
 // `Point` has m, n, has_bounds, lower, upper, row_lower, row_upper, and
 //   activity(i, x)           row i times x
 //   inverse_norm(i)          of row i
@@ -106,17 +118,7 @@ class SmallActiveSet {
     for (int j = 0; j < n_; ++j) normal_[j] = choose(is_live > zero, factor_ * normal_[j], zero);
   }
 
-  GPUPROJ_MEMBER Real dot(Memory a, Memory b) const { return dot(a, b, n_); }
-
-  GPUPROJ_MEMBER static Real dot(Memory a, Memory b, int count) {
-    Real even(0), odd(0);
-    int j = 0;
-    for (; j + 1 < count; j += 2) {
-      even += a[j] * b[j];
-      odd += a[j + 1] * b[j + 1];
-    }
-    return j < count ? even + odd + a[j] * b[j] : even + odd;
-  }
+  GPUPROJ_MEMBER Real dot(Memory a, Memory b) const { return dot_product<Real>(a, b, n_); }
 
   GPUPROJ_MEMBER void add_to(Memory sum, const Real& factor, Memory vector) const {
     for (int j = 0; j < n_; ++j) sum[j] += factor * vector[j];
@@ -128,7 +130,7 @@ class SmallActiveSet {
     for (int i = 0; i < n_ && point_.has_metric; ++i) {
       const Memory row = point_.metric + i * n_;
       const Real own = move[i];
-      weighed_[i] += dot(row + (i + 1), move + (i + 1), n_ - i - 1);
+      weighed_[i] += dot_product<Real>(row + (i + 1), move + (i + 1), n_ - i - 1);
       for (int j = i + 1; j < n_; ++j) weighed_[j] += own * row[j];
     }
   }
@@ -143,7 +145,8 @@ class SmallActiveSet {
       }
       return product;
     }
-    for (int i = 0; i < n_; ++i) weighed_[i] = dot(point_.metric + i * n_, vector, i + 1);
+    for (int i = 0; i < n_; ++i)
+      weighed_[i] = dot_product<Real>(point_.metric + i * n_, vector, i + 1);
     for (int i = 0; i < n_; ++i) {
       const Memory row = point_.metric + i * n_;
       const Real own = weighed_[i];
@@ -163,13 +166,14 @@ class SmallActiveSet {
 
   // The new normal is the active ones times `shares_`, plus `move_`. Where little of it is left, a
   // second pass takes out the first one's rounding.
-  GPUPROJ_MEMBER void split_normal() {
+  GPUPROJ_MEMBER void split_normal(const Real& vacancy) {
     for (int j = 0; j < n_; ++j) move_[j] = normal_[j];
     for (int k = 0; k < slots_; ++k) {
       shares_[k] = dot(duals_ + k * n_, normal_);
       add_to(move_, Real(0) - shares_[k], normals_ + k * n_);
     }
-    if (!any(dot(move_, move_) < Real(1e-4) * dot(normal_, normal_))) return;
+    if (!any((dot(move_, move_) < Real(1e-4) * dot(normal_, normal_)) & (vacancy >= Real(0))))
+      return;
     for (int k = 0; k < slots_; ++k) {
       const Real rest = dot(duals_ + k * n_, move_);
       shares_[k] += rest;
@@ -182,7 +186,9 @@ class SmallActiveSet {
   GPUPROJ_MEMBER Real take_step(const Real& is_live) {
     const Real zero(0), one(1), none(-1), never(1e300);
     Real blocker = none, held = never, rate = one, vacancy = none;
-    split_normal();
+    if (slots_ < n_) vacancy = Real(slots_);
+    for (int k = slots_ - 1; k >= 0; --k) vacancy = choose(indices_[k] < zero, Real(k), vacancy);
+    split_normal(vacancy);
     for (int k = slots_ - 1; k >= 0; --k) {
       const Real share = shares_[k];
       const auto blocks =
@@ -190,9 +196,7 @@ class SmallActiveSet {
       blocker = choose(blocks, Real(k), blocker);
       held = choose(blocks, forces_[k], held);
       rate = choose(blocks, share, rate);
-      vacancy = choose(indices_[k] < zero, Real(k), vacancy);
     }
-    if (slots_ < n_) vacancy = choose(vacancy < zero, Real(slots_), vacancy);
     Real length(0);
     for (int j = 0; j < n_; ++j) length += point_.inverse_weight(j) * normal_[j] * normal_[j];
     const Real pivot = unweigh(move_);

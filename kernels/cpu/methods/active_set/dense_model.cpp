@@ -8,11 +8,12 @@ namespace gpuproj {
 namespace {
 
 constexpr int kLargestGram = 512;
+constexpr double kKeptShare = 0.25;   // of its square, with which one pass has lost no digit
 constexpr double kDependent = 1e-10;  // what is left of a unit row that the others span
 
 }  // namespace
 
-// Gram-Schmidt against the first `count` rows of the basis. Twice is enough.
+// Gram-Schmidt of a unit row against the first `count` rows of the basis. Twice is enough.
 GPUPROJ_VECTORIZED void DenseModel::orthogonalize(double* row, double* shares, int count) {
   std::vector<double>& found = found_;
   found.resize(count);
@@ -22,6 +23,7 @@ GPUPROJ_VECTORIZED void DenseModel::orthogonalize(double* row, double* shares, i
       shares[k] -= found[k];
     }
     add_rows([&](int k) { return basis[k]; }, found.data(), count, basis.width, row);
+    if (dense_dot(row, row, basis.width) > kKeptShare) return;
   }
 }
 

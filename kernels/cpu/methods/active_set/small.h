@@ -66,7 +66,11 @@ class SmallTile {
     }
   }
 
-  GPUPROJ_MEMBER Pack activity(int i, const Pack* x) const { return rows_.times(i, x).sum; }
+  GPUPROJ_MEMBER Pack activity(int i, const Pack* x) const {
+    const int first = problem_.rows.start[i];
+    if (!is_own_ || problem_.rows.start[i + 1] - first < n) return rows_.times(i, x).sum;
+    return dot_product<Pack>(rows_.own + first, x, n);
+  }
   GPUPROJ_MEMBER Pack inverse_norm(int i) const { return inverse_norms_[i]; }
   GPUPROJ_MEMBER Pack weight(int j) const { return weights_[j]; }
   GPUPROJ_MEMBER Pack inverse_weight(int j) const { return inverse_weights_[j]; }
