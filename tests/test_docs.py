@@ -99,6 +99,13 @@ def test_the_matrices_benchmark(capsys):
     assert max(map(float, apart)) < 1e-3
 
 
+@pytest.mark.xdist_group("torch")
+def test_the_terms_benchmark(capsys):
+    apart = re.findall(r"(\de-\d+) \|$", run_benchmark("terms", capsys), re.MULTILINE)
+    assert len(apart) >= 8
+    assert max(map(float, apart)) < 1e-3
+
+
 def test_the_cuda_benchmark(gpu, capsys):
     run_benchmark("cuda", capsys)
     report = Path("cuda-report.md").read_text()

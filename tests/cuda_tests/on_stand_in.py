@@ -103,9 +103,27 @@ def check_what_needs_cupys_own_kernels():
             assert projector.vjp(result, batch).lower.shape == batch.shape
             _, sides = _pipeline.project_with_sides(core, batch, None, ())
             moves = batch, batch, None, batch
-            assert len(_pipeline.solve_faces(core, sides, moves, None, None, [True] * 4)) == 4
+            assert len(_pipeline.solve_faces(core, sides, moves, {}, [True] * 4)) == 4
     result = gpuproj.project(Y.astype(np.float32), FLOW, device="cuda", lower=0)
     assert _pipeline.narrowed(core, result, "bfloat16").dtype == np.float32
+
+
+def check_terms():
+    P, rng = POLYHEDRA[1], np.random.default_rng(0)
+    Y, (m, n) = points(P, 6), P.shape
+    weights = rng.uniform(0.5, 2, Y.shape)
+    metric, penalty = weights[..., None] * np.eye(n) + 0.1, rng.random((6, m))
+    for own in (
+        {"weights": weights},
+        {"penalty": penalty},
+        {"metric": metric},
+        {"metric": metric, "penalty": penalty},
+        {"weights": weights * (weights > 1)},
+    ):
+        projector = Projector(P, "cuda")
+        found = projector.project(cupy.asarray(Y), **{k: cupy.asarray(v) for k, v in own.items()})
+        gradients = projector.vjp(found, cupy.asarray(Y))
+        assert all(getattr(gradients, name).shape == each.shape for name, each in own.items())
 
 
 def check_what_the_cpu_finishes():
