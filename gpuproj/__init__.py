@@ -29,6 +29,7 @@ __all__ = [
     "linprog",
     "minimize",
     "project",
+    "scipy_method",
 ]
 
 _moved.register_old_paths()
@@ -36,6 +37,7 @@ _moved.register_old_paths()
 if _TYPE_CHECKING:
     from gpuproj._linprog import LinearResult, linprog
     from gpuproj._minimize import minimize
+    from gpuproj._minimize.scipy_method import scipy_method
 
 
 def __getattr__(name: str) -> object:
@@ -46,4 +48,6 @@ def __getattr__(name: str) -> object:
         return getattr(_importlib.import_module("gpuproj._linprog"), name)
     if name == "minimize":
         return _importlib.import_module("gpuproj._minimize").minimize
+    if name == "scipy_method":
+        return _importlib.import_module("gpuproj._minimize.scipy_method").scipy_method
     raise AttributeError(f"module 'gpuproj' has no attribute {name!r}")

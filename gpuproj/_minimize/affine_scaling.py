@@ -4,7 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuproj._minimize.method import Method, Proposal
+from gpuproj._minimize.method import Proposal, StructuredMethod
+from gpuproj._minimize.region import Region
 from gpuproj._minimize.space import Space
 from gpuproj._model.polyhedron import parts_of
 
@@ -19,13 +20,15 @@ class Probe(NamedTuple):
     slope: Any
 
 
-class AffineScaling(Method):
+class AffineScaling(StructuredMethod):
     memory = 8
     cycle = 4
     backtracks_on_segment = True
+    name = "affine-scaling"
 
-    def __init__(self, space: Space) -> None:
-        super().__init__(space)
+    def __init__(self, region: Region) -> None:
+        super().__init__(region)
+        space = self.space
         row = space.matrix.to_scipy().toarray()[0]
         self._row, self._support = space.xp.asarray(row), space.xp.asarray(np.flatnonzero(row))
 

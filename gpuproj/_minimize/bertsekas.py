@@ -4,16 +4,20 @@ from typing import Any
 
 import numpy as np
 
-from gpuproj._minimize.method import Method, Proposal
+from gpuproj._minimize.method import Proposal, StructuredMethod
+from gpuproj._minimize.region import Region
 from gpuproj._minimize.space import Space
 from gpuproj._model.polyhedron import parts_of
 
 
-class Bertsekas(Method):
+class Bertsekas(StructuredMethod):
     """Variables outside every simplex take a plain projected step."""
 
-    def __init__(self, space: Space) -> None:
-        super().__init__(space)
+    name = "bertsekas"
+
+    def __init__(self, region: Region) -> None:
+        super().__init__(region)
+        space = self.space
         matrix, xp = space.matrix, space.xp
         # Each simplex's variables, padded by repeating its last.
         ranks = np.minimum(np.arange(matrix.row_counts.max()), matrix.row_counts[:, None] - 1)
@@ -47,5 +51,5 @@ class Bertsekas(Method):
         missing = (space.row_lower - space.activity(target)) / self._coefficients  # (4.5)
         is_pivot = pivots[:, self._owners] == self._variables
         return Proposal(
-            space.clip(target + is_pivot * missing[:, self._owners]), multipliers, 0, is_pivot
+            space.clip(target + is_pivot * missing[:, self._owners]), multipliers, None, is_pivot
         )

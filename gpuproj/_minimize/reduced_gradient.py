@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from gpuproj._minimize.method import GradientProjection, Proposal
+from gpuproj._minimize.method import Proposal, StructuredMethod
+from gpuproj._minimize.region import Region
 from gpuproj._minimize.space import Space
 
 MOST_FLOPS = 1e8  # of one dense elimination
@@ -17,9 +18,12 @@ FAR = 1e-4  # the paper's gamma, relative to the size of x
 HALVINGS = 5  # of a step that takes a basic variable out of its bounds
 
 
-class ReducedGradient(GradientProjection):
-    def __init__(self, space: Space) -> None:
-        super().__init__(space)
+class ReducedGradient(StructuredMethod):
+    name = "reduced-gradient"
+
+    def __init__(self, region: Region) -> None:
+        super().__init__(region)
+        space = self.space
         m, n = space.polyhedron.shape
         self._tableau = space.xp.asarray(np.hstack([space.matrix.to_scipy().toarray(), np.eye(m)]))
         self._variables = space.xp.asarray(np.arange(n))
@@ -41,12 +45,13 @@ class ReducedGradient(GradientProjection):
             for first in range(0, len(x), size)
         ]
         target, found, is_basic, works = map(xp.concatenate, zip(*parts, strict=True))
-        status, rest = np.zeros(len(x), np.int8), np.flatnonzero(~space.to_host(works))
+        errors, rest = xp.zeros(len(x)), np.flatnonzero(~space.to_host(works))
         if len(rest):
             at = xp.asarray(rest)
-            plain = super().propose(x[at], gradient[at], step[at], multipliers[at])
-            target[at], found[at], status[rest], is_basic[at] = *plain[:3], False
-        return Proposal(target, found, status, is_basic)
+            y, start = x[at] - step[at] * gradient[at], step[at] * multipliers[at]
+            target[at], plain, errors[at] = space.project(y, start)
+            found[at], is_basic[at] = plain / step[at], False
+        return Proposal(target, found, errors, is_basic)
 
     def _step_on_basis(self, x: Any, gradient: Any, step: Any) -> tuple[Any, ...]:
         space, xp, n = self.space, self.space.xp, x.shape[1]

@@ -285,6 +285,29 @@ class PreparedCalls:
         self, y: Any, own: tuple[Any, ...], start: Any, time_limit: object, finds_sides: bool, /
     ) -> tuple[int, NDArray[Any], bytearray, bytes, tuple[str, int]] | None: ...
 
+class Descent:
+    def __init__(
+        self,
+        given: Given,
+        rules: Floats,
+        states: Floats,
+        memory: Floats,
+        rows: Indices,
+        y: Floats,
+        starts: Floats,
+        weights: Floats,
+        metrics: Floats | None,
+        dense: Floats | None,
+        /,
+    ) -> None: ...
+    def review(
+        self, values: NDArray[Any], gradients: NDArray[Any], hints: NDArray[Any] | None, /
+    ) -> bool: ...
+    def advance(
+        self, targets: Floats, multipliers: Floats, errors: Floats, is_basic: Floats | None, /
+    ) -> int: ...
+
+def descent_entries(m: int, n: int, pairs: int, /) -> int: ...
 def measure_blocks(problem: Problem, points: Points, reach: float, sizes: Floats, /) -> bool: ...
 def tame_masks(
     problem: Problem,

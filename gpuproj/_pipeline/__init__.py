@@ -12,6 +12,7 @@ from gpuproj._pipeline.core import Core
 from gpuproj._pipeline.derivatives import narrowed, project_with_sides, solve_faces
 from gpuproj._pipeline.portable import core_from_bytes, core_to_bytes
 from gpuproj._pipeline.projector import Projector, core_of, split_norms
+from gpuproj._pipeline.steppers import stepper_for
 
 __all__ = [
     "LOST",
@@ -31,4 +32,5 @@ __all__ = [
     "project_with_sides",
     "solve_faces",
     "split_norms",
+    "stepper_for",
 ]

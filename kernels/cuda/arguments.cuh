@@ -125,6 +125,15 @@ struct FaceSystems {
   int* is_open;
 };
 
+// See kernels/cpu/methods/descent/descent.h.
+struct Descent {
+  const double* rules;
+  Vectors states, memory;
+  const long long* rows;
+  Vectors y, starts, weights, metrics, dense, scratch;
+  int* endings;  // by slot
+};
+
 // Dense matrices, one a point. A step of 0 shares one.
 struct Stack {
   const double* data;

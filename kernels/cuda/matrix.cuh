@@ -61,6 +61,18 @@ class BlockMatrix {
     if (size < place) atomicMin(reinterpret_cast<long long*>(&place), __double_as_longlong(size));
   }
 
+  template <class Visit>
+  __device__ void each_entry(int i, Visit visit) const {
+    for (int p = pattern.row_starts[i]; p < pattern.row_starts[i + 1]; ++p)
+      visit(pattern.entry_columns[p], entries[p]);
+  }
+
+  __device__ static double dot(int count, const double* a, const double* b) {
+    double sum = 0;
+    for (int k = threadIdx.x; k < count; k += blockDim.x) sum += a[k] * b[k];
+    return sum;
+  }
+
   // By one thread alone.
   __device__ double column_times(int j, const double* dense) const {
     return columns().whole_sum(j, dense);

@@ -8,6 +8,7 @@
 #include "cpu/methods/closed_forms/disjoint_rows.h"
 #include "cpu/reduction/taming.h"
 #include "python/arrays.h"
+#include "python/descent.h"
 #include "python/direct.h"
 #include "python/face_factor.h"
 #include "python/faces.h"
@@ -172,6 +173,7 @@ NB_MODULE(_kernels, module) {
   gpuproj::bind_plain_rows(module);
   gpuproj::bind_lanes(module);
   gpuproj::bind_taming(module);
+  gpuproj::bind_descent(module);
   gpuproj::bind_direct(module);
   gpuproj::bind_faces(module);
   gpuproj::bind_routes(module);

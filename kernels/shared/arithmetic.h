@@ -9,6 +9,8 @@
 #define GPUPROJ_LAMBDA
 #define GPUPROJ_SQRT sqrt
 #define GPUPROJ_FMA fma
+#define GPUPROJ_BITS __double_as_longlong
+#define GPUPROJ_FROM_BITS __longlong_as_double
 #define GPUPROJ_INFINITY __longlong_as_double(0x7ff0000000000000LL)
 #else
 #ifdef __SANITIZE_ADDRESS__
@@ -21,6 +23,8 @@
 #define GPUPROJ_MEMBER inline GPUPROJ_LAMBDA
 #define GPUPROJ_SQRT __builtin_sqrt
 #define GPUPROJ_FMA __builtin_fma
+#define GPUPROJ_BITS(value) __builtin_bit_cast(long long, value)
+#define GPUPROJ_FROM_BITS(bits) __builtin_bit_cast(double, bits)
 #define GPUPROJ_INFINITY __builtin_inf()
 #endif
 
@@ -59,6 +63,14 @@ GPUPROJ_INLINE Real magnitude(Real a) {
 }
 
 [[maybe_unused]] GPUPROJ_INLINE double infinity() { return GPUPROJ_INFINITY; }
+
+// The binary logarithm of a positive number, to within 0.09, and its inverse.
+[[maybe_unused]] GPUPROJ_INLINE double rough_log(double a) {
+  return static_cast<double>(GPUPROJ_BITS(a)) * 0x1p-52 - 1023;
+}
+[[maybe_unused]] GPUPROJ_INLINE double rough_power(double exponent) {
+  return GPUPROJ_FROM_BITS(static_cast<long long>((exponent + 1023) * 0x1p52));
+}
 
 // In a caller's bounds, a magnitude of 1e20 or more is infinite.
 template <class Real>

@@ -152,6 +152,10 @@ class Event:
         assert block, "a spinning event takes a core from the finisher"
         self.is_timed, self.time = not disable_timing, None
 
+    @property
+    def done(self):
+        return self.stream.finished >= self.place
+
     def synchronize(self):
         self.stream.gpu.counts["wait"] += 1
         self.stream.run_until(self.place)

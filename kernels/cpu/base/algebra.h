@@ -82,6 +82,20 @@ struct Algebra {
     }
   }
 
+  template <class Visit>
+  GPUPROJ_MEMBER void each_entry(int i, Visit visit) const {
+    rows.each(i, visit);
+  }
+
+  // In two halves, whose sums do not wait for each other.
+  GPUPROJ_MEMBER static double dot(int count, const double* a, const double* b) {
+    const int half = count / 2;
+    double first = count % 2 ? a[count - 1] * b[count - 1] : 0, second = 0;
+#pragma omp simd reduction(+ : first, second)
+    for (int k = 0; k < half; ++k) first += a[k] * b[k], second += a[half + k] * b[half + k];
+    return first + second;
+  }
+
   template <class... Values>
   GPUPROJ_MEMBER static void add_up(Values&...) {}
   template <class... Values>

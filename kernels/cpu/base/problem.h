@@ -69,6 +69,12 @@ struct Points {
   // The size of y, or of a value that the bounds keep further from zero.
   double extent(int point, int m, int n) const;
 
+  // The size of y, unless that is as good as zero. The interior method takes its widths from it.
+  double width(int point, int m, int n) const {
+    const double whole = extent(point, m, n);
+    return size[point] > 1e-9 * whole ? size[point] : whole;
+  }
+
   bool shares_bounds() const {
     return !(row_lower.stride || row_upper.stride || lower.stride || upper.stride);
   }

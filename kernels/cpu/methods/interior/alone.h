@@ -152,9 +152,15 @@ static double run_alone(const Problem& problem, const LoneAlgebra& algebra, Lone
   double all_steps = 0;
   for (int point = 0; point < points.count; ++point) {
     if (points.outcome[point] != kPending) continue;
-    own = {points.size[point],        points.y[point],        {points.row_lower[point]},
-           {points.row_upper[point]}, {points.lower[point]},  {points.upper[point]},
-           problem.to_given.data(),   problem.to_unit.data(), points.penalty[point]};
+    own = {points.width(point, algebra.m, algebra.n),
+           points.y[point],
+           {points.row_lower[point]},
+           {points.row_upper[point]},
+           {points.lower[point]},
+           {points.upper[point]},
+           problem.to_given.data(),
+           problem.to_unit.data(),
+           points.penalty[point]};
     variables.load(own);
     double* const multipliers = points.multipliers[point];
     for (int i = 0; i < algebra.m; ++i)

@@ -126,7 +126,9 @@ static double run_interior(const Problem& problem, const Panels& panels, const P
   double factorizations = 0;
   while (variables.has_sides() && !stop.requested()) {
     for (int lane = 0; lane < kLanes; ++lane) {
-      if (tile.refill(lane)) tile.load_start(method.multipliers(), lane);
+      if (!tile.refill(lane)) continue;
+      tile.load_start(method.multipliers(), lane);
+      tile.size[lane] = points.width(tile.point[lane], problem.m(), problem.n());
     }
     if (!tile.is_busy()) break;
     InteriorState<Pack> state = method.start(tile.size);
