@@ -1,17 +1,20 @@
-"""Projection inside loops: what warm starts save, and minimize beside SciPy's SLSQP."""
+"""Projection inside loops: what warm starts save, and minimize beside SciPy's methods."""
 
 import argparse
 import functools
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import scipy.optimize
 
 import gpuproj
+from bench.objectives import OBJECTIVES, Objective
 from bench.problems import application, model_files, points
 from bench.timing import best_seconds, geometric_mean, print_header, print_row
 
 STEPS, BATCH = 30, 8
+SCIPY_ROWS = 2
 
 
 def descend(P: gpuproj.Polyhedron, is_warm: bool) -> None:
@@ -30,7 +33,7 @@ def descend(P: gpuproj.Polyhedron, is_warm: bool) -> None:
 
 
 def warm_starts(arguments: argparse.Namespace) -> None:
-    cases = {"flow": application("flow")}
+    cases = {"flow": application("flow", 0.1 if arguments.quick else 1)}
     for name, path in model_files(arguments.data, 40_000).items():
         if min((P := gpuproj.Polyhedron.from_mps(path)).shape) >= 500:
             cases[name] = P
@@ -43,46 +46,67 @@ def warm_starts(arguments: argparse.Namespace) -> None:
     print(f"{geometric_mean(ratios):.1f}x as a geometric mean")
 
 
-def portfolios(assets: int, count: int = 256) -> None:
-    rng, P = np.random.default_rng(0), application("portfolio", assets / 500)
-    exposures = rng.normal(0, 0.1, (assets, 5))
-    covariance = exposures @ exposures.T + np.diag(rng.uniform(0.01, 0.05, assets))
-    returns = rng.normal(0.01, 0.005, (count, assets))
-
-    def objective(x: Any, mean: Any) -> tuple[Any, Any]:
-        risk = x @ covariance
-        return (x * (risk / 2 - mean)).sum(axis=-1), risk - mean
-
-    start, A, found = np.full((count, assets), 1 / assets), P.A.toarray(), {}
+def by_scipy(objective: Objective, start: Any, method: str, **options: Any) -> Any:
+    """The values of the first rows. It gets only the equalities that are independent."""
+    P, A = objective.P, objective.P.A.toarray()
+    equal = np.flatnonzero(P.row_lower == P.row_upper)
+    if len(equal):
+        order = scipy.linalg.qr(A[equal].T, pivoting=True)[2]
+        equal = equal[order[: np.linalg.matrix_rank(A[equal])]]
+    groups = [at for at in (equal, np.flatnonzero(P.row_lower < P.row_upper)) if len(at)]
     rows = [
-        scipy.optimize.LinearConstraint(A[at], P.row_lower[at], P.row_upper[at])
-        for at in (slice(1), slice(1, None))
+        scipy.optimize.LinearConstraint(A[at], P.row_lower[at], P.row_upper[at]) for at in groups
     ]
-    options = {"jac": True, "method": "SLSQP", "constraints": rows, "tol": 1e-10}
-    options["bounds"] = scipy.optimize.Bounds(P.lower, P.upper)
-
-    def ours() -> None:
-        found["ours"] = gpuproj.minimize(lambda X: objective(X, returns), start, P, workers=1).fun
-
-    def theirs() -> None:
-        found["theirs"] = [
-            scipy.optimize.minimize(objective, start[0], (mean,), **options).fun for mean in returns
-        ]
-
-    seconds = best_seconds(ours), best_seconds(theirs)
-    print_row(
-        assets, *seconds, seconds[1] / seconds[0], float((found["ours"] - found["theirs"]).max())
+    bounds = scipy.optimize.Bounds(P.lower, P.upper, keep_feasible=True)
+    solve = functools.partial(
+        scipy.optimize.minimize, jac=True, bounds=bounds, constraints=rows, **options
     )
+    return [solve(objective.fun, start, (row,), method).fun for row in objective.data[:SCIPY_ROWS]]
+
+
+def by_gpuproj(objective: Objective, start: Any, method: str, has_hints: bool = False) -> Any:
+    data = objective.data
+    hints = (lambda X: objective.curvatures(X, data)) if has_hints else None
+    starts = np.tile(start, (len(data), 1))
+    options: dict[str, Any] = {
+        "device": "cpu",
+        "workers": 1,
+        "hess_diagonal": hints,
+        "time_limit": 10,
+    }
+    return gpuproj.minimize(
+        lambda X: objective.fun(X, data), starts, objective.P, method, **options
+    ).fun
+
+
+def objectives(arguments: argparse.Namespace) -> None:
+    """A dash means that a value is over 1e-6 of the way from the least that any method found."""
+    solvers: dict[str, Any] = {
+        "auto": functools.partial(by_gpuproj, method="auto"),
+        "with hess_diagonal": functools.partial(by_gpuproj, method="auto", has_hints=True),
+        "spg": functools.partial(by_gpuproj, method="spg"),
+        "SLSQP": functools.partial(by_scipy, method="SLSQP", tol=1e-11, options={"maxiter": 1000}),
+        "trust-constr": functools.partial(by_scipy, method="trust-constr", tol=1e-9),
+    }
+    if arguments.quick:
+        del solvers["trust-constr"]
+    print_header("ms a row", *solvers)
+    for make in OBJECTIVES[: 1 if arguments.quick else None]:
+        objective = make(np.random.default_rng(0), 4 if arguments.quick else 64)
+        start = gpuproj.project(np.full(objective.P.shape[1], 0.5), objective.P).x
+        runs = [functools.partial(solve, objective, start) for solve in solvers.values()]
+        values = [each() for each in runs]
+        least = np.nanmin([each[:SCIPY_ROWS] for each in values], axis=0)
+        way = objective.fun(start, objective.data[:SCIPY_ROWS])[0] - least
+        times = [
+            1e3 * best_seconds(run, 3, 1) / len(found)
+            if (found[:SCIPY_ROWS] - least <= 1e-6 * way).all()
+            else "-"
+            for run, found in zip(runs, values, strict=True)
+        ]
+        print_row(make.__name__, *times)
 
 
 def run(arguments: argparse.Namespace) -> None:
+    objectives(arguments)
     warm_starts(arguments)
-    print_header(
-        "assets, 256 problems",
-        "minimize, s",
-        "SLSQP, s",
-        "speed-up",
-        "largest excess in the objective",
-    )
-    for assets in (50, 100):
-        portfolios(assets)

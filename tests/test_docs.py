@@ -85,6 +85,10 @@ def test_the_latency_benchmark(capsys):
     assert run_benchmark("latency", capsys).count("| softmax |") == 3
 
 
+def test_the_loops_benchmark(capsys):
+    assert re.search(r"\| portfolios( \| [\d.,]+){4} \|", run_benchmark("loops", capsys))
+
+
 def test_the_twins_benchmark(capsys):
     assert "| short rows in lanes |" in run_benchmark("twins", capsys)
 

@@ -9,7 +9,7 @@ from gpuproj._base.types import AnyArray, Indices, Mask
 
 RUNNING = -1
 ENDING, STEPS, VALUE, RESIDUAL, STEP, SCALE = range(6)  # the first columns of the states
-STATE_WIDTH = 29
+STATE_WIDTH = 33
 
 
 class Rules(NamedTuple):
@@ -29,8 +29,9 @@ class Rows:
 
     def __init__(self, start: AnyArray, endings: Any, m: int, rules: Rules, xp: Any) -> None:
         (count, n), self.rules = start.shape, xp.asarray(np.array(rules, float))
-        self.states = xp.zeros((count, STATE_WIDTH))
-        self.states[:, ENDING], self.states[:, RESIDUAL] = xp.asarray(endings), np.inf
+        states = np.zeros((count, STATE_WIDTH))
+        states[:, ENDING], states[:, RESIDUAL] = endings, np.inf
+        self.states = xp.asarray(states)
         self.memory = memory = xp.zeros((count, _native.descent_entries(m, n, rules.pairs)))
         self.x, self.gradient, self.trial = (memory[:, k * n : (k + 1) * n] for k in range(3))
         self.multipliers = memory[:, 3 * n : 3 * n + m]

@@ -13,6 +13,7 @@ from gpuproj._minimize.start import finite_start
 from gpuproj._pipeline import stepper_for
 
 MOST_PAIR_VALUES = 2**27  # in all rows' moves and responses
+FIRST_DENSE_TURN = 40
 MOST_DENSE_VARIABLES, MOST_DENSE_VALUES = 128, 2**26
 
 
@@ -57,7 +58,9 @@ class Descent:
         self._given, self._turns = {"Y": start, **region.own}, 0
         # A dense model's step costs about as much as that many others have by then.
         self._dense_turn = (
-            max(40, n * n // 24) if method.pairs and n <= MOST_DENSE_VARIABLES else np.inf
+            max(FIRST_DENSE_TURN, n * n // 24)
+            if method.pairs and n <= MOST_DENSE_VARIABLES
+            else np.inf
         )
         self._take(np.flatnonzero(~self.is_lost), None)
 

@@ -378,6 +378,7 @@ def test_a_row_with_an_empty_set_fails_alone():
 def test_the_device_is_waited_for_once_a_step_in_both_phases(model, monkeypatch):
     import cupy
 
+    monkeypatch.setattr("gpuproj._minimize.descent.FIRST_DENSE_TURN", 8)
     rng, waits = np.random.default_rng(0), []
     root = np.linalg.qr(rng.normal(size=(N, N)))[0] * np.geomspace(1, 1e-3, N)[:, None]
     H, best = cupy.asarray(root.T @ root), rng.dirichlet(np.ones(N), 2)
@@ -389,8 +390,8 @@ def test_the_device_is_waited_for_once_a_step_in_both_phases(model, monkeypatch)
 
     result = minimize(fun, cupy.zeros((2, N)), SIMPLEX, device="cuda")
     assert_allclose(result.x.get(), best, atol=1e-3)
-    assert result.nfev > 45
-    assert not model or np.median(np.diff(waits[:40])) == np.median(np.diff(waits[41:])) == 1
+    assert result.nfev > 16
+    assert not model or np.median(np.diff(waits[:8])) == np.median(np.diff(waits[9:])) == 1
 
 
 def test_autograd_gives_the_gradients():

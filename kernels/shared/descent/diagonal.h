@@ -12,7 +12,8 @@ namespace gpuproj {
 template <class Algebra>
 struct Diagonal {
   static constexpr double kMostSpread = 1e6;  // on either side of the middle
-  static constexpr double kFlatShare = 1e-4;  // of the middle, for a variable with no curvature
+  // Of the middle, for a variable with no curvature.
+  static constexpr double kFlatShare = 1e-4, kLeastFlatShare = 1e-8;
 
   GPUPROJ_MEMBER static long long entries(int n) { return 2LL * n; }
 
@@ -20,6 +21,7 @@ struct Diagonal {
     algebra.each(algebra.n, [&](int j) GPUPROJ_LAMBDA { row.diagonal[j] = -1; });
     state.spread = kMostSpread;
     state.middle = 1;
+    state.flatness = kFlatShare;
     state.advantage = 3 * has_hints;
     state.is_weighted = has_hints;
   }
@@ -27,8 +29,8 @@ struct Diagonal {
   // In the diagonal's units, whether it is in use or not.
   GPUPROJ_MEMBER double curvature(const DescentState& state, int j) const {
     const double own = row.diagonal[j], middle = state.middle;
-    const double known = own > 0 ? own : own == 0 ? kFlatShare * middle : middle;
-    return clip(known, middle / state.spread, middle * state.spread);
+    if (own == 0) return middle * larger(state.flatness, 1 / (state.spread * state.spread));
+    return clip(own > 0 ? own : middle, middle / state.spread, middle * state.spread);
   }
 
   GPUPROJ_MEMBER double weight(const DescentState& state, int j) const {
@@ -38,14 +40,18 @@ struct Diagonal {
   // From a move and its response, whose product is positive.
   GPUPROJ_MEMBER void learn(DescentState& state, const double* move, const double* response,
                             bool has_hints) const {
-    double moves = 0, responses = 0, weighed = 0, unweighed = 0, against = 0;
+    double moves = 0, responses = 0, weighed = 0, unweighed = 0, against = 0, flat = 0;
     algebra.each(algebra.n, [&](int j) GPUPROJ_LAMBDA {
       const double s = move[j], y = s == 0 ? 0 : response[j], own = curvature(state, j);
       moves += s * s, responses += y * y;
       weighed += own * s * s, unweighed += y * y / own;
+      flat += row.diagonal[j] == 0 ? own * s * s : 0;
       against += s * y < -1e-12 * state.bend;
     });
-    algebra.add_up(moves, responses, weighed, unweighed, against);
+    algebra.add_up(moves, responses, weighed, unweighed, against, flat);
+    // Variables with no curvature get lighter while their weight is what holds the step back.
+    if (state.is_weighted > 0 && flat > state.bend)
+      state.flatness = larger(0.1 * state.flatness, kLeastFlatShare);
     const double gain = rough_log(moves / weighed) + rough_log(responses / unweighed);
     state.advantage += 0.3 * (clip(gain, -20.0, 20.0) - state.advantage);
     const bool is_separable = against == 0;

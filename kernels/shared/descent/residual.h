@@ -36,7 +36,8 @@ struct Residual {
     algebra.each_column(row.multipliers, [&](int j, const Product<double>& pull) GPUPROJ_LAMBDA {
       const double x = row.x[j], gradient = row.gradient[j],
                    rest = gradient - (row.pull[j] = pull.sum);
-      const double room = rest > 0 ? x - point.lower[j] : point.upper[j] - x, own = larger(size(j), magnitude(target[j] - x));
+      const double room = rest > 0 ? x - point.lower[j] : point.upper[j] - x,
+                   own = larger(size(j), magnitude(target[j] - x));
       work += magnitude(gradient * x);
       if (!(room > 0)) return;
       const double reach = smaller(own, kNearBound * room);
@@ -58,10 +59,12 @@ struct Residual {
     algebra.add_up(gap, terms, work);
     algebra.take_largest(unmoved);
     const double floor = rules.rounding / rules.tol;
-    state.residual = share_of(gap, larger(1.0, floor) * state.energy + floor * terms);
+    const double scale = larger(1.0, floor) * state.energy + floor * terms;
+    // A linear function has no energy, and its gap ends at what the projections leave.
+    state.residual = share_of(gap, scale + rules.noise / rules.tol * state.forces);
     state.is_stationary = state.residual <= rules.tol;
     // Where a variable has no size yet, no gap can show that it should move.
-    double doubt = unmoved * unmoved;
+    double doubt = larger(unmoved * unmoved, share_of(gap, scale));
     if (gap > rules.rounding * terms) {
       // Stiff variables swell the energy. Beside a pole they do so while the value still falls.
       const double whole = larger(1.0, floor) * (magnitude(state.first_value - state.value) + work);

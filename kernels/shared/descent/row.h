@@ -36,8 +36,10 @@ struct DescentState {
   double is_stationary;     // by the main test alone
   double has_inequalities;  // with multipliers
   double pairs, newest_pair;
-  double is_weighted, advantage, spread, middle;  // see diagonal.h
-  double damping;                                 // see dense.h; zero before that has begun
+  double is_weighted, advantage, spread, middle, flatness;  // see diagonal.h
+  double stride;              // how many times its last move the face phase may go
+  double is_shifted, forces;  // see `set_force`
+  double damping;             // see dense.h; zero before that has begun
 };
 
 // Where a step's projection is set up. The last two may be null.

@@ -73,10 +73,13 @@ class Secants {
     algebra_.each(1, [&](int) GPUPROJ_LAMBDA { solve(state, shares); });
     algebra_.each(algebra_.n, [&](int j) GPUPROJ_LAMBDA { x[j] = 0; });
     for (int age = 0; age < count; ++age) subtract(x, shares[age], move(state, age));
-    double length = 0;
-    algebra_.each(algebra_.n,
-                  [&](int j) GPUPROJ_LAMBDA { length = larger(length, magnitude(x[j])); });
-    algebra_.take_largest(length);
+    double length = 0, last = 0;
+    algebra_.each(algebra_.n, [&](int j) GPUPROJ_LAMBDA {
+      length = larger(length, magnitude(x[j]));
+      last = larger(last, magnitude(move(state, 0)[j]));
+    });
+    algebra_.take_largest(length, last);
+    longest = smaller(longest, state.stride * last);
     const double kept = length > longest ? longest / length : 1;
     algebra_.each(algebra_.n, [&](int j) GPUPROJ_LAMBDA { x[j] = row_.x[j] + kept * x[j]; });
     for (int age = 0; age < count; ++age) subtract(force, kept * shares[age], response(state, age));

@@ -75,7 +75,8 @@ class DescentStep {
   static constexpr double kMostRejections = 60;
   static constexpr double kMostIdleSteps = 500;  // with neither a lower value nor a lower residual
   static constexpr double kLongestMove = 1e4;    // times x, so that the projection keeps its digits
-  static constexpr double kUsableError = 1e-8;
+  static constexpr double kLongestStride = 1e4;
+  static constexpr double kUsableError = 1e-8, kRowNoise = 1e-10;
 
   GPUPROJ_MEMBER Residual<Algebra, Point> residual() const {
     return {algebra_, point_, row_, rules_};
@@ -88,6 +89,8 @@ class DescentStep {
   GPUPROJ_MEMBER bool is_equality(int i) const {
     return !(point_.row_lower[i] < point_.row_upper[i]);
   }
+
+  GPUPROJ_MEMBER bool is_shifted(int i) const { return state_.is_shifted > 0 && is_equality(i); }
 
   template <class Vector>
   GPUPROJ_MEMBER void begin(double value, const Vector& gradient, bool has_hints) const {
@@ -105,6 +108,7 @@ class DescentStep {
     });
     state_.first_value = state_.least_value = state_.value = state_.scale * value;
     state_.least_residual = infinity();
+    state_.stride = kLongestStride;
     state_.needs_target = 1;
     diagonal().begin(state_, has_hints);
     if (faults != 0) end(kNotANumber);
@@ -169,6 +173,7 @@ class DescentStep {
     const Secants<Algebra> pairs = secants();
     const double inverse = reach > 0 ? 1 / reach : 0;
     ++state_.steps;
+    if (state_.pairs > 0) state_.stride = smaller(3 * state_.stride, kLongestStride);
     pairs.open(state_);
     double *const move = pairs.move(state_, 0), *const response = pairs.response(state_, 0);
     algebra_.each(n, [&](int j) GPUPROJ_LAMBDA {
@@ -222,16 +227,19 @@ class DescentStep {
                                      : step;
   }
 
-  // The equalities' multipliers are taken off the gradient. That changes no projection, and keeps y
-  // near. Returns how far a step of 1 would move the variables that no bound holds: a huge penalty
-  // on one that it has driven to its bound must not set the others' scale.
+  // The equalities' multipliers are taken off the gradient, where that brings y nearer. It changes
+  // no projection. Returns how far a step of 1 would move the variables that no bound holds: a huge
+  // penalty on one that it has driven to its bound must not set the others' scale.
   GPUPROJ_MEMBER double set_force(const Slot& slot) const {
-    double free = 0, every = 0, extent = 0;
+    double free = 0, every = 0, plain = 0, extent = 0, forces = 0;
     const auto take = [&](int j, double pull) GPUPROJ_LAMBDA {
       const double x = row_.x[j], force = row_.force[j] = row_.gradient[j] - pull;
-      const double move = magnitude(force) / (slot.weights[j] = diagonal().weight(state_, j));
-      every = larger(every, move);
-      free = larger(free, (force > 0 ? x <= point_.lower[j] : x >= point_.upper[j]) ? 0 : move);
+      const double inverse = 1 / (slot.weights[j] = diagonal().weight(state_, j));
+      const bool is_held = force > 0 ? x <= point_.lower[j] : x >= point_.upper[j];
+      every = larger(every, magnitude(force) * inverse);
+      plain = larger(plain, magnitude(row_.gradient[j]) * inverse);
+      free = larger(free, is_held ? 0 : magnitude(force) * inverse);
+      forces += is_held ? 0 : magnitude(force * x);
       extent = larger(extent, larger(magnitude(x), 1e-3 * magnitude(point_.y[j])));
     };
     if (state_.has_inequalities > 0) {
@@ -243,7 +251,16 @@ class DescentStep {
     } else {
       algebra_.each(algebra_.n, [&](int j) GPUPROJ_LAMBDA { take(j, row_.pull[j]); });
     }
-    algebra_.take_largest(free, every, extent);
+    algebra_.take_largest(free, every, plain, extent);
+    // On dependent rows the multipliers would otherwise feed on their own size.
+    state_.is_shifted = every <= 2 * plain;
+    if (state_.is_shifted == 0) {
+      free = every = forces = 0;
+      algebra_.each(algebra_.n, [&](int j) GPUPROJ_LAMBDA { take(j, 0); });
+      algebra_.take_largest(free, every);
+    }
+    algebra_.add_up(forces);
+    state_.forces = forces;
     state_.extent = extent > 1e-280 ? extent : 1;
     return larger(free > 0 ? free : every, 1e-280);
   }
@@ -265,7 +282,7 @@ class DescentStep {
       aim_by_gradient(slot, longest);
     }
     algebra_.each(algebra_.m, [&](int i) GPUPROJ_LAMBDA {
-      slot.start[i] = is_equality(i) ? 0 : state_.step * row_.multipliers[i];
+      slot.start[i] = is_shifted(i) ? 0 : state_.step * row_.multipliers[i];
     });
   }
 
@@ -293,7 +310,7 @@ class DescentStep {
   GPUPROJ_MEMBER void take_multipliers(const double* found) const {
     double inequalities = 0;
     algebra_.each(algebra_.m, [&](int i) GPUPROJ_LAMBDA {
-      const double earlier = is_equality(i) && rules_.projects > 0 ? row_.multipliers[i] : 0;
+      const double earlier = is_shifted(i) && rules_.projects > 0 ? row_.multipliers[i] : 0;
       row_.multipliers[i] = earlier + found[i] / state_.step;
       inequalities += !is_equality(i) && found[i] != 0;
     });
@@ -318,7 +335,7 @@ class DescentStep {
         });
       }
       change = row_.direction[algebra_.n + i] = magnitude(change) > kRowNoise * terms ? change : 0;
-      slope += row_.multipliers[i] * change;
+      slope += smaller(row_.multipliers[i] * change, 0.0);  // more only mends rounding in x
     });
     algebra_.add_up(slope, length);
     state_.slope = slope, state_.length = length;
@@ -339,6 +356,7 @@ class DescentStep {
   GPUPROJ_MEMBER void try_another_way() const {
     if (state_.damping > 0) state_.damping = 0;
     if (state_.pairs == 0 || dense_) state_.step *= 100;
+    state_.stride *= state_.pairs > 0 ? 0.03 : 1;
     state_.pairs = 0;
     if ((state_.rejections += 6) > kMostRejections) give_up();
   }
@@ -361,8 +379,6 @@ class DescentStep {
     state_.ending = ending;
     algebra_.each(algebra_.n, [&](int j) GPUPROJ_LAMBDA { row_.trial[j] = row_.x[j]; });
   }
-
-  static constexpr double kRowNoise = 1e-10;
 
   const Algebra& algebra_;
   const Point& point_;
