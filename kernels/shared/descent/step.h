@@ -148,7 +148,9 @@ class DescentStep {
         rules_.backtracks_on_segment > 0 ? -slope : state_.length / state_.step;  // (5.2)
     const bool is_taken = change <= allowed - kSufficientDecrease * demanded;
     if (reach > 0 && (is_taken || state_.steps == 0)) {
-      const double energy = responses / reach / reach;
+      // A move along a direction with no curvature must not wipe out what the others have shown.
+      const double earlier = smaller(0.9 * state_.energy, state_.first_value - state_.value);
+      const double energy = larger(responses / reach / reach, earlier);
       state_.energy = state_.energy > 0 ? smaller(energy, 4 * state_.energy) : energy;
     }
     if (!is_taken) {
