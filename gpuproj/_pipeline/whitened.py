@@ -24,7 +24,7 @@ from gpuproj._derivatives.faces import LOST, Forces, Moves, Wanted
 from gpuproj._model.bounds import Bounds
 from gpuproj._model.matrix import Matrix
 from gpuproj._pipeline.engine import Engine, answers_for, result_of
-from gpuproj._pipeline.lifted import aim_in_a_metric
+from gpuproj._pipeline.lifted import SECOND_SHARE, aim_in_a_metric
 from gpuproj._pipeline.whitening import Whitening, side_by_side
 from gpuproj._prepare.reduction import Model
 
@@ -109,12 +109,9 @@ class WhitenedEngine:
                 found.x == found.x, found.x + whitening.forces_in(rest), whitened.given["Y"]
             )
             again = whitened.subset(slice(0, batch.count), Y=nearer, warm_start=found.multipliers)
-            overwrite(
-                found,
-                points,
-                inner.project(again.subset(points), relaxed, gpu, workers, lambda _: None),
-                batch.xp,
-            )
+            keener = replace(relaxed, tol=SECOND_SHARE * call.tol)
+            part = inner.project(again.subset(points), keener, gpu, workers, lambda _: None)
+            overwrite(found, points, part, batch.xp)
             result = self._restore(batch, whitening, found, holder, call.tol)
         self._find_empty_sets(batch, result, call, gpu, workers)
         return result

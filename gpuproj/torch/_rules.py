@@ -196,14 +196,17 @@ def _products(
 
 def _outer(like: Tensor, lefts: Sequence[Tensor], rights: Sequence[Tensor]) -> Tensor:
     """In one product, which also sums over the batch where `like` is shared."""
-    left, right = (
-        torch.stack(torch.broadcast_tensors(*(each.to(like) for each in side)), -2)
-        for side in (lefts, rights)
-    )
+    left, right = (_stacked([each.to(like) for each in side]) for side in (lefts, rights))
     if like.dim() == 2 and left.shape[:-1] == right.shape[:-1]:
         count = math.prod(left.shape[:-1])
         left, right = (each.reshape(count, each.shape[-1]) for each in (left, right))
     return left.mT @ right
+
+
+def _stacked(vectors: Sequence[Tensor]) -> Tensor:
+    """`broadcast_tensors` would fail on a batch of cotangents."""
+    shape = torch.broadcast_shapes(*(each.shape for each in vectors))
+    return torch.stack([each.expand(shape) for each in vectors], -2)
 
 
 def _sum_into(terms: Tensor, places: Tensor, width: int) -> Tensor:

@@ -162,7 +162,7 @@ def test_the_layers_operators_on_device_arrays(gpu):
         return (
             narrowed(core, result, "bfloat16"),
             sides,
-            *solve_faces(core, sides, given, None, None, [True] * 4),
+            *solve_faces(core, sides, given, {}, [True] * 4),
         )
 
     for part, truth in zip(run(cupy.asarray), run(np.asarray), strict=True):
