@@ -47,6 +47,27 @@ def measure(cupy: Any, P: gpuproj.Polyhedron, count: int, repeats: int) -> list[
     ]
 
 
+def step_seconds(cupy: Any, P: gpuproj.Polyhedron, count: int, repeats: int) -> list[float]:
+    """A projection and its gradient: waited for, queued, and replayed as a graph."""
+    projector, stream = gpuproj.Projector(P, "cuda"), cupy.cuda.Stream(non_blocking=True)
+
+    def step(waits: bool) -> Any:
+        return projector.vjp(projector.project(Y, wait=waits), Y)
+
+    def drained(work: Any) -> float:
+        return best_seconds(lambda: (work(), stream.synchronize()), repeats)
+
+    with stream:
+        Y = cupy.asarray(points(P, count).astype(np.float32))
+        step(True)
+        step(False)
+        stream.begin_capture()
+        step(False)
+        graph = stream.end_capture()
+        works = lambda: step(True), lambda: step(False), lambda: graph.launch(stream)
+        return list(map(drained, works))
+
+
 def write_report(cupy: Any, is_quick: bool) -> None:
     names = ["simplex", "birkhoff", "isotonic"] if is_quick else APPLICATIONS
     polyhedra = {name: application(name, 0.03 if is_quick else 1) for name in names}
@@ -60,6 +81,11 @@ def write_report(cupy: Any, is_quick: bool) -> None:
     for name, P in polyhedra.items():
         for count in counts:
             print_row(name, count, *measure(cupy, P, count, 1 if is_quick else 5))
+    print_header("polyhedron", "batch", "a step, ms", "gain from wait=False", "from a graph")
+    for name, P in polyhedra.items():
+        for count in counts[:2]:
+            waited, *others = step_seconds(cupy, P, count, 1 if is_quick else 20)
+            print_row(name, count, 1e3 * waited, *(waited / each for each in others))
     print_header("polyhedron", "batch", "kernels", "ms", "by their own model")
     for name, P in polyhedra.items():
         for count in counts:

@@ -1,53 +1,55 @@
 """Each CUDA kernel's time in one call, against a model of its own work."""
 
-import contextlib
 import types
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import gpuproj
-from gpuproj._cuda.gpu import Gpu, Launch
+from gpuproj._cuda.gpu import Gpu
 from gpuproj._cuda.problem import DeviceProblem
 from gpuproj._pipeline import core_of
 
 
-@contextlib.contextmanager
-def kernel_clock(gpu: Gpu) -> Iterator[dict[str, float]]:
-    """At its end, the dictionary has the seconds by source file."""
+def seconds_by_source(gpu: Gpu, work: Callable[[], object]) -> dict[str, float]:
+    """Of the second run of that work. It must make its launch plans in the first."""
     cuda, marks, seconds = gpu.cupy.cuda, [], defaultdict[str, float](float)
 
-    def timed(source: str, work: Callable[[], None]) -> None:
-        start = gpu.stream().record(cuda.Event(block=True))
-        work()
-        marks.append((source, start, gpu.stream().record(cuda.Event(block=True))))
+    def timed(source: str, launch: Callable[..., None]) -> Callable[..., None]:
+        def run(*arguments: Any, **options: Any) -> None:
+            if gpu.stream() is gpu._capture_stream:
+                return launch(*arguments, **options)
+            start = gpu.stream().record(cuda.Event(block=True))
+            launch(*arguments, **options)
+            marks.append((source, start, gpu.stream().record(cuda.Event(block=True))))
 
-    def run(launch: Launch) -> None:
-        if gpu.stream() is gpu._capture_stream:
-            return Gpu.run(gpu, launch)
-        timed(launch.source, lambda: Gpu.run(gpu, launch))
+        return run
 
     def graph_of(*arguments: Any) -> Any:
-        graph = Gpu.graph_of(gpu, *arguments)
-        return types.SimpleNamespace(launch=lambda on: timed("streaming", lambda: graph.launch(on)))
+        return types.SimpleNamespace(
+            launch=timed("streaming", Gpu.graph_of(gpu, *arguments).launch)
+        )
 
-    vars(gpu).update(run=run, graph_of=graph_of)
+    vars(gpu).update(
+        kernel=lambda each: timed(each.source, Gpu.kernel(gpu, each)), graph_of=graph_of
+    )
     try:
-        yield seconds
+        work()
+        marks.clear()
+        work()
     finally:
-        del vars(gpu)["run"], vars(gpu)["graph_of"]
+        del vars(gpu)["kernel"], vars(gpu)["graph_of"]
     gpu.stream().synchronize()
     for source, start, end in marks:
         seconds[source] += 1e-3 * cuda.get_elapsed_time(start, end)
+    return seconds
 
 
 def kernel_rows(gpu: Gpu, P: gpuproj.Polyhedron, Y: Any) -> list[list[object]]:
     """For a float64 call and its gradient: a source file, its milliseconds, and its rate."""
     projector = gpuproj.Projector(P, "cuda", precision="double")
-    projector.vjp(projector.project(Y), Y)
-    with kernel_clock(gpu) as seconds:
-        projector.vjp(result := projector.project(Y), Y)
-    (m, n), stats = P.shape, result.stats
+    seconds = seconds_by_source(gpu, lambda: projector.vjp(projector.project(Y), Y))
+    (m, n), stats = P.shape, projector.project(Y).stats
     sparsa, steps = int(stats.sparsa_iterations.sum()), int(stats.iterations.sum())
     # These are bound by global memory, with A and shared bounds in cache.
     traffic = {
@@ -71,6 +73,6 @@ def kernel_rows(gpu: Gpu, P: gpuproj.Polyhedron, Y: Any) -> list[list[object]]:
             return f"{traffic[source] / taken / peak:.0%} of peak bandwidth"
         if source in work:
             return f"{work[source] / taken / 1e9:.3g} billion multiply-adds a second"
-        return f"{len(Y) / taken:.3g} gradients a second"
+        return f"{len(Y) / taken:.3g} points a second"
 
     return [[source, 1e3 * taken, rate(source, taken)] for source, taken in seconds.items()]

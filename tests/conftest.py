@@ -83,12 +83,12 @@ def model(gpu, request):
 
 @pytest.fixture
 def launches(monkeypatch):
-    """The names of the kernels that were launched, or captured in a graph."""
+    """The names of the kernels that were launched, planned, or captured in a graph."""
     from gpuproj._cuda.gpu import Gpu
 
-    names, run = [], Gpu.run
+    names, kernel = [], Gpu.kernel
     monkeypatch.setattr(
-        Gpu, "run", lambda self, each: names.append(each.function) or run(self, each)
+        Gpu, "kernel", lambda self, each: names.append(each.function) or kernel(self, each)
     )
     return names
 

@@ -116,6 +116,7 @@ def test_the_cuda_benchmark(gpu, capsys):
     for expected in (
         "cuda:0 self-check",
         "| birkhoff |",
+        "from a graph",
         "| disjoint |",
         "| resident |",
         "| factored |",

@@ -132,6 +132,8 @@ def converter_to(like: AnyArray) -> Callable[[AnyArray], AnyArray]:
     def convert(array: AnyArray) -> AnyArray:
         is_on_host = isinstance(array, np.ndarray)
         if library == "cupy":
+            if not is_on_host:
+                return array
             with like.device:
                 return module.asarray(array)
         if library == "torch":

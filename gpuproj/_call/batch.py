@@ -161,7 +161,8 @@ class Batch:
         width = self.width(name)
         if array.shape != (*self.shape, width):
             array = self.xp.broadcast_to(array, (*self.shape, width))
-        if array.ndim <= 2 or array.flags.c_contiguous:
+        is_whole = isinstance(where, slice) and where == slice(0, self.count)
+        if array.ndim <= 2 or array.flags.c_contiguous or is_whole:
             return array.reshape(self.count, width)[
                 where if isinstance(where, slice) else self.xp.asarray(where)
             ]

@@ -1,6 +1,7 @@
 """What all stages of one call share, on either device."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 from gpuproj import _native
 from gpuproj._call.stats import Timeline
@@ -21,5 +22,6 @@ class Call:
     adapts: bool = True
     aim: float = FIRST_AIM  # the share of `tol` that the kernels go for
     is_last: bool = False  # so that nothing need be kept for a later call
+    head_start: Any = None  # what a launch plan has found, for the first engine that the call meets
     # For each chunk with an empty set: by what share of its rows' sizes, at the least.
     shortfalls: list[float] = field(default_factory=list)

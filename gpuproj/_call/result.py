@@ -1,8 +1,8 @@
 """What a projection returns."""
 
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, field, fields, replace
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -21,6 +21,9 @@ from gpuproj._call.status import (
     describe_unsolved,
 )
 
+REAL_FIELDS = "x", "multipliers", "error", "certificate"
+Reading = tuple[NDArray[np.int8], Stats, float]  # a result's status, stats and shortfall
+
 
 @public()
 @dataclass(frozen=True, eq=False, repr=False)
@@ -35,7 +38,7 @@ class Result:
     multipliers
         One for each row: positive at ``row_lower``, negative at ``row_upper``.
     status
-        NumPy integers of `Status`.
+        NumPy integers of `Status`. After ``wait=False``, to read it waits for the GPU.
     error
         The relative KKT error on the caller's own data.
     certificate
@@ -56,11 +59,15 @@ class Result:
     if not TYPE_CHECKING:
 
         def __getattr__(self, name):
-            """Only for what `lazy_result` has left out."""
+            """Only for what `lazy_result` or `device_result` has left out."""
             own = vars(self)
-            if "_packed" not in own or name not in self.__dataclass_fields__:
-                raise AttributeError(f"'Result' object has no attribute {name!r}")
-            return own.setdefault(name, field_of(name, *own["_packed"]))
+            if name in self.__dataclass_fields__:
+                if "_packed" in own:
+                    return own.setdefault(name, field_of(name, *own["_packed"]))
+                if "_read" in own:
+                    status, stats, own["_shortfall"] = own["_read"]()
+                    return status if name == "status" else stats
+            raise AttributeError(f"'Result' object has no attribute {name!r}")
 
     def __getstate__(self) -> dict[str, Any]:
         return {each.name: getattr(self, each.name) for each in fields(self)}
@@ -87,10 +94,31 @@ def lazy_result(packed: Packed, Y: AnyArray, own: tuple[AnyArray, ...]) -> Resul
     return result
 
 
+def device_result(
+    arrays: Iterable[AnyArray], read: Callable[[], Reading], is_queued: bool
+) -> Result:
+    """Of the `REAL_FIELDS`. If it `is_queued`, to `read` the others waits for the device."""
+    result = object.__new__(Result)
+    vars(result).update(zip(REAL_FIELDS, arrays, strict=True), _read=read, _is_queued=is_queued)
+    return keeping(result, {})
+
+
+def is_queued(result: Result) -> bool:
+    """Whether its call returned without waiting for the device."""
+    return bool(vars(result).get("_is_queued"))
+
+
+def keeping(result: Result, given: dict[str, AnyArray]) -> Result:
+    """For a new result, to keep those arrays of its call."""
+    vars(result)["_bounds"] = given
+    return result
+
+
 def converted(result: Result, convert: Callable[[AnyArray], AnyArray]) -> Result:
-    """With its real arrays in another library."""
-    names = "x", "multipliers", "error", "certificate"
-    return replace(result, **{name: convert(getattr(result, name)) for name in names})
+    """With its real arrays in another library. What is unread stays so."""
+    arrays = {name: convert(getattr(result, name)) for name in REAL_FIELDS}
+    vars(found := object.__new__(Result)).update(vars(result), **arrays)
+    return found
 
 
 def overwrite(
@@ -112,7 +140,8 @@ def given_with(result: Result) -> dict[str, AnyArray]:
 
 
 def is_all_solved(result: Result) -> bool:
-    return "_packed" in result.__dict__ or not result.status.any()
+    """Of a queued result, that is not known."""
+    return "_packed" in result.__dict__ or not (is_queued(result) or result.status.any())
 
 
 def describe_failures(result: Result) -> str:
@@ -121,6 +150,6 @@ def describe_failures(result: Result) -> str:
 
 def with_warning(result: Result) -> Result:
     """For a public function to return: the warning points at that function's caller."""
-    if not is_all_solved(result):
+    if not (is_all_solved(result) or is_queued(result)):
         warnings.warn(describe_failures(result), UnsolvedWarning, stacklevel=3)
     return result

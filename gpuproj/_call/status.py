@@ -41,7 +41,10 @@ _ADVICE = {
         "give it a finite value such as -1e9, or hold its variable with `upper=`"
     ),
     Status.INACCURATE: "rounding kept `error` above `tol`; loosen `tol` or rescale the variables",
-    Status.ITERATION_LIMIT: "continue with `warm_start`, or rescale the variables",
+    Status.ITERATION_LIMIT: (
+        "continue with `warm_start`, or rescale the variables. After `wait=False`, call again "
+        "without it"
+    ),
     Status.TIME_LIMIT: "raise `time_limit`, or continue with `warm_start`",
 }
 

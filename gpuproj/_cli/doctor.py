@@ -75,8 +75,6 @@ def _cpu_fault() -> str | None:
 
 def _gpu_fault(gpu: Gpu) -> str | None:
     """The kernels, and then a loop and a gradient on arrays that stay on the GPU."""
-    if fault := self_check.fault_of(gpu):
-        return fault
     P, (Y, cotangent) = _doubly_stochastic(5), np.random.default_rng(0).normal(size=(2, 3, 25))
 
     def loop_and_gradient(xp: Any, device: str) -> dict[str, Any]:
@@ -89,6 +87,8 @@ def _gpu_fault(gpu: Gpu) -> str | None:
 
     expected = loop_and_gradient(np, "cpu")
     try:
+        if fault := self_check.fault_of(gpu):
+            return fault
         with gpu.current():
             found = loop_and_gradient(gpu.cupy, f"cuda:{gpu.number}")
     except Exception as error:

@@ -2,76 +2,72 @@
 
 from collections.abc import Iterator
 
-import numpy as np
-
+from gpuproj._call.batch import Batch
 from gpuproj._call.call import Call
+from gpuproj._cuda.gpu import threads_for
 from gpuproj._cuda.lines import WARP
 from gpuproj._cuda.model import DeviceModel
+from gpuproj._cuda.room import own_tables, room_for
 from gpuproj._cuda.solver import Solver
 from gpuproj._cuda.structs import Struct, vectors
 
-POINTS_A_BLOCK = 64  # where each has a thread
-MOST_SMALL_VARIABLES, MOST_WITH_OWN_MATRICES, MOST_SMALL_ENTRIES = 16, 24, 4096
 ROW_PASSES = 20  # that a search for one multiplier may take
+HELD = 4  # variables in a thread's registers, as in kernels/cuda/disjoint.cu
 
 
-def choose_direct(model: DeviceModel, call: Call) -> Solver | None:
-    if "penalty" in model.own and model.matrix.m:
-        return None
-    has_metric, matrix = "metric" in model.own, model.matrix
-    if model.is_disjoint and not has_metric:
-        return Disjoint(model, call)
-    most = MOST_WITH_OWN_MATRICES if model.has_own_matrices or has_metric else MOST_SMALL_VARIABLES
-    is_small = matrix.n <= most and matrix.m + matrix.entries <= MOST_SMALL_ENTRIES
-    return Small(model, call) if is_small else None
+def choose_direct(model: DeviceModel, batch: Batch, call: Call) -> Solver | None:
+    solver = {"disjoint": Disjoint, "small": Small}.get(model.kernel or "")
+    return solver(model, batch, call) if solver else None
 
 
-class Disjoint(Solver):
+class Direct(Solver):
+    """One launch, with a row of scratch for each point."""
+
+    def __init__(self, model: DeviceModel, batch: Batch, call: Call) -> None:
+        super().__init__(model, call)
+        self._points_a_block, self._threads = 1, WARP
+        self._choose_kernel(own_tables(batch))
+        self.point_bytes = 8 * self._width
+
+    def _choose_kernel(self, tables: list[tuple[int, bool]]) -> None:
+        self._kernel: tuple[str, str]
+        self._room: int
+        self._width: int
+        raise NotImplementedError
+
+    def allocate(self, capacity: int) -> None:
+        self._scratch = vectors(self.gpu.empty((capacity, self._width)))
+
+    def solve(self, given: Struct, results: Struct) -> Iterator[None]:
+        grid = -(-given.fields["count"] // self._points_a_block), self._threads
+        structs = self.model.struct, given, self._scratch, results
+        flags = not self.call.stop.requested(), self._room > 0
+        self.gpu.launch(*self._kernel, *grid, *structs, *flags, room=self._room)
+        yield
+
+
+class Disjoint(Direct):
     """Boxes, simplices and knapsacks."""
 
-    def __init__(self, model: DeviceModel, call: Call) -> None:
-        super().__init__(model, call)
-        self._width = model.matrix.n if model.matrix.m else 0
-        self.point_bytes, self.point_work = 8 * self._width, ROW_PASSES * model.matrix.n
-
-    def allocate(self, capacity: int) -> None:
-        self._scratch = vectors(self.gpu.cupy.empty((capacity, self._width)))
-
-    def solve(self, given: Struct, results: Struct) -> Iterator[None]:
-        model, rest = self.model, (self._scratch, results, not self.call.stop.requested())
-        if model.matrix.n <= WARP:
-            grid = -(-given.fields["count"] // POINTS_A_BLOCK), POINTS_A_BLOCK
-            self.gpu.launch("disjoint", "thread_a_point", *grid, model.struct, given, *rest)
+    def _choose_kernel(self, tables: list[tuple[int, bool]]) -> None:
+        model, m, n = self.model, self.model.matrix.m, self.model.matrix.n
+        if n <= WARP:
+            function, self._points_a_block = "thread_a_point", WARP
+        elif model.longest_row <= max(WARP, m):
+            function, self._threads = "thread_a_row", model.matrix.threads
         else:
-            function = (
-                "thread_a_row" if model.longest_row <= max(WARP, model.matrix.m) else "block_a_row"
-            )
-            model.by_point("disjoint", function, given, *rest)
-        yield
+            function, self._threads = "block_a_row", threads_for(2 * -(-model.longest_row // HELD))
+        self._kernel = "disjoint", function
+        self._room = room_for(0, tables, self._points_a_block).bytes
+        self._width, self.point_work = n if m else 0, ROW_PASSES * n
 
 
-class Small(Solver):
-    """The dual active set method, with a thread for each point."""
+class Small(Direct):
+    """The dual active set method, with a warp for each point."""
 
-    def __init__(self, model: DeviceModel, call: Call) -> None:
-        super().__init__(model, call)
-        matrix, m, n = model.matrix, model.matrix.m, model.matrix.n
-        self._width = max(m + (10 + (2 + ("metric" in model.own)) * n) * n, model.check_entries)
-        self.point_bytes = 8 * (self._width + n + 1)
-        self.point_work = 4 * n * (matrix.entries + m + 2 * n * n)
-
-    def allocate(self, capacity: int) -> None:
-        empty = self.gpu.cupy.empty
-        self._points = Struct(
-            "Points",
-            scratch=vectors(empty((-(-capacity // WARP) * WARP, self._width))),
-            candidates=vectors(empty((capacity, self.model.matrix.n))),
-            progress=empty(capacity, np.int32),
-        )
-
-    def solve(self, given: Struct, results: Struct) -> Iterator[None]:
-        grid = -(-given.fields["count"] // POINTS_A_BLOCK), POINTS_A_BLOCK
-        arguments = self.model.struct, given, self._points, results, not self.call.stop.requested()
-        self.gpu.launch("small", "solve_small", *grid, *arguments)
-        self.model.by_point("answers", "certify", given, self._points, results)
-        yield
+    def _choose_kernel(self, tables: list[tuple[int, bool]]) -> None:
+        model, m, n = self.model, self.model.matrix.m, self.model.matrix.n
+        method = (10 + (2 + ("metric" in model.own)) * n) * n
+        self._room, self._width = room_for(2 * m + n + max(method, model.check_entries), tables)
+        self._kernel = "small", "solve_small"
+        self.point_work = 4 * n * (model.matrix.entries + m + 2 * n * n)

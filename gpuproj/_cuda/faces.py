@@ -1,83 +1,165 @@
-"""The driver of kernels/cuda/faces.cu."""
+"""The launch plans of kernels/cuda/faces.cu and kernels/cuda/disjoint_faces.cu."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from gpuproj._base.types import Floats
-from gpuproj._call.batch import Batch
-from gpuproj._cuda.gpu import Gpu, steps_a_launch
+from gpuproj._cuda.callers import Caller
+from gpuproj._cuda.gpu import MOST_THREADS, Gpu, points_a_launch, steps_a_launch
+from gpuproj._cuda.layouts import Layouts, table_of
+from gpuproj._cuda.lines import WARP
 from gpuproj._cuda.matrix import DeviceMatrix
-from gpuproj._cuda.model import DeviceModel
+from gpuproj._cuda.recording import LaunchPlan, Recorder
+from gpuproj._cuda.room import points_a_block, room_for
 from gpuproj._cuda.schedule import schedule_for
-from gpuproj._cuda.solver import with_scratch
-from gpuproj._cuda.structs import Struct, output, table
-from gpuproj._prepare.reduction import Model
+from gpuproj._cuda.solver import slices
+from gpuproj._cuda.structs import Struct, output, vectors
 from gpuproj._prepare.rows import Rows
 
 MOST_GRADIENT_STEPS = 3000
 SOLVES_A_FACTOR = 3  # the usual work of a point, in factorizations with their two solves
-
-
-def find_sides(gpu: Gpu, model: Model, answers: Batch) -> Any:
-    """`answers` has x for "Y", and the multipliers for "warm_start"."""
-    on_device = gpu.kept(model, DeviceModel, model)
-    sides = gpu.cupy.empty((answers.count, answers.m + answers.n), np.int8)
-    given = on_device.given(answers.parts(slice(0, answers.count)))
-    on_device.by_point("faces", "find_sides", given, sides)
-    return sides
+MOVES = ("y_move", "force", "row_move", "bound_move")
+FORCES = ("weighed_move", "move", "row_force", "bound_force")
 
 
 class DeviceFaces:
     """`rows` had those `norms`, after its columns were divided by `roots`."""
 
-    def __init__(self, gpu: Gpu, rows: Rows, roots: Floats, norms: Floats) -> None:
-        self._gpu, self._matrix = gpu, DeviceMatrix(gpu, rows.matrix, rows.problem)
-        matrix, schedule = self._matrix, schedule_for(gpu, rows)
+    def __init__(
+        self, gpu: Gpu, rows: Rows, roots: Floats, norms: Floats, is_disjoint: bool
+    ) -> None:
+        self.gpu, self.matrix = gpu, DeviceMatrix(gpu, rows.matrix, rows.problem)
+        self.is_disjoint, matrix = is_disjoint, self.matrix
+        self.fields: dict[str, Any] = {
+            "pattern": matrix.pattern,
+            "values": matrix.values,
+            "roots": gpu.upload(roots) if len(roots) else None,
+            "norms": gpu.upload(norms),
+        }
         step_work = 2 * matrix.entries + 4 * (matrix.m + matrix.n)
+        if is_disjoint:
+            places = np.full(matrix.n, -1, np.int32)
+            places[rows.matrix.columns] = np.arange(matrix.entries)
+            self.fields["column_entries"] = gpu.upload(places)
+            self.fields["entry_rows"] = gpu.upload(rows.matrix.rows, np.int32)
+            self.point_work, self.width = step_work, 2 * matrix.n + matrix.m + -(-matrix.n // 8)
+            return
+        schedule = schedule_for(gpu, rows)
         most_steps = min(steps_a_launch(step_work, 1), MOST_GRADIENT_STEPS)
-        self._point_work = (
+        self.fields |= {"schedule": schedule.struct if schedule else None, "most_steps": most_steps}
+        self.point_work = (
             SOLVES_A_FACTOR * (schedule.work + step_work) if schedule else most_steps * step_work
         )
-        self._threads = schedule.threads if schedule else matrix.threads
+        self.threads = schedule.threads if schedule else matrix.threads
         method = schedule.nodes + schedule.entries if schedule else matrix.m
-        self._width = 3 * matrix.n + 5 * matrix.m + matrix.blocks + matrix.partials + method
-        self._problem = Struct(
-            "FaceProblem",
-            pattern=matrix.pattern,
-            schedule=schedule.struct if schedule else None,
-            values=matrix.values,
-            roots=gpu.upload(roots) if len(roots) else None,
-            norms=gpu.upload(norms),
-            most_steps=most_steps,
+        self.width = 3 * matrix.n + 4 * matrix.m + matrix.blocks + matrix.partials + method
+
+
+class FacePlan(LaunchPlan):
+    """For "sides", some of the `MOVES`, and the call's matrix and weights if it has any."""
+
+    def __init__(
+        self,
+        faces: DeviceFaces,
+        layouts: Layouts,
+        leading: tuple[int, ...],
+        wanted: Sequence[bool],
+        floor: float,
+    ) -> None:
+        gpu, matrix, count = faces.gpu, faces.matrix, math.prod(leading)
+        m, n = matrix.m, matrix.n
+        widths = {"sides": (m + n,), "row_move": (m,), "A": (m, n), "entries": (matrix.entries,)}
+        self._endings = {name: widths.get(name, (n,)) for name in layouts}
+        self._faces, self._layouts, self._leading, self._wanted = faces, layouts, leading, wanted
+        self._problem = Struct("FaceProblem", **faces.fields, floor=floor)
+        own = {"A", "entries", "weights"} & layouts.keys()
+        self.may_fail = not faces.is_disjoint or "weights" in own
+        self._own_rows = (m + matrix.entries) * bool(own and not faces.is_disjoint)
+        self._shares_rows = all(
+            math.prod(layouts[name].shape[: -len(self._endings[name])]) == 1 for name in own
         )
+        self._points_a_block = points_a_block(m + n) if faces.is_disjoint else 1
+        width = faces.width + self._own_rows * (not self._shares_rows)
+        self._room = room_for(width, (), self._points_a_block)
+        point_bytes = 8 * (self._room.scratch + sum(map(math.prod, self._endings.values())))
+        most = min(count, points_a_launch(faces.point_work))
+        super().__init__(gpu, self._record_launches, most, point_bytes)
 
     def solve(
-        self, sides: Any, moves: Sequence[Any], entries: Any, forces: Sequence[Any], floor: float
-    ) -> Any:
-        """Fills the `forces` that are not None. Returns, on the host, which points it left open."""
-        gpu, cupy, count = self._gpu, self._gpu.cupy, len(sides)
-        problem = Struct("FaceProblem", **self._problem.fields, floor=floor)
-        width = self._width + (entries is not None) * self._matrix.entries
-        sides, is_open = cupy.ascontiguousarray(sides, np.int8), cupy.empty(count, np.int32)
-        inputs = dict(
-            zip(("force", "row_move", "bound_move", "entries"), (*moves, entries), strict=True)
-        )
-        outputs = dict(zip(("move", "row_force", "bound_force"), forces, strict=True))
-        for where, scratch in with_scratch(gpu, count, width, self._point_work):
+        self,
+        caller: Caller,
+        addresses: dict[str, int],
+        arrays: Callable[[], Mapping[str, Any]],
+        on_host: Callable[[dict[str, Any]], Sequence[Any]],
+    ) -> list[Any]:
+        """The `FORCES`, or None for those that are not wanted.
+
+        A call that waits takes the points that the device leaves open from CuPy's `arrays`, and
+        solves them `on_host`. In any other they are NaN.
+        """
+        gpu, found = self._gpu, self.run(caller, addresses)
+        forces, cupy = list(map(found.get, FORCES)), gpu.cupy
+        if not (self.may_fail and gpu.call.waits):
+            return forces
+        if not len(points := np.flatnonzero(gpu.download(caller.as_cupy(found["is_open"])))):
+            return forces
+        at, leading = cupy.asarray(points), self._leading or (1,)
+        places = tuple(map(cupy.asarray, np.unravel_index(points, leading)))
+        own = {
+            name: cupy.broadcast_to(each, (*leading, *self._endings[name]))[places].get()
+            for name, each in arrays().items()
+            if name in self._endings
+        }
+        for table, part in zip(forces, on_host(own), strict=True):
+            if table is not None and part.size:
+                caller.as_cupy(table).reshape(-1, part.shape[1])[at] = cupy.asarray(part)
+        return forces
+
+    def _record_launches(self, recorder: Recorder, capacity: int) -> None:
+        gpu, matrix, leading = self._gpu, self._faces.matrix, self._leading
+        is_double = any(self._layouts[name].dtype == "d" for name in MOVES if name in self._layouts)
+        forces = {
+            name: recorder.output(
+                name, leading, (matrix.m if name == "row_force" else matrix.n,), "fd"[is_double]
+            )
+            for name, is_wanted in zip(FORCES, self._wanted, strict=True)
+            if is_wanted
+        }
+        is_open = recorder.output("is_open", leading, (), np.int32) if self.may_fail else None
+        scratch = vectors(gpu.empty((capacity, self._room.scratch)))
+        shared_rows = gpu.empty(self._own_rows) if self._own_rows and self._shares_rows else None
+        taken = recorder.taken
+        for where in slices(math.prod(leading), capacity):
+            recorder.taken = taken
+            tables = {
+                {"A": "entries"}.get(name, name): table_of(
+                    gpu, recorder.input(name), self._layouts[name], leading, ending, where
+                )
+                for name, ending in self._endings.items()
+            }
             systems = Struct(
                 "FaceSystems",
-                sides=sides[where],
-                is_open=is_open[where],
+                count=where.stop - where.start,
                 scratch=scratch,
-                **{
-                    name: table(cupy, each[where])
-                    for name, each in inputs.items()
-                    if each is not None
-                },
-                **{name: output(each[where]) for name, each in outputs.items() if each is not None},
+                shared_rows=shared_rows,
+                is_open=is_open[where] if is_open else None,
+                **tables,
+                **{name: output(each[where]) for name, each in forces.items()},
             )
-            blocks = where.stop - where.start
-            gpu.launch("faces", "solve_faces", blocks, self._threads, problem, systems)
-        return gpu.download(is_open) != 0
+            if shared_rows and not where.start:
+                gpu.launch("faces", "scale_shared_rows", 1, MOST_THREADS, self._problem, systems)
+            self._launch(systems)
+
+    def _launch(self, systems: Struct) -> None:
+        faces, points, room = self._faces, self._points_a_block, self._room.bytes
+        blocks, structs = -(-systems.fields["count"] // points), (self._problem, systems)
+        if not faces.is_disjoint:
+            grid = blocks, faces.threads
+            return self._gpu.launch("faces", "solve_faces", *grid, *structs, room > 0, room=room)
+        threads, rows = MOST_THREADS // 2, max(points * faces.matrix.m, 1)
+        lanes = min(WARP, 1 << max(threads // rows, 1).bit_length() - 1)
+        arguments = blocks, threads, *structs, points, lanes, room > 0
+        self._gpu.launch("disjoint_faces", "solve_disjoint_faces", *arguments, room=room)

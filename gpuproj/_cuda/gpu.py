@@ -1,26 +1,49 @@
 """One GPU, with what all calls on it share: kernels, streams, graphs and uploaded problems."""
 
+import contextlib
 import functools
 import importlib
+import os
 import threading
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from gpuproj._base.recent import Recent
 from gpuproj._cuda import sources
 from gpuproj._cuda.lines import WARP
 from gpuproj._cuda.structs import Struct
 
 MOST_THREADS = 256  # as in kernels/cuda/reduce.cuh
 STATIC_SHARED_BYTES = 1024  # for the resident kernel's own variables
-KEPT_GRAPHS = 32
+MOST_ROOM = 44 * 1024  # of shared memory, that a kernel gets without opting in to more
+KEPT_GRAPHS, KEPT_CONSTANTS, KEPT_PLANS = 32, 256, 64
 # A launch does at most this many multiply-adds: an estimate for a tenth of a second. With fewer
 # blocks than fill a GPU, it takes no less time.
 LAUNCH_WORK, FILLING_BLOCKS = 2e10, 128
 
+AFTER_A_FORK = (
+    "CUDA cannot be used in a process that was forked after it had started. Start the process "
+    "with multiprocessing's 'spawn' method, or use device='cpu'"
+)
+
 Kept = TypeVar("Kept")
+
+
+class CaptureError(RuntimeError):
+    """A call needs what no CUDA graph can record."""
+
+
+class PerThread(threading.local):
+    """What the call in progress asks of a GPU."""
+
+    waits = True
+    is_capturing = False
+    is_pending = False  # whether work may be queued that nothing has waited for
+    held: list[object] | None = None  # what must outlive that work
+    recorder: Any = None  # it takes allocations and launches in the GPU's place
 
 
 class Launch(NamedTuple):
@@ -46,14 +69,50 @@ class Gpu:
         self.shared_bytes = self.attributes["MaxSharedMemoryPerBlockOptin"] - STATIC_SHARED_BYTES
         self.empty_pinned = importlib.import_module("cupyx").empty_pinned
         self._modules: dict[tuple[str, str], Any] = {}
-        self._kernels: dict[tuple[str, str, str], Any] = {}
-        self._graphs: dict[object, Any] = {}
+        self._kernels: dict[tuple[str, str, str, bool], Any] = {}
+        self._constants, self._graphs = Recent(KEPT_CONSTANTS), Recent(KEPT_GRAPHS)
         self._kept = weakref.WeakKeyDictionary[object, dict[object, Any]]()
-        self._lock = threading.RLock()
+        self._lock, self._process, self.call = threading.RLock(), os.getpid(), PerThread()
 
-    def current(self) -> Any:
+    @property
+    def is_inherited(self) -> bool:
+        return self._process != os.getpid()
+
+    def require_own_process(self) -> None:
+        if self.is_inherited:
+            raise RuntimeError(AFTER_A_FORK)
+
+    @contextlib.contextmanager
+    def current(self) -> Iterator[None]:
         """A context in which this is the thread's device. Every other method needs it."""
-        return self.cupy.cuda.Device(self.number)
+        earlier = self.enter()
+        try:
+            yield
+        except BaseException as error:
+            self.leave(earlier, error)
+            raise
+        self.leave(earlier, None)
+
+    def enter(self) -> int | None:
+        """Returns the device to go back to, if any."""
+        self.require_own_process()
+        cuda = self.cupy.cuda
+        if (earlier := cuda.runtime.getDevice()) == self.number:
+            return None
+        # A new thread only seems to be on GPU 0. To go back there would make a context on it.
+        is_main = threading.current_thread() is threading.main_thread()
+        goes_back = is_main or cuda.driver.ctxGetCurrent()
+        cuda.runtime.setDevice(self.number)
+        return int(earlier) if goes_back else None
+
+    def leave(self, earlier: int | None, error: BaseException | None) -> None:
+        if earlier is not None:
+            self.cupy.cuda.runtime.setDevice(earlier)
+        if error and isinstance(error, self.cupy.cuda.memory.OutOfMemoryError):
+            raise MemoryError(
+                f"cuda:{self.number} is out of memory ({error}). Free some, project fewer points "
+                "at a time, or use device='cpu'"
+            ) from None
 
     @property
     def has_compiled(self) -> bool:
@@ -67,34 +126,65 @@ class Gpu:
     def kept(self, owner: object, make: Callable[..., Kept], *arguments: Any) -> Kept:
         """`make(self, *arguments)`, made once and kept while `owner` lives."""
         found = self._kept.setdefault(owner, {})
-        return found[make] if make in found else found.setdefault(make, make(self, *arguments))
+        made = found[make] if make in found else found.setdefault(make, make(self, *arguments))
+        return self.hold(made)
+
+    def hold(self, value: Kept) -> Kept:
+        """It lives until the work of this call has run."""
+        if self.call.held is not None:
+            self.call.held.append(value)
+        return value
+
+    def require_no_capture(self, need: str = "its set-up") -> None:
+        if self.call.is_capturing:
+            raise CaptureError(
+                f"this call needs {need}, which a CUDA graph cannot record. Before the capture, "
+                "run the same step once on the same projector or layer, with wait=False and all "
+                "arrays on the GPU"
+            )
 
     def upload(self, array: Any, dtype: Any = None) -> Any:
         """For set-up. It waits, since later calls may come on any stream."""
-        with np.errstate(over="ignore"):  # float32 only opens, and may be useless
+        self.require_no_capture()
+        own_pool = self.cupy.cuda.using_allocator(self.cupy.get_default_memory_pool().malloc)
+        with own_pool, np.errstate(over="ignore"):  # float32 only opens, and may be useless
             return self.cupy.asarray(np.ascontiguousarray(array, dtype), blocking=True)
+
+    def constant(self, array: Any) -> Any:
+        """A host array that calls bring again and again. Nothing may write to what it returns."""
+        key = array.dtype, array.shape, array.tobytes()
+        found = self._constants.get(key, lambda: self.upload(array))
+        return self.hold(found).reshape(array.shape)
 
     def download(self, array: Any) -> Any:
         """It waits for all work on the current stream."""
+        self.require_no_capture("a result on the host")
         staged, stream = self.empty_pinned(array.shape, array.dtype), self.stream()
         if staged.size:
             array.get(stream=stream, out=staged, blocking=False)
         stream.synchronize()
+        self.call.is_pending = False
         return staged
+
+    def empty(self, shape: int | tuple[int, ...], dtype: Any = np.float64) -> Any:
+        return (self.call.recorder or self.cupy).empty(shape, dtype)
 
     def stream(self) -> Any:
         return self.cupy.cuda.get_current_stream()
 
     def launch(
-        self, source: str, function: str, blocks: int, threads: int, *arguments: Any
+        self, source: str, function: str, blocks: int, threads: int, *arguments: Any, room: int = 0
     ) -> None:
-        self.run(Launch(source, function, (blocks,), threads, arguments))
+        """`room` is the bytes of shared memory for a block."""
+        self.run(Launch(source, function, (blocks,), threads, arguments, shared_bytes=room))
 
     def run(self, launch: Launch) -> None:
-        if all(launch.grid):
-            arguments = tuple(map(_by_value, launch.arguments))
-            kernel = self._kernel(launch)
-            kernel(launch.grid, (launch.threads,), arguments, shared_mem=launch.shared_bytes)
+        if not all(launch.grid):
+            return
+        if self.call.recorder:
+            return self.call.recorder.launches.append(launch)
+        arguments, kernel = tuple(map(by_value, launch.arguments)), self.kernel(launch)
+        kernel(launch.grid, (launch.threads,), arguments, shared_mem=launch.shared_bytes)
 
     def graph_of(self, launches: Sequence[Launch], repeats: int) -> Any:
         """Launches on structs alone, as a CUDA graph. A call with the same addresses reuses it."""
@@ -111,15 +201,11 @@ class Gpu:
             ),
         )
         with self._lock:
-            graph = self._graphs.pop(key, None) or self._capture(list(launches) * repeats)
-            self._graphs[key] = graph
-            if len(self._graphs) > KEPT_GRAPHS:
-                del self._graphs[next(iter(self._graphs))]
-            return graph
+            return self._graphs.get(key, lambda: self._capture(list(launches) * repeats))
 
     def _capture(self, launches: Sequence[Launch]) -> Any:
         for launch in launches:
-            self._kernel(launch)  # a module cannot load during a capture
+            self.kernel(launch)  # a module cannot load during a capture
         with self._capture_stream as stream:
             stream.begin_capture()
             try:
@@ -133,15 +219,17 @@ class Gpu:
     def _capture_stream(self) -> Any:
         return self.cupy.cuda.Stream(non_blocking=True)
 
-    def _kernel(self, launch: Launch) -> Any:
-        source, real, function = key = launch.source, launch.real, launch.function
+    def kernel(self, launch: Launch) -> Any:
+        opts_in = launch.shared_bytes > MOST_ROOM
+        source, real, function, _ = key = launch.source, launch.real, launch.function, opts_in
         if key not in self._kernels:
             with self._lock:
                 if (source, real) not in self._modules:
+                    self.require_no_capture("a kernel to be compiled")
                     code, options = sources.source_of(source), sources.options_for(real)
                     self._modules[source, real] = self.cupy.RawModule(code=code, options=options)
                 kernel = self._modules[source, real].get_function(function)
-                if launch.shared_bytes:
+                if opts_in:
                     kernel.max_dynamic_shared_size_bytes = self.shared_bytes
                 self._kernels[key] = kernel
         return self._kernels[key]
@@ -150,6 +238,13 @@ class Gpu:
 @functools.cache
 def gpu_numbered(cupy: Any, number: int) -> Gpu:
     return Gpu(cupy, number)
+
+
+def constant(xp: Any, array: Any) -> Any:
+    """As an array of `xp`, for one that may be on the host and is the same in every call."""
+    if xp is np or not isinstance(array, np.ndarray):
+        return array
+    return gpu_numbered(xp, xp.cuda.runtime.getDevice()).constant(array)
 
 
 def threads_for(lines: int) -> int:
@@ -165,9 +260,10 @@ def points_a_launch(point_work: float) -> int:
     return max(int(LAUNCH_WORK / point_work), FILLING_BLOCKS)
 
 
-def _by_value(argument: Any) -> Any:
+def by_value(argument: Any) -> Any:
     if isinstance(argument, Struct):
-        return argument.packed
+        # CuPy takes 20 times as long over an array with named fields.
+        return argument.packed.view(f"V{argument.packed.itemsize}")
     if isinstance(argument, int):
         return np.int32(argument)
     return np.float64(argument) if isinstance(argument, float) else argument

@@ -1,43 +1,53 @@
 """A batch that is on the device. It stays there, and all work goes to the caller's stream."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuproj._base.types import Floats, Selection
+from gpuproj._base.types import Floats, Indices, Selection
 from gpuproj._call.answers import COUNTERS, Answers
 from gpuproj._call.batch import Batch
+from gpuproj._call.stats import Stage
 from gpuproj._cuda.gpu import Gpu
 from gpuproj._cuda.leftovers import Chunks, Job
 from gpuproj._cuda.lines import WARP
-from gpuproj._cuda.model import REPORT_WIDTH, Outputs
+from gpuproj._cuda.model import Outputs
 from gpuproj._cuda.solver import Solver, fit_in_memory, slices
 
 
-class DeviceAnswers(Answers):
-    """x, the multipliers and the errors are CuPy arrays. The rest is on the host."""
+class HeadStart(NamedTuple):
+    """What a launch plan has found for a flat batch. The `reports` are on the host."""
 
-    def __init__(self, gpu: Gpu, batch: Batch) -> None:
-        self._gpu, self._stream, cupy, count = gpu, gpu.stream(), gpu.cupy, batch.count
-        self._rays = cupy.zeros((count, batch.m))
-        super().__init__(
-            cupy.empty((count, batch.n), batch.dtype),
-            cupy.empty((count, batch.m)),
-            cupy.empty(count),
-            np.zeros(count, np.int8),
-            np.zeros(count, np.int8),
-            np.zeros((count, COUNTERS), np.int32),
-        )
+    outputs: Outputs
+    reports: Any
+    factorizes: bool
+
+
+class DeviceAnswers(Answers):
+    """x, the multipliers, the errors and the rays are CuPy arrays. The rest is on the host."""
+
+    def __init__(self, gpu: Gpu, batch: Batch, found: Outputs | None = None) -> None:
+        self._gpu, self._stream, empty, count = gpu, gpu.stream(), gpu.cupy.empty, batch.count
+        self.outputs = found or Outputs.allocate(
+            empty, count, batch.m, batch.n, batch.dtype
+        )._replace(rays=empty((count, batch.m)))
+        status, stages = np.zeros((2, count), np.int8)
+        super().__init__(*self.outputs[:3], status, stages, np.zeros((count, COUNTERS), np.int32))
 
     def window(self, where: Selection) -> None:
         return None
 
     def blank_rays(self) -> Floats:
-        return self._rays
+        return self.outputs.rays
 
     def move_rays(self, points: Any, rays: Floats) -> None:
-        super().move_rays(self._gpu.cupy.asarray(points), rays)
-        self._stream.synchronize()
+        if len(points := points[self.stages[points] != Stage.DEVICE]):
+            super().move_rays(self._gpu.cupy.asarray(points), rays)
+            self._stream.synchronize()
+
+    def multipliers_in(self, where: slice) -> Callable[[Indices], Floats]:
+        return lambda points: self.multipliers[self._gpu.cupy.asarray(where.start + points)].get()
 
     def _put_values(self, where: Selection, *values: Any) -> None:
         # The finisher's threads call this, and each has its own current device and stream.
@@ -51,24 +61,22 @@ class DeviceAnswers(Answers):
 def solve_in_place(solver: Solver, job: Job) -> Chunks:
     """Only the reports and the unfinished points reach the host."""
     gpu, batch, answers, timeline = solver.gpu, job.batch, job.answers, job.call.timeline
+    assert isinstance(answers, DeviceAnswers)
     wanted = min(batch.count, max(solver.ample_points(batch), WARP))
     converting = 8 * sum(map(batch.width, batch.given))
     capacity = fit_in_memory(gpu, wanted, solver.point_bytes + converting, solver.allocate)
     for where in slices(batch.count, capacity):
-        start, reports = (
-            timeline.now(),
-            gpu.cupy.empty((where.stop - where.start, REPORT_WIDTH), np.int32),
-        )
-        out = Outputs(answers.x[where], answers.multipliers[where], answers.error[where], reports)
+        start, results = timeline.now(), answers.outputs.part(where).struct(job.call.tol)
         try:
-            given = solver.model.given(batch.parts(where))
-            reports = solver.solve_and_wait(given, out.struct(job.call.tol))
+            reports = solver.solve_and_wait(solver.model.given(batch.parts(where)), results)
         except BaseException:
             gpu.stream().synchronize()  # the pinned buffers must outlive their copies
             raise
         timeline.add("device", start)
-        yield job.settle(
-            where,
-            reports,
-            lambda points, out=out: out.multipliers[gpu.cupy.asarray(points)].get(),  # type: ignore[misc]
-        )
+        yield job.settle(where, reports, solver.factorizes, answers.multipliers_in(where))
+
+
+def take_over(job: Job, start: HeadStart) -> Chunks:
+    assert isinstance(job.answers, DeviceAnswers)
+    whole = slice(0, job.batch.count)
+    yield job.settle(whole, start.reports, start.factorizes, job.answers.multipliers_in(whole))

@@ -7,14 +7,14 @@ import numpy as np
 
 from gpuproj._call.batch import Batch
 from gpuproj._call.call import Call
-from gpuproj._call.status import Status
-from gpuproj._cuda.gpu import Launch, steps_a_launch
-from gpuproj._cuda.model import SPARSA_STEPS, STATUS, STEPS, DeviceModel
+from gpuproj._cuda.gpu import MOST_THREADS, Launch, steps_a_launch
+from gpuproj._cuda.model import SPARSA_STEPS, STATUS, STEPS, UNFINISHED, DeviceModel
 from gpuproj._cuda.problem import DTYPES, DeviceProblem, Pace
+from gpuproj._cuda.room import own_tables, room_for
 from gpuproj._cuda.rounds import LEFT_FACTORING, LEFT_SPARSA, Rounds
 from gpuproj._cuda.solver import Solver
 from gpuproj._cuda.streaming import Streaming
-from gpuproj._cuda.structs import Struct, vectors
+from gpuproj._cuda.structs import Struct, output, vectors
 from gpuproj._model.bounds import Bounds
 
 OPENING_TOLERANCE = 1e-5  # about the best that float32 reaches
@@ -24,14 +24,20 @@ MOST_PLANNED_LAUNCHES = 8  # of full length, that are queued with no look at the
 
 
 class Iterative(Solver):
+    factorizes = True
+
     def __init__(
         self, model: DeviceModel, problem: DeviceProblem, batch: Batch, call: Call
     ) -> None:
         super().__init__(model, call)
         self._problem, self._is_warm = problem, "warm_start" in batch.given
-        # A good start is better than float32 could leave it.
+        shares_matrix = batch.is_shared("entries") and batch.is_shared("weights")
+        self._has_calls_matrix = model.has_own_matrices and shares_matrix
+        # SpaRSA takes one matrix for all. A good start is better than float32 could leave it.
         self._phases = [
-            real for real in problem.sparsa_tables if real == "double" or not self._is_warm
+            real
+            for real in problem.phases
+            if shares_matrix and (real == "double" or not self._is_warm)
         ]
         given, reduced, m, n = model.matrix, problem.matrix, problem.matrix.m, problem.matrix.n
         self._sides = dict(zip(Bounds._fields, (m, m, n, n), strict=True))
@@ -46,7 +52,11 @@ class Iterative(Solver):
         if "penalty" in model.own:
             own["penalty"] = m
         self._sparsa_entries = 2 * n + 4 * m + sum(own.values()) + reduced.partials
-        restoring = given.partials + max(reduced.partials, given.check_entries)
+        tables, own_entries = own_tables(batch), reduced.entries * (not shares_matrix)
+        self._admitting = room_for(own_entries, tables)
+        self._factoring = room_for(problem.factored_entries + n + m + own_entries)
+        self._certifying = room_for(model.check_entries + given.m + given.n, tables)
+        restoring = given.partials + reduced.partials
         self._widths = own | {
             "y": n,
             "x": n,
@@ -54,30 +64,52 @@ class Iterative(Solver):
             "sizes": 2,
             "states": STATE_DOUBLES,
             "candidates": given.n,
-            "scratch": max(restoring, problem.factored_entries),
+            "scratch": max(
+                restoring,
+                self._certifying.scratch,
+                self._factoring.bytes // 8 or problem.factored_entries,
+            ),
         }
+        # Those of which one vector serves all points.
+        self._singles = {name: k for name, k in self._sides.items() if name not in own}
+        scaled = self._singles if shares_matrix else self._widths
         if model.has_own_matrices:
-            self._widths |= {"entries": reduced.entries, "row_factors": m}
+            scaled |= {"entries": reduced.entries, "row_factors": 2 * m}
         if "weights" in model.own:
-            self._widths["column_scales"] = n
-        self._streams = bool(self._phases) and not self._shared_bytes("double")
+            scaled["column_scales"] = n
+        self._is_large = bool(self._phases) and not self._shared_bytes("double")
+        self._streams = self._is_large
+        self._full_pace: Pace | None = None
         self.point_bytes = 8 * (
-            sum(self._widths.values()) + self._streams * self._sparsa_entries + 1
+            sum(self._widths.values()) + self._is_large * self._sparsa_entries + 1
         )
         self.point_work = max(problem.sparsa_work, problem.factored_work)
 
+    def fix_launches(self) -> None:
+        self._streams, self._full_pace = False, self._limits()
+        self._widths["scratch"] = max(
+            self._widths["scratch"], self._is_large * self._sparsa_entries
+        )
+
+    def is_brief(self, count: int) -> bool:
+        return not self._is_large and self._is_few_launches(self._limits(), count)
+
     def allocate(self, capacity: int) -> None:
-        empty, matrix = self.gpu.cupy.empty, self._problem.matrix
+        empty, matrix = self.gpu.empty, self._problem.matrix
         self._memory: dict[str, Any] = {
             "entries": vectors(matrix.values),
-            **{
-                name: vectors(empty(k))
-                for name, k in self._sides.items()
-                if name not in self._widths
-            },
+            **{name: vectors(empty(k)) for name, k in self._singles.items()},
             **{name: vectors(empty((capacity, k))) for name, k in self._widths.items()},
             "single_bounds": empty(sum(self._sides.values()), np.float32),
             "progress": empty(capacity, np.int32),
+        }
+        self._arranged = {
+            real: {
+                f"{name}_values": empty(lines.padded_entries, DTYPES[real])
+                for name, lines in (("row", matrix.rows), ("column", matrix.columns))
+                if self._has_calls_matrix
+            }
+            for real in self._phases
         }
         self._rounds = Rounds(self.gpu, self.call.stop)
         self._streaming = Streaming(
@@ -85,7 +117,8 @@ class Iterative(Solver):
         )
 
     def solve(self, given: Struct, results: Struct) -> Iterator[None]:
-        yield from self._stages(given, self._admit(given, results), results, None, is_new=True)
+        points = self._admit(given, results)
+        yield from self._stages(given, points, results, self._full_pace, is_new=True)
 
     def solve_and_wait(self, given: Struct, results: Struct) -> Any:
         """A call like the last one queues all the steps that it should need, and waits once."""
@@ -97,21 +130,26 @@ class Iterative(Solver):
             return self.gpu.download(results.fields["reports"])
 
         reports = run(pace, is_new=True)
-        if pace and (reports[:, STATUS] == Status.TIME_LIMIT).any():
+        if pace and (reports[:, STATUS] == UNFINISHED).any():
             reports = run(None, is_new=False)
         taken = Pace(*reports[:, [SPARSA_STEPS, STEPS]].max(axis=0).tolist())
-        has_left_some = (reports[:, STATUS] == Status.TIME_LIMIT).any()
+        has_left_some = (reports[:, STATUS] == UNFINISHED).any()
         self._problem.paces[self._is_warm] = None if has_left_some else taken
         return reports
 
+    def _limits(self) -> Pace:
+        return Pace(int(MOST_BUDGETS * self._problem.budget), MOST_FACTORED_STEPS + 1)
+
+    def _is_few_launches(self, pace: Pace, count: int) -> bool:
+        works = self._problem.sparsa_work, self._problem.factored_work
+        launches = sum(k / steps_a_launch(work, count) for k, work in zip(pace, works, strict=True))
+        return launches <= MOST_PLANNED_LAUNCHES
+
     def _plan(self, count: int) -> Pace | None:
-        problem = self._problem
-        if not (last := problem.paces.get(self._is_warm)):
+        if not (last := self._problem.paces.get(self._is_warm)):
             return None
         pace = Pace(*(steps + steps // 2 + 4 for steps in last))
-        works = problem.sparsa_work, problem.factored_work
-        launches = sum(k / steps_a_launch(work, count) for k, work in zip(pace, works, strict=True))
-        return pace if launches <= MOST_PLANNED_LAUNCHES else None
+        return pace if self._is_few_launches(pace, count) else None
 
     def _admit(self, given: Struct, results: Struct) -> Struct:
         sizes = {
@@ -120,10 +158,18 @@ class Iterative(Solver):
             "n": self._problem.matrix.n,
         }
         points = Struct("Points", reports=results.fields["reports"], **sizes, **self._memory)
-        mapping, matrix = self._problem.mapping, self._problem.matrix
-        self.model.by_point(
-            "answers", "admit", given, mapping, matrix.pattern, matrix.values, points
-        )
+        matrix, room = self._problem.matrix, self._admitting.bytes
+        reduced = self._problem.mapping, matrix.pattern, matrix.values, points
+        if self._has_calls_matrix:
+            model = self.model.struct
+            self.gpu.launch("answers", "admit_matrix", 1, MOST_THREADS, model, given, *reduced)
+        for tables in self._arranged.values():
+            for name, values in tables.items():
+                sources = matrix.pattern.fields[name.replace("values", "sources")]
+                arguments = points.fields["entries"], sources, values.size, output(values)
+                grid = -(-values.size // MOST_THREADS), MOST_THREADS
+                self.gpu.launch("answers", "arrange", *grid, *arguments)
+        self.model.by_point("answers", "admit", given, *reduced, room > 0, room=room)
         return points
 
     def _stages(
@@ -137,7 +183,8 @@ class Iterative(Solver):
             yield from self._run_factored(points, pace.factored if pace else None)
         reduced = problem.mapping, problem.matrix.pattern, points
         self.model.by_point("answers", "restore", given, *reduced, results)
-        self.model.by_point("answers", "certify", given, points, results)
+        room = self._certifying.bytes
+        self.model.by_point("answers", "certify", given, points, results, room > 0, room=room)
         yield
 
     def _run_sparsa(
@@ -145,13 +192,15 @@ class Iterative(Solver):
     ) -> Iterator[None]:
         problem, count = self._problem, points.fields["count"]
         tolerance = max(self.call.aim * self.call.tol, OPENING_TOLERANCE if real == "float" else 0)
-        sparsa = Struct(
-            "Sparsa", tolerance=tolerance, budget=problem.budget, **problem.sparsa_tables[real]
-        )
-        if not (shared_bytes := self._shared_bytes(real)):
+        tables = problem.sparsa_tables[real] | self._arranged[real]
+        sparsa = Struct("Sparsa", tolerance=tolerance, budget=problem.budget, **tables)
+        if not (shared_bytes := self._shared_bytes(real)) and self._streams:
             yield from self._streaming.iterate(self._rounds, real, sparsa, points, is_new, planned)
             return
-        most = int(MOST_BUDGETS * problem.budget)
+        most, function = (
+            self._limits().sparsa,
+            "iterate_resident" if shared_bytes else "iterate_in_scratch",
+        )
         steps, threads = (
             min(steps_a_launch(problem.sparsa_work, count), most),
             problem.matrix.threads,
@@ -160,25 +209,23 @@ class Iterative(Solver):
         def launch(turn: int) -> None:
             arguments = sparsa, points, is_new and turn == 0, steps
             grid = (count,), threads
-            self.gpu.run(
-                Launch("resident", "iterate_resident", *grid, arguments, real, shared_bytes)
-            )
+            self.gpu.run(Launch("resident", function, *grid, arguments, real, shared_bytes))
 
         yield from self._rounds.repeat(launch, _launches(planned, steps, most), points, LEFT_SPARSA)
 
     def _run_factored(self, points: Struct, planned: int | None) -> Iterator[None]:
-        problem, count, most = self._problem, points.fields["count"], MOST_FACTORED_STEPS + 1
+        problem, count, most = self._problem, points.fields["count"], self._limits().factored
         assert problem.schedule
         steps, threads = (
             min(steps_a_launch(problem.factored_work, count), most),
             problem.schedule.threads,
         )
-        rules = float(self.call.aim * self.call.tol), not self._phases, steps
+        room = self._factoring.bytes
+        rules = float(self.call.aim * self.call.tol), not self._phases, steps, room // 8
 
         def launch(turn: int) -> None:
-            self.gpu.launch(
-                "factored", "iterate_factored", count, threads, problem.factored, points, *rules
-            )
+            arguments = problem.factored, points, *rules
+            self.gpu.launch("factored", "iterate_factored", count, threads, *arguments, room=room)
 
         yield from self._rounds.repeat(
             launch, _launches(planned, steps, most), points, LEFT_FACTORING

@@ -5,7 +5,7 @@ import queue
 import threading
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,13 +16,36 @@ from gpuproj._call.batch import Batch, Chunk
 from gpuproj._call.call import Call
 from gpuproj._call.stats import Stage
 from gpuproj._call.status import Status
-from gpuproj._cuda.model import FACTORIZATIONS, IS_NEAR, SPARSA_STEPS, STATUS, STEPS
+from gpuproj._cuda.model import DISTANCE, SPARSA_STEPS, STATUS, STEPS, UNFINISHED
 
+NEAR = 1e-5  # an error at which a point's multipliers beat a neighbour's, as a start
 QUEUED_CHUNKS = 2
 POLL_SECONDS = 0.05
 
 # What each of the device's chunks leaves. Closing it drains the device.
 Chunks = Generator[Chunk | None, None, None]
+
+
+class Tallies(NamedTuple):
+    """What some reports say, in the forms of `Answers`."""
+
+    status: Any
+    stages: Any
+    counters: Any
+    shortfall: float
+
+    @classmethod
+    def of(cls, reports: Any, factorizes: bool) -> "Tallies":
+        status, counters = reports[..., STATUS].astype(np.int8), np.zeros(reports.shape, np.int32)
+        counters[..., 0], counters[..., 1] = reports[..., SPARSA_STEPS], reports[..., STEPS]
+        counters[..., 3] = factorizes * reports[..., STEPS]
+        stages = np.asarray((status <= Status.INFEASIBLE) * Stage.DEVICE, np.int8)
+        shortfalls = distances_in(reports)[status == Status.INFEASIBLE]
+        return cls(status, stages, counters, float(shortfalls.min(initial=np.inf)))
+
+
+def distances_in(reports: Any) -> Any:
+    return reports.view(np.float32)[..., DISTANCE]
 
 
 @dataclass
@@ -35,23 +58,22 @@ class Job:
     advance: Callable[[int], None]
 
     def settle(
-        self, where: slice, reports: Any, starts: Callable[[Indices], Floats]
+        self, where: slice, reports: Any, factorizes: bool, starts: Callable[[Indices], Floats]
     ) -> Chunk | None:
         """Record a chunk's reports. What it returns is for the CPU, from those `starts`."""
-        answers, status = self.answers, reports[:, STATUS]
-        answers.status[where] = status
-        answers.stages[where] = np.where(status == Status.SOLVED, Stage.DEVICE, Stage.NONE)
-        answers.counters[where, [0, 1, 3]] = reports[:, [SPARSA_STEPS, STEPS, FACTORIZATIONS]]
-        points = np.flatnonzero(status == Status.TIME_LIMIT)
+        answers, (status, *others, shortfall) = self.answers, Tallies.of(reports, factorizes)
+        points = np.flatnonzero(status == UNFINISHED)
+        status[points] = Status.TIME_LIMIT  # unless the CPU gets to them
+        answers.status[where], (answers.stages[where], answers.counters[where]) = status, others
+        self.call.shortfalls.append(shortfall)
         if self.call.stop.requested():
             points = points[:0]
         self.advance(len(status) - len(points))
         if not len(points):
             return None
         chunk = self.batch.chunk(where.start + points, starts(points))
-        chunk.is_warm = (
-            bool(reports[points, IS_NEAR].mean() > 0.5) or "warm_start" in self.batch.given
-        )
+        is_near = bool(np.mean(distances_in(reports)[points] < NEAR) > 0.5)
+        chunk.is_warm = is_near or "warm_start" in self.batch.given
         return chunk
 
 

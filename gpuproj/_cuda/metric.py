@@ -10,7 +10,7 @@ from gpuproj._call.batch import Batch
 from gpuproj._call.status import Status
 from gpuproj._cuda.gpu import Gpu
 from gpuproj._cuda.matrix import DeviceMatrix
-from gpuproj._cuda.model import REPORT_WIDTH, STATUS, DeviceModel, Outputs
+from gpuproj._cuda.model import REPORT_WIDTH, STATUS, UNFINISHED, DeviceModel, Outputs
 from gpuproj._cuda.solver import with_scratch
 from gpuproj._cuda.structs import Struct, vectors
 from gpuproj._model.matrix import to_matrix
@@ -34,8 +34,8 @@ class DeviceMetric:
             "Metric", pattern=self.Q.pattern, values=self.Q.values, joined=A.pattern
         )
 
-    def certify(self, batch: Batch, lifted_x: Any, multipliers: Any, tol: float) -> tuple[Any, ...]:
-        """x in the batch's dtype, the errors, and on the host whether each is within `tol`."""
+    def certify(self, batch: Batch, lifted_x: Any, multipliers: Any, tol: float) -> Outputs:
+        """The outputs have x in the batch's dtype, and those same multipliers."""
 
         def launch(given: Struct, candidates: Struct, scratch: Struct, results: Struct) -> None:
             rest = self._struct, candidates, scratch, results
@@ -47,17 +47,18 @@ class DeviceMetric:
 
 def certify_in_own_metrics(
     gpu: Gpu, model: Model, batch: Batch, x: Any, multipliers: Any, tol: float
-) -> tuple[Any, ...]:
-    """As `DeviceMetric.certify`."""
+) -> Outputs:
+    """As `DeviceMetric.certify`. Where x fails, the multipliers may pass as a ray."""
     own = gpu.kept(model, DeviceModel, model)
 
     def launch(given: Struct, candidates: Struct, scratch: Struct, results: Struct) -> None:
-        progress = gpu.cupy.zeros(given.fields["count"], np.int32)
-        points = Struct("Points", candidates=candidates, scratch=scratch, progress=progress)
-        own.by_point("answers", "certify", given, points, results)
+        points = Struct("Points", candidates=candidates, scratch=scratch)
+        own.by_point("answers", "certify", given, points, results, False)
 
     work = 2 * batch.n**2 + 4 * own.matrix.entries
-    return _certify(own, launch, own.check_entries, work, batch, x, multipliers, tol)
+    return _certify(
+        own, launch, own.check_entries + batch.m + batch.n, work, batch, x, multipliers, tol
+    )
 
 
 def _certify(
@@ -69,11 +70,29 @@ def _certify(
     x: Any,
     multipliers: Any,
     tol: float,
-) -> tuple[Any, ...]:
+) -> Outputs:
     gpu, empty, count = model.gpu, model.gpu.cupy.empty, batch.count
     reports = empty((count, REPORT_WIDTH), np.int32)
     found = Outputs(empty((count, batch.n), batch.dtype), multipliers, empty(count), reports)
     for where, scratch in with_scratch(gpu, count, width, work):
-        results = Outputs(*(array[where] for array in found)).struct(tol)
+        results = found.part(where).struct(tol)
         launch(model.given(batch.parts(where)), vectors(x[where]), scratch, results)
-    return found.x, found.errors, gpu.download(reports)[:, STATUS] == Status.SOLVED
+    return found
+
+
+def on_host(gpu: Gpu, judged: Outputs) -> tuple[Any, ...]:
+    """x, the errors, and on the host whether each is within the tolerance."""
+    return judged.x, judged.errors, gpu.download(judged.reports)[:, STATUS] == Status.SOLVED
+
+
+def with_verdicts(gpu: Gpu, found: Outputs, judged: Outputs, rays: Any, is_empty: Any) -> Outputs:
+    """The `judged` answers, with the steps of what was `found` in other variables."""
+    where, reports = gpu.cupy.where, found.reports
+    status = where(
+        reports[:, STATUS] == int(Status.INVALID_INPUT), reports[:, STATUS], int(UNFINISHED)
+    )
+    status = where(is_empty, int(Status.INFEASIBLE), status)
+    reports[:, STATUS] = where(judged.reports[:, STATUS] == int(Status.SOLVED), 0, status)
+    multipliers = where(is_empty[:, None], np.nan, judged.multipliers)
+    rays = where(is_empty[:, None], rays, 0.0)
+    return Outputs(judged.x, multipliers, judged.errors, reports, rays)

@@ -6,15 +6,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuproj import _native
+from gpuproj._call.status import Status
 from gpuproj._cuda.gpu import Gpu
+from gpuproj._cuda.kinds import direct_kernel
 from gpuproj._cuda.matrix import DeviceMatrix
 from gpuproj._cuda.structs import Struct, output, table
 from gpuproj._model.bounds import Bounds
 from gpuproj._prepare.reduction import Model
 
-# The columns of a report, as in kernels/cuda/points.cuh.
-STATUS, SPARSA_STEPS, STEPS, FACTORIZATIONS, IS_NEAR = range(REPORT_WIDTH := 5)
-_FIELDS = {"Y": "y", "warm_start": "start"}
+# The columns of a report, as in kernels/cuda/points.cuh. The last has the bits of a float32.
+STATUS, SPARSA_STEPS, STEPS, DISTANCE = range(REPORT_WIDTH := 4)
+UNFINISHED = Status.ITERATION_LIMIT
+_FIELDS = {"Y": "y", "warm_start": "start", "A": "entries"}
 
 
 class Outputs(NamedTuple):
@@ -22,6 +25,7 @@ class Outputs(NamedTuple):
     multipliers: Any
     errors: Any
     reports: Any
+    rays: Any = None  # without them, a ray takes the place of the multipliers
 
     @classmethod
     def allocate(cls, empty: Any, count: int, m: int, n: int, dtype: Any) -> "Outputs":
@@ -30,8 +34,8 @@ class Outputs(NamedTuple):
             empty((count, n), dtype), empty((count, m), float), empty((count,), float), reports
         )
 
-    def first(self, count: int) -> "Outputs":
-        return Outputs(*(array[:count] for array in self))
+    def part(self, where: slice) -> "Outputs":
+        return Outputs(*(None if array is None else array[where] for array in self))
 
     def struct(self, tol: float) -> Struct:
         return Struct("Results", **self._asdict() | {"x": output(self.x)}, tol=tol)
@@ -48,7 +52,7 @@ class DeviceModel:
         )
         self.bounds = Bounds(*map(gpu.upload, model.bounds))
         self.longest_row = int(model.matrix.row_counts.max(initial=0))
-        self.is_disjoint = not model.is_pattern and model.matrix.column_counts.max() <= 1
+        self.kernel = direct_kernel(model.matrix, model.is_pattern, model.own)
         loose = np.flatnonzero(model.matrix.column_counts == 0)
         self.struct = Struct(
             "Model",
@@ -62,15 +66,18 @@ class DeviceModel:
         usual = self.bounds._asdict() | {"entries": self.matrix.values}
         self._usual = {name: table(gpu.cupy, array) for name, array in usual.items()}
 
-    def given(self, parts: Mapping[str, Any]) -> Struct:
-        """`parts` are on the device, and as `Batch.parts` gives them."""
+    def given(self, parts: Mapping[str, Any], count: int | None = None) -> Struct:
+        """`parts` are on the device, as `Batch.parts` gives them, or tables of `count` points."""
         own = {_FIELDS.get(name, name): table(self.gpu.cupy, each) for name, each in parts.items()}
-        return Struct("Given", count=len(parts["Y"]), **self._usual | own)
+        count = len(parts["Y"]) if count is None else count
+        return Struct("Given", count=count, **self._usual | own)
 
-    def by_point(self, source: str, function: str, given: Struct, *arguments: Any) -> None:
+    def by_point(
+        self, source: str, function: str, given: Struct, *arguments: Any, room: int = 0
+    ) -> None:
         """Launch a kernel that takes the model and the points, with a block for each."""
-        blocks, threads = given.fields["count"], self.matrix.threads
-        self.gpu.launch(source, function, blocks, threads, self.struct, given, *arguments)
+        grid = given.fields["count"], self.matrix.threads
+        self.gpu.launch(source, function, *grid, self.struct, given, *arguments, room=room)
 
 
 def _in_one_block(model: Model) -> _native.Problem:

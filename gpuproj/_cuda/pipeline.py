@@ -96,9 +96,10 @@ class Pipeline:
     def _collect(self, turn: int, where: slice, intervals: tuple[Interval, ...]) -> Chunk | None:
         intervals[-1].end.synchronize()
         answers, elapsed = self._job.answers, self._gpu.cupy.cuda.get_elapsed_time
-        found = self._staging.staged_outputs[turn].first(where.stop - where.start)
+        found = self._staging.staged_outputs[turn].part(slice(0, where.stop - where.start))
         answers.x[where], answers.multipliers[where], answers.error[where] = found[:3]
         for name, *events in intervals:
             start, end = (self._origin_time + 1e-3 * elapsed(self._origin, each) for each in events)
             self._job.call.timeline.spans.append(Span(name, f"{name} stream", start, end))
-        return self._job.settle(where, found.reports, found.multipliers.__getitem__)
+        factorizes = self._solver.factorizes
+        return self._job.settle(where, found.reports, factorizes, found.multipliers.__getitem__)

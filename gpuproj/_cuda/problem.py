@@ -53,16 +53,16 @@ class DeviceProblem:
             ratio = gpu.attributes.get("SingleToDoublePrecisionPerfRatio", 2)
             precision = "mixed" if ratio > 4 else "double"
         phases = ("float", "double") if precision == "mixed" else ("double",)
-        values = {
-            "row_values": matrix.rows.arrange(rows.matrix.values),
-            "column_values": matrix.columns.arrange(rows.matrix.values),
-            "row_weights": np.r_[rows.to_given, rows.to_unit],
-        }
-        # SpaRSA's kernels take one matrix for all points.
+        self.phases = phases if matrix.m else ()
         self.sparsa_tables = {
             real: {name: matrix.pattern.fields[name] for name in ("rows", "columns")}
-            | {name: gpu.upload(each, DTYPES[real]) for name, each in values.items()}
-            for real in (phases if matrix.m and not model.has_own_matrices else ())
+            | {"row_weights": gpu.upload(np.r_[rows.to_given, rows.to_unit], DTYPES[real])}
+            | {
+                f"{name}_values": gpu.upload(lines.arrange(rows.matrix.values), DTYPES[real])
+                for name, lines in (("row", matrix.rows), ("column", matrix.columns))
+                if not model.has_own_matrices
+            }
+            for real in self.phases
         }
 
     @property
@@ -72,5 +72,5 @@ class DeviceProblem:
             return 0
         m, n, nodes = self.matrix.m, self.matrix.n, self.schedule.nodes
         newton = n + m + max(self.matrix.check_entries, n + m + nodes)
-        interior = 8 * (n + m + 2 * m * self._is_soft) + m + 2 * nodes
+        interior = 8 * (n + m + 2 * m * self._is_soft) + 2 * m + 2 * nodes
         return self.matrix.partials + self.schedule.entries + max(newton, interior)

@@ -1,6 +1,8 @@
 """Repeats a bounded piece of work, so that the host can stop it and no watchdog fires."""
 
+import functools
 from collections.abc import Callable, Generator
+from typing import Any
 
 import numpy as np
 
@@ -14,8 +16,11 @@ LEFT_SPARSA, LEFT_FACTORING = 2, 4  # values of `Progress` in kernels/cuda/point
 class Rounds:
     def __init__(self, gpu: Gpu, stop: _native.Stop) -> None:
         self._gpu, self.stop = gpu, stop
-        self._behind = gpu.cupy.empty(1, np.int32)
-        self._seen = [gpu.empty_pinned((1,), np.int32) for _ in range(2)]
+        self._behind = gpu.empty(1, np.int32)
+
+    @functools.cached_property
+    def _seen(self) -> list[Any]:
+        return [self._gpu.empty_pinned((1,), np.int32) for _ in range(2)]
 
     def repeat(
         self,

@@ -20,6 +20,7 @@ class Solver:
 
     point_bytes: int
     point_work: float  # what a launch cannot spread over several
+    factorizes = False  # whether each step that a report counts is a factorization
 
     def __init__(self, model: DeviceModel, call: Call) -> None:
         self.gpu, self.model, self.call = model.gpu, model, call
@@ -37,6 +38,13 @@ class Solver:
             pass
         return self.gpu.download(results.fields["reports"])
 
+    def fix_launches(self) -> None:
+        """From here on `solve` queues all that a point may need, and never waits."""
+
+    def is_brief(self, count: int) -> bool:
+        """Whether those launches also serve a caller who waits, and who may press Ctrl-C."""
+        return True
+
     def ample_points(self, batch: Batch) -> int:
         return min(CHUNK_VALUES // (batch.m + batch.n), points_a_launch(self.point_work))
 
@@ -46,7 +54,8 @@ def fit_in_memory(gpu: Gpu, wanted: int, point_bytes: int, allocate: Callable[[i
     cupy, capacity = gpu.cupy, max(1, min(wanted, MOST_POINTS))
     if capacity * point_bytes > SURELY_FREE_BYTES:
         free = cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes()
-        capacity = max(1, min(capacity, free // 2 // point_bytes))
+        # PyTorch's cache counts as taken, though it may serve.
+        capacity = max(1, min(capacity, max(free // 2, SURELY_FREE_BYTES) // point_bytes))
     while True:
         try:
             allocate(capacity)
@@ -80,6 +89,6 @@ def with_scratch(
 
     wanted = min(count, points_a_launch(point_work))
     for where in slices(count, fit_in_memory(gpu, wanted, 8 * width, allocate)):
-        if where.start:
+        if where.start and gpu.call.waits:
             gpu.stream().synchronize()  # so that Ctrl-C can act
         yield where, memory[0]

@@ -8,7 +8,10 @@ _PACKAGE = Path(__file__).parent.parent
 # A wheel has them inside the package, and a checkout beside it.
 FOLDER = _PACKAGE / "kernels" if (_PACKAGE / "kernels").is_dir() else _PACKAGE.parent / "kernels"
 
-_IN_DOUBLE = ("answers", "disjoint", "small", "factored", "faces", "products", "metric", "descent")
+_IN_DOUBLE = (
+    *("answers", "disjoint", "small", "factored", "handover", "faces", "disjoint_faces"),
+    *("products", "metric", "descent"),
+)
 VARIANTS = (
     *((name, "double") for name in _IN_DOUBLE),
     *((name, real) for name in ("resident", "streaming") for real in ("float", "double")),

@@ -53,7 +53,7 @@ class Staging:
     def fetch(self, turn: int, count: int, stream: Any) -> None:
         """Queue on `stream` the copies of a chunk's answers."""
         for array, staged in zip(self.outputs[turn], self.staged_outputs[turn], strict=True):
-            if staged.size:
+            if staged is not None and staged.size:
                 array[:count].get(stream=stream, out=staged[:count], blocking=False)
 
     def _dtype(self, name: str) -> Any:

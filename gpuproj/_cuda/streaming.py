@@ -19,7 +19,7 @@ class Streaming:
     """Tiles for `capacity` points, each with `point_entries` values."""
 
     def __init__(self, gpu: Gpu, matrix: DeviceMatrix, point_entries: int, capacity: int) -> None:
-        self._gpu, self._matrix, empty = gpu, matrix, gpu.cupy.empty
+        self._gpu, self._matrix, empty = gpu, matrix, gpu.empty
         tiles = -(-capacity // WARP)
         blocks = min(max(MOST_BLOCKS, tiles), tiles * self._blocks_a_tile(1))
         self._memory = {

@@ -79,10 +79,20 @@ def _dtype(kind: str) -> np.dtype[Any]:
     return np.dtype(parts, align=True)
 
 
+@functools.cache
+def pointer_places(kind: str) -> tuple[int, ...]:
+    """The offsets of a struct's pointers, in bytes."""
+    found: list[int] = []
+    for name, field in _layouts().get(kind, {}).items():
+        offset = _dtype(kind).fields[name][1]  # type: ignore[index]
+        found += [offset + k for k in ((0,) if field.is_pointer else pointer_places(field.kind))]
+    return tuple(found)
+
+
 def table(cupy: Any, array: Any) -> Struct | None:
     """The caller's rows, or one vector for all. It copies only what the kernels cannot read."""
-    if array is None:
-        return None
+    if array is None or isinstance(array, Struct):
+        return array
     is_real = array.dtype.char in "fd"
     if not is_real or (array.strides[-1] != array.dtype.itemsize and array.shape[-1] > 1):
         array = cupy.ascontiguousarray(array, array.dtype if is_real else np.float64)
@@ -90,6 +100,7 @@ def table(cupy: Any, array: Any) -> Struct | None:
 
 
 def vectors(array: Any) -> Struct:
+    """A table has a row for each point, and a vector serves them all."""
     return Struct("Vectors", data=array, stride=_stride(array))
 
 

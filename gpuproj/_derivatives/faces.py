@@ -6,6 +6,7 @@ kernels/cpu/faces/faces.h states the system, and what the sides mean.
 import functools
 import itertools
 import warnings
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, Protocol
 
@@ -15,6 +16,7 @@ from numpy.typing import NDArray
 from gpuproj import _native
 from gpuproj._base.arrays import as_table
 from gpuproj._base.blas import blas_within
+from gpuproj._base.recent import Recent
 from gpuproj._base.types import AnyArray, Mask
 from gpuproj._call.batch import Batch
 from gpuproj._call.settings import available_cores
@@ -22,8 +24,11 @@ from gpuproj._call.status import UnsolvedWarning
 from gpuproj._cpu.certificate import given_on
 from gpuproj._cpu.lanes import lanes
 from gpuproj._cpu.routes.structure import Structure
-from gpuproj._cuda import faces as on_device
-from gpuproj._cuda.gpu import Gpu
+from gpuproj._cuda.callers import Caller
+from gpuproj._cuda.faces import DeviceFaces, FacePlan
+from gpuproj._cuda.gpu import KEPT_PLANS, Gpu
+from gpuproj._cuda.layouts import Layouts
+from gpuproj._cuda.runtime import described
 from gpuproj._derivatives.factor import FACE_RESIDUAL, solve_on_large_face
 from gpuproj._prepare.reduction import NO_WEIGHTS, Model
 from gpuproj._prepare.rows import Rows
@@ -91,10 +96,8 @@ class Faces(Protocol):
         """See `FaceSystem.solve`."""
 
 
-def find_sides(model: Model, answers: Batch, gpu: Gpu | None) -> NDArray[np.int8]:
+def find_sides(model: Model, answers: Batch) -> NDArray[np.int8]:
     """`answers` has x for "Y", and the multipliers for "warm_start"."""
-    if gpu:
-        return on_device.find_sides(gpu, model, answers)
     sides = np.empty((answers.count, answers.m + answers.n), np.int8)
     step = 1 + CHUNK_VALUES // sides.shape[1]
     for first in range(0, answers.count, step):
@@ -133,6 +136,7 @@ class FaceSystem:
         self._chunk_points = 8 + CHUNK_VALUES // (matrix.m + matrix.n + len(matrix.values)) // 8 * 8
         self._structure: Structure | None = None
         self._solvers: dict[tuple[float, bool], _native.FaceSolver] = {}
+        self._plans = Recent(KEPT_PLANS)
 
     def weigh(self, moves: AnyArray, gpu: Gpu | None) -> AnyArray:
         if self._weights is None:
@@ -154,12 +158,14 @@ class FaceSystem:
 
         With `gpu`, all arrays are on it. A `floor` is for entries that have weights in them.
         """
-        floor = self._floor if floor is None else floor
-        matrix, count, xp = self._rows.matrix, len(sides), gpu.cupy if gpu else np
-        found = _room_for(count, (matrix.n, matrix.m, matrix.n), wanted, given.dtype(), xp)
         if gpu:
-            self._solve_on(gpu, sides, given, entries, found, workers, floor)
-            return found
+            return self._solve_on(gpu, sides, given, entries, wanted, workers)
+        floor, matrix, count = (
+            self._floor if floor is None else floor,
+            self._rows.matrix,
+            len(sides),
+        )
+        found = _room_for(count, (matrix.n, matrix.m, matrix.n), wanted, given.dtype())
         step, tables = self._chunk_points, (sides, *given, entries, *found)
         # The first chunk decides for the others, so that the threads' timing changes no bit.
         failed, may_iterate = self._solve_chunk(tables, workers, floor, 0, self._may_iterate)
@@ -196,29 +202,34 @@ class FaceSystem:
         solver = _native.FaceSolver(self._rows.problem, self._roots, self._norms, floor, plan)
         return self._solvers.setdefault(key, solver)
 
+    def launch_plan(
+        self, gpu: Gpu, layouts: Layouts, leading: tuple[int, ...], wanted: Sequence[bool]
+    ) -> FacePlan:
+        tables = self._rows, self._roots, self._norms, self._is_diagonal
+        return FacePlan(gpu.kept(self, DeviceFaces, *tables), layouts, leading, wanted, self._floor)
+
     def _solve_on(
         self,
         gpu: Gpu,
         sides: AnyArray,
         given: Moves,
         entries: Any,
-        found: Forces,
+        wanted: Wanted,
         workers: int | None,
-        floor: float,
-    ) -> None:
-        faces = gpu.kept(self, on_device.DeviceFaces, self._rows, self._roots, self._norms)
-        if not (is_open := faces.solve(sides, given, entries, found, floor)).any():
-            return
-        # Those faces are ill-conditioned, or too large for the GPU.
-        at = gpu.cupy.asarray(np.flatnonzero(is_open))
-        own: list[Any] = [
-            each if each is None else each[at].get() for each in (sides, entries, *given)
-        ]
-        wanted = found.move is not None, found.row_force is not None, found.bound_force is not None
-        rest = self.solve(own[0], Moves(*own[2:]), own[1], wanted, workers, None, floor)
-        for table, part in zip(found, rest, strict=True):
-            if table is not None:
-                table[at] = gpu.cupy.asarray(part)
+    ) -> Forces:
+        named = {"sides": sides, "entries": entries, **given._asdict()}
+        arrays = {name: each for name, each in named.items() if each is not None}
+        addresses, layouts, _copies = described(caller := Caller(gpu), arrays)
+        plan = self._plans.get(
+            (gpu, wanted, *layouts.items()),
+            lambda: self.launch_plan(gpu, layouts, (len(sides),), (False, *wanted)),
+        )
+
+        def on_host(own: dict[str, Any]) -> Sequence[Any]:
+            moves = Moves(*map(own.get, Moves._fields))
+            return None, *self.solve(own["sides"], moves, own.get("entries"), wanted, workers)
+
+        return Forces(*plan.solve(caller, addresses, lambda: arrays, on_host)[1:])
 
     def _solve_chunk(
         self,
@@ -295,9 +306,9 @@ class FaceSystem:
                     table[points] = values
 
 
-def _room_for(count: int, widths: tuple[int, ...], wanted: Wanted, dtype: Any, xp: Any) -> Forces:
+def _room_for(count: int, widths: tuple[int, ...], wanted: Wanted, dtype: Any) -> Forces:
     """In one piece. The allocator would give several back to the system, and fault them in anew."""
-    memory, first = xp.empty(count * sum(itertools.compress(widths, wanted)), dtype), 0
+    memory, first = np.empty(count * sum(itertools.compress(widths, wanted)), dtype), 0
     tables = []
     for width, is_wanted in zip(widths, wanted, strict=True):
         end = first + count * width * is_wanted

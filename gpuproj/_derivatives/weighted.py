@@ -1,4 +1,4 @@
-"""The face systems under weights for each point. Those go into a matrix for each point."""
+"""The face systems under weights for each point, on the CPU. Those go into its matrix."""
 
 import math
 
@@ -18,23 +18,15 @@ class WeightedFaces:
     """`system` is that of the matrix's pattern, with no weights."""
 
     def __init__(
-        self,
-        system: FaceSystem,
-        matrix: Matrix,
-        weights: AnyArray,
-        entries: AnyArray,
-        gpu: Gpu | None,
+        self, system: FaceSystem, matrix: Matrix, weights: AnyArray, entries: AnyArray
     ) -> None:
-        self._system, self._matrix, xp = system, matrix, gpu.cupy if gpu else np
+        self._system, self._matrix = system, matrix
         # A point with unusable weights has no answer, and its zeros must stay zeros.
-        weights = xp.where((weights >= 0) & (weights < np.inf), weights.astype(float), 1.0)
-        if (spread := _spread_of(weights, gpu)) == np.inf:
-            own, values = (
-                each.get() if gpu and each is not None else each for each in (weights, entries)
-            )
-            natural = natural_weights(Products(matrix, values), own)
-            weights = xp.asarray(np.where(are_helpers(own), HELPER_SHARE * natural, own))
-            spread = _spread_of(weights, gpu)
+        weights = np.where((weights >= 0) & (weights < np.inf), weights.astype(float), 1.0)
+        if (spread := _spread_of(weights)) == np.inf:
+            natural = natural_weights(Products(matrix, entries), weights)
+            weights = np.where(are_helpers(weights), HELPER_SHARE * natural, weights)
+            spread = _spread_of(weights)
         self._weights = weights
         self._floor = floor_for(
             2.0 ** math.ceil(math.log2(min(spread, 1e100)))
@@ -52,26 +44,24 @@ class WeightedFaces:
         workers: int | None,
         gpu: Gpu | None,
     ) -> Forces:
-        xp, matrix = gpu.cupy if gpu else np, self._matrix
-        roots = xp.sqrt(self._weights)
+        matrix, roots = self._matrix, np.sqrt(self._weights)
         inverse = 1 / roots
 
         def times(table: AnyArray, factors: AnyArray) -> AnyArray:
             return None if table is None else table * factors
 
         if len(matrix.values):
-            values = xp.asarray(matrix.values) if entries is None else entries
-            entries = inverse[:, xp.asarray(matrix.columns)] * values
+            values = matrix.values if entries is None else entries
+            entries = inverse[:, matrix.columns] * values
         scaled = Moves(times(given.force, inverse), given.row_move, times(given.bound_move, roots))
-        found = self._system.solve(sides, scaled, entries, wanted, workers, gpu, self._floor)
+        found = self._system.solve(sides, scaled, entries, wanted, workers, None, self._floor)
         forces = times(found.move, inverse), found.row_force, times(found.bound_force, roots)
         return Forces(*forces).like(given)
 
 
-def _spread_of(weights: AnyArray, gpu: Gpu | None) -> float:
+def _spread_of(weights: AnyArray) -> float:
     """Of their roots, in the worst point. It is infinite where there are helpers."""
-    xp, least = gpu.cupy if gpu else np, weights.min(axis=1)
+    least = weights.min(axis=1)
     with np.errstate(all="ignore"):
-        ratios = xp.sqrt(weights.max(axis=1)) / xp.sqrt(least)
-    ratios = xp.where(are_helpers(least), np.inf, ratios)
-    return float((gpu.download(ratios) if gpu else ratios).max(initial=1))
+        ratios = np.sqrt(weights.max(axis=1)) / np.sqrt(least)
+    return float(np.where(are_helpers(least), np.inf, ratios).max(initial=1))

@@ -27,7 +27,7 @@ from gpuproj._minimize.reduced_gradient import ReducedGradient
 from gpuproj._minimize.region import Region
 from gpuproj._model.labels import in_order
 from gpuproj._model.polyhedron import Polyhedron, sized_for
-from gpuproj._pipeline import Core, as_array_of, gpu_holding, library_on
+from gpuproj._pipeline import Core, as_array_of, library_on
 
 METHODS: dict[str, type[Method]] = {
     "auto": FaceSecants,
@@ -121,7 +121,7 @@ def minimize(
     own = in_model_order(
         {name: each for name, each in named.items() if each is not None}, core.parts
     )
-    with library_on(gpu := core.choice.gpu_for(gpu_holding(x0))) as xp:
+    with library_on(gpu := core.gpu_for(x0, own), x0) as xp:
         given = as_array_of(xp, "x0", in_order("x0", x0, P.variable_names))
         P, is_single = sized_for(P, given.shape), given.dtype.char == "f"
         if given.shape[-1:] != P.shape[1:]:

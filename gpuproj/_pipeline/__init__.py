@@ -4,23 +4,41 @@ The names here are all that the layers above may use of this one, and of the eng
 """
 
 from gpuproj._cpu.knapsack import Knapsack
+from gpuproj._cuda.callers import HANDED, SCRATCH, Manner
 from gpuproj._cuda.gpu import Gpu
+from gpuproj._cuda.handover import Handing
+from gpuproj._cuda.layouts import Layout
 from gpuproj._cuda.matrix import DeviceMatrix
-from gpuproj._cuda.runtime import as_array_of, gpu_holding, library_on, load_cupy
+from gpuproj._cuda.runtime import (
+    adopted,
+    as_array_of,
+    gpu_holding,
+    library_on,
+    load_cupy,
+    on_stream,
+)
 from gpuproj._derivatives.faces import LOST
+from gpuproj._pipeline.choice import warn_of_detour
 from gpuproj._pipeline.core import Core
-from gpuproj._pipeline.derivatives import narrowed, project_with_sides, solve_faces
+from gpuproj._pipeline.derivatives import solve_faces
+from gpuproj._pipeline.layers import planned_bytes, project_for_layer
 from gpuproj._pipeline.portable import core_from_bytes, core_to_bytes
 from gpuproj._pipeline.projector import Projector, core_of, split_norms
 from gpuproj._pipeline.steppers import stepper_for
 
 __all__ = [
+    "HANDED",
     "LOST",
+    "SCRATCH",
     "Core",
     "DeviceMatrix",
     "Gpu",
+    "Handing",
     "Knapsack",
+    "Layout",
+    "Manner",
     "Projector",
+    "adopted",
     "as_array_of",
     "core_from_bytes",
     "core_of",
@@ -28,9 +46,11 @@ __all__ = [
     "gpu_holding",
     "library_on",
     "load_cupy",
-    "narrowed",
-    "project_with_sides",
+    "on_stream",
+    "planned_bytes",
+    "project_for_layer",
     "solve_faces",
     "split_norms",
     "stepper_for",
+    "warn_of_detour",
 ]

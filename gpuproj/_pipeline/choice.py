@@ -6,10 +6,12 @@ import warnings
 
 import numpy as np
 
+from gpuproj._base.types import AnyArray
 from gpuproj._call.batch import Batch
 from gpuproj._call.result import Result
 from gpuproj._call.status import Status
 from gpuproj._cuda import runtime
+from gpuproj._cuda.callers import caller_for
 from gpuproj._cuda.gpu import Gpu, gpu_numbered
 from gpuproj._pipeline import self_check
 
@@ -33,18 +35,30 @@ class _Startup:
 class Choice:
     def __init__(self, device: str) -> None:
         self._device, self._handed_back = device, 0.0
+        self._found: dict[tuple[int | None, str | None], Gpu] = {}
 
-    def gpu_for(self, holder: int | None) -> Gpu | None:
-        """The GPU that has some arrays, if it may work on them."""
-        return None if holder is None or self._device == "cpu" else self._usable(holder)
+    def gpu_for(
+        self, holder: int | None, kernel: str | None = None, like: AnyArray = None
+    ) -> Gpu | None:
+        """The GPU that has some arrays, such as `like`, if that `kernel` may work on them."""
+        if holder is None or self._device == "cpu":
+            return None
+        return self._usable(holder, kernel, like)
 
-    def for_device_batch(self, holder: int) -> Gpu | None:
-        is_futile = self._device == "auto" and self._handed_back > MOST_HANDED_BACK
-        return None if is_futile else self.gpu_for(holder)
+    def for_device_batch(
+        self, holder: int, kernel: str | None = None, like: AnyArray = None, waits: bool = True
+    ) -> Gpu | None:
+        gpu = self.gpu_for(holder, kernel, like)
+        if gpu and waits and self._device == "auto" and self._handed_back > MOST_HANDED_BACK:
+            with caller_for(gpu, like) as caller:
+                return None if caller.waits else gpu
+        return gpu
 
-    def for_host_batch(self, batch: Batch, work_a_point: float, workers: int) -> Gpu | None:
+    def for_host_batch(
+        self, batch: Batch, work_a_point: float, workers: int, kernel: str
+    ) -> Gpu | None:
         if self._device != "auto":
-            return None if self._device == "cpu" else self._usable(None)
+            return None if self._device == "cpu" else self._usable(None, kernel)
         if (saving := self._saving(batch, work_a_point, workers)) <= 0:
             return None
         last = _Startup.gpu
@@ -53,7 +67,7 @@ class Choice:
             if _Startup.lost_seconds < STARTUP_SECONDS:
                 return None
             _Startup.lost_seconds = 0
-        return self._usable(None)
+        return self._usable(None, kernel)
 
     def stays_on_cpu(self, batch: Batch, work_a_point: float, workers: int) -> bool:
         """Whether later host batches like this one may skip the choice."""
@@ -71,31 +85,59 @@ class Choice:
         if result.stats.device == "cpu":
             self._handed_back *= FORGETTING
         elif result.stats.route == "device":
-            self._handed_back = 0
+            self.learn_of_success()
         else:
             is_valid = result.status != Status.INVALID_INPUT
             self._handed_back = float(np.mean(is_valid & (result.stats.stage != "device")))
 
-    def _usable(self, holder: int | None) -> Gpu | None:
+    def learn_of_success(self) -> None:
+        self._handed_back = 0
+
+    def _usable(self, holder: int | None, kernel: str | None, like: AnyArray = None) -> Gpu | None:
+        gpu = self._found.get((holder, kernel))
+        if gpu and not gpu.is_inherited and gpu.cupy is sys.modules.get("cupy"):
+            return gpu
         number = int(self._device[5:]) if ":" in self._device else holder
         if holder not in (None, number):
             raise ValueError(f"Y is on cuda:{holder}, but device is {self._device!r}")
         try:
             cupy = runtime.load_cupy(number or 0)
-        except RuntimeError:
-            if self._device == "auto":
-                return None
-            raise
-        gpu = gpu_numbered(cupy, cupy.cuda.runtime.getDevice() if number is None else number)
-        if self._device == "auto" and not _is_trusted(gpu):
+            gpu = gpu_numbered(cupy, cupy.cuda.runtime.getDevice() if number is None else number)
+            gpu.require_own_process()
+        except RuntimeError as error:
+            if self._device != "auto":
+                raise
+            if holder is not None:
+                warn_of_detour(str(error))
+            return None
+        if self._device == "auto" and kernel and not _is_trusted(gpu, kernel, like):
             return None
         _Startup.gpu = gpu
+        if number is not None:
+            self._found[holder, kernel] = gpu
         return gpu
 
 
+_faults: dict[tuple[Gpu, str], str | None] = {}
+
+
+def _is_trusted(gpu: Gpu, kernel: str, like: AnyArray) -> bool:
+    if (gpu, kernel) not in _faults:
+        with caller_for(gpu, like):
+            gpu.require_no_capture("the GPU's self-check")
+        try:
+            _faults[gpu, kernel] = self_check.fault_of(gpu, [kernel])
+        except MemoryError:  # that may pass, so the next call tries again
+            return False
+        if fault := _faults[gpu, kernel]:
+            _warn_once(f"cuda:{gpu.number} failed its self-check, so gpuproj uses the CPU: {fault}")
+    return _faults[gpu, kernel] is None
+
+
+def warn_of_detour(remedy: str) -> None:
+    _warn_once(f"the arrays are on a GPU, but gpuproj copies them to the CPU: {remedy}")
+
+
 @functools.cache
-def _is_trusted(gpu: Gpu) -> bool:
-    if fault := self_check.fault_of(gpu):
-        message = f"cuda:{gpu.number} failed its self-check, so gpuproj uses the CPU: {fault}"
-        warnings.warn(message, RuntimeWarning, stacklevel=6)
-    return fault is None
+def _warn_once(message: str) -> None:
+    warnings.warn(message, RuntimeWarning, stacklevel=7)

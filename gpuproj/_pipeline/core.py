@@ -1,9 +1,8 @@
 """The projection as the rest of the package uses it: it reports statuses, and never warns."""
 
 import sys
-from collections.abc import Callable, Mapping
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -17,24 +16,48 @@ from gpuproj._call.batch import Batch
 from gpuproj._call.call import Call
 from gpuproj._call.packed import OWN_NAMES, Packed, answers_in, kept_of, timeline_of
 from gpuproj._call.progress import progress_bar
-from gpuproj._call.result import Result, converted, lazy_result
+from gpuproj._call.result import Result, converted, keeping, lazy_result
 from gpuproj._call.stats import Timeline
 from gpuproj._call.status import Status
 from gpuproj._call.terms import BOTH_NORMS, NORMS, TERMS, require_sound
+from gpuproj._cuda.callers import Caller, Manner, caller_for
 from gpuproj._cuda.gpu import Gpu
-from gpuproj._cuda.runtime import as_array_of, gpu_holding, library_on
+from gpuproj._cuda.handover import Handing
+from gpuproj._cuda.in_place import HeadStart
+from gpuproj._cuda.kinds import face_kernel_for, kernel_for
+from gpuproj._cuda.model import STATUS
+from gpuproj._cuda.planned import flat_outputs
+from gpuproj._cuda.runtime import as_array_of, described, gpu_holding
 from gpuproj._model.helpers import are_helpers
 from gpuproj._model.labels import in_order
 from gpuproj._model.metric import Metric
 from gpuproj._model.polyhedron import Polyhedron, parts_of
 from gpuproj._pipeline.choice import Choice
 from gpuproj._pipeline.engine import Engine
-from gpuproj._pipeline.engines import AnyEngine, Engines
+from gpuproj._pipeline.engines import AnyEngine, Engines, is_lifted
 from gpuproj._pipeline.proximal import settle_helpers
+from gpuproj._pipeline.resident import Launched, Plans
 from gpuproj._pipeline.scheduler import is_one_chunk
 from gpuproj._pipeline.whitened import WhitenedEngine
 
 _NO_GRADIENT = "To learn it, pass it in the layer's call"
+
+
+class Request(NamedTuple):
+    """What a call asks for, beside its arrays. `rules` are fields of `Call`."""
+
+    seconds: float = np.inf
+    progress: bool | Callable[[int], None] = False
+    rules: Mapping[str, Any] = {}
+
+    def call(self, tol: float, timeline: Timeline) -> Call:
+        return Call(tol, _native.Stop(self.seconds - timeline.now()), timeline, **self.rules)
+
+    def fits_a_plan(self) -> bool:
+        return self.seconds == np.inf and not self.progress and self.rules.keys() <= {"is_last"}
+
+
+USUAL_REQUEST = Request()
 
 
 class Core:
@@ -77,7 +100,8 @@ class Core:
         self.engines = Engines(
             P, None if self.has_helpers else self.weights, self.metric, self.precision
         )
-        self.prepared = _native.PreparedCalls()
+        self.prepared, self.plans = _native.PreparedCalls(), Plans(self.engines, self.tol)
+        self._kernels: dict[object, str] = {}
 
     def arguments(self) -> tuple[Any, ...]:
         Q = self.metric.Q if self.metric else None
@@ -90,6 +114,7 @@ class Core:
         time_limit: float | None = None,
         progress: bool | Callable[[int], None] = False,
         own: tuple[AnyArray, ...] = (),
+        wait: bool = True,
         **rules: Any,
     ) -> Result:
         """As `Projector.project`. `own` follows `OWN_NAMES`, and `rules` are fields of `Call`."""
@@ -97,69 +122,157 @@ class Core:
         packed = None if rules or progress else self.prepared.run(Y, own, start, time_limit, False)
         if packed and not packed[0]:
             return lazy_result(packed, Y, own)
-        return self.project_after(packed, Y, start, time_limit, progress, own, rules)
+        request = Request(settings.checked_time_limit(time_limit), progress, rules)
+        given, order = self.named(Y, own, start)
+        if caller := self.caller_for(given, Manner(bool(wait))):
+            with caller:
+                return self.project_on(caller, given, request)[0]
+        return frames.labelled_like(Y, self.project_from_host(packed, given, request), order)
 
-    def project_after(
-        self,
-        packed: Packed | None,
-        Y: AnyArray,
-        start: AnyArray,
-        time_limit: float | None,
-        progress: bool | Callable[[int], None],
-        own: tuple[AnyArray, ...],
-        rules: dict[str, Any],
-    ) -> Result:
-        """A call that no plan fits, or of which a prepared one has `packed` only a part."""
-        seconds = settings.checked_time_limit(time_limit)
+    def named(
+        self, Y: AnyArray, own: tuple[AnyArray, ...], start: AnyArray
+    ) -> tuple[dict[str, AnyArray], Any]:
+        """A call's arrays in the polyhedron's order, and the order that Y's columns had."""
         named = ("Y", Y), *zip(OWN_NAMES, own, strict=False), ("warm_start", start)
         given = {name: each for name, each in named if each is not None or name == "Y"}
-        holder, order = gpu_holding(Y), None
-        if "pandas" in sys.modules:
-            order = frames.column_order(Y, self.parts)
-            given = frames.in_model_order(given, self.parts)
-        gpu = None if holder is None else self.choice.for_device_batch(holder)
-        with library_on(gpu) as xp:
-            given = {name: as_argument_of(xp, name, value) for name, value in given.items()}
-            if not (packed or rules or progress) and holder is None:
-                packed = self.prepared.run(*_in_places(given), seconds, False)
-            if packed and not packed[0]:
-                result = lazy_result(packed, *_in_places(given)[:2])
-            else:
-                timeline = timeline_of(packed) if packed else Timeline()
-                call = Call(self.tol, _native.Stop(seconds - timeline.now()), timeline, **rules)
-                with blas_within(self.workers):
-                    result = self._plan_and_run(packed, given, call, holder, gpu, progress, rules)
-            if type(Y) is not np.ndarray:
-                result = converted(result, converter_to(Y))
-        return frames.labelled_like(Y, result, order)
+        if "pandas" not in sys.modules:
+            return given, None
+        order = frames.column_order(Y, self.parts)
+        return frames.in_model_order(given, self.parts), order
+
+    def kernel_for(self, names: Collection[str], is_backward: bool = False) -> str:
+        """The kind of CUDA kernel for a call with those arguments."""
+        if (found := self._kernels.get(key := (is_backward, *names))) is None:
+            in_metric = self.metric and not any(name in names for name in NORMS)
+            choose = face_kernel_for if is_backward else kernel_for
+            found = self._kernels[key] = choose(None if in_metric else self.parts.matrix, names)
+        return found
+
+    def gpu_for(
+        self, array: AnyArray, names: Collection[str], is_backward: bool = False
+    ) -> Gpu | None:
+        """The one that holds that array, if it may work on such a call."""
+        if (holder := gpu_holding(array)) is None:
+            return None
+        return self.choice.gpu_for(holder, self.kernel_for(names, is_backward), array)
+
+    def caller_for(self, given: Mapping[str, AnyArray], manner: Manner) -> Caller | None:
+        """None unless the points are on a GPU, and are to be projected there."""
+        if (holder := gpu_holding(Y := given["Y"])) is None:
+            return None
+        gpu = self.choice.for_device_batch(holder, self.kernel_for(given), Y, manner.waits)
+        return caller_for(gpu, Y, manner) if gpu else None
+
+    def project_from_host(
+        self, packed: Packed | None, given: dict[str, AnyArray], request: Request
+    ) -> Result:
+        """A call that no plan fits, or of which a prepared one has `packed` only a part."""
+        Y, given = (
+            given["Y"],
+            {name: as_argument_of(np, name, each) for name, each in given.items()},
+        )
+        is_from_gpu = gpu_holding(Y) is not None
+        if not (packed or request.rules or request.progress or is_from_gpu):
+            packed = self.prepared.run(*_in_places(given), request.seconds, False)
+        if packed and not packed[0]:
+            result = lazy_result(packed, *_in_places(given)[:2])
+        else:
+            call = request.call(self.tol, timeline_of(packed) if packed else Timeline())
+            result = self._plan_and_run(packed, given, call, request, None, not is_from_gpu)
+        return result if type(Y) is np.ndarray else converted(result, converter_to(Y))
+
+    def project_on(
+        self,
+        caller: Caller,
+        given: dict[str, AnyArray],
+        request: Request = USUAL_REQUEST,
+        handing: Handing | None = None,
+    ) -> tuple[Result, Mapping[str, AnyArray] | None]:
+        """Within that caller. With the result comes what launches have made, if it still holds."""
+        gpu, call = caller.gpu, request.call(self.tol, Timeline())
+        if not caller.waits:
+            self._require_no_need_to_wait(given, request)
+        launched = self._launch(caller, given, handing, call) if request.fits_a_plan() else None
+        if launched and caller.waits:
+            reports = launched.wait_for_reports()
+            has_terms = not given.keys().isdisjoint(TERMS)
+            last = Status.INFEASIBLE if has_terms else Status.INVALID_INPUT
+            if reports[..., STATUS].max(initial=0) <= last:
+                self.choice.learn_of_success()
+                return _keeping_own(launched.result(reports), caller, given), launched.arrays
+            flat = flat_outputs(caller, launched.arrays), reports.reshape(-1, reports.shape[-1])
+            call.head_start = HeadStart(*flat, launched.factorizes)
+        if caller.waits:
+            arrays = {name: as_argument_of(gpu.cupy, name, each) for name, each in given.items()}
+            result = self._plan_and_run(None, arrays, call, request, gpu, False)
+            result = converted(result, lambda array: caller.adopt("result", array))
+            return _keeping_own(result, caller, given), None
+        launched = launched or self._queue(caller, given, call)
+        return _keeping_own(launched.result(), caller, given), launched.arrays
+
+    def _require_no_need_to_wait(self, given: Mapping[str, AnyArray], request: Request) -> None:
+        Q = given.get("metric")
+        if request.seconds < np.inf or request.progress:
+            need = "time_limit and progress need"
+        elif self.has_helpers and given.keys().isdisjoint(NORMS):
+            need = "zero weights need"
+        elif Q is not None and not sp.issparse(Q) and is_lifted(np.shape(Q)):
+            need = "a call's large shared metric, unlike a projector's, needs"
+        else:
+            return
+        raise ValueError(
+            f"{need} a wait for the GPU, so neither wait=False nor a capture can serve"
+        )
+
+    def _launch(
+        self, caller: Caller, given: dict[str, AnyArray], handing: Handing | None, call: Call
+    ) -> Launched | None:
+        """By the launch plan for that kind of call, if one fits."""
+        if (self.has_helpers and given.keys().isdisjoint(NORMS)) or sp.issparse(
+            given.get("metric")
+        ):
+            return None
+        addresses, layouts, _copies = described(caller, given)
+        plan = self.plans.projection(caller.gpu, layouts, handing)
+        if not plan or (caller.waits and not plan.is_brief):
+            return None
+        return Launched(caller, plan.run(caller, addresses), plan.factorizes, call.timeline)
+
+    def _queue(self, caller: Caller, given: dict[str, AnyArray], call: Call) -> Launched:
+        xp = caller.gpu.cupy
+        arrays = {name: as_argument_of(xp, name, each) for name, each in given.items()}
+        engine, batch = self.batch_of(arrays, xp)
+        found = engine.queue(batch, call, caller.gpu)._asdict().items()
+        shaped = {name: each.reshape(batch.shape + each.shape[1:]) for name, each in found}
+        return Launched(caller, shaped, True, call.timeline)
 
     def _plan_and_run(
         self,
         packed: Packed | None,
         given: dict[str, AnyArray],
         call: Call,
-        holder: int | None,
+        request: Request,
         gpu: Gpu | None,
-        progress: bool | Callable[[int], None],
-        rules: dict[str, Any],
+        may_move: bool,
     ) -> Result:
-        engine, batch = self.batch_of(given, gpu.cupy if gpu else np)
-        if packed and packed[0] < batch.count and isinstance(engine, Engine):
-            result = engine.resume(batch, answers_in(packed), call, self.threads())
-        else:
-            if holder is None and self.device != "cpu":
-                work = engine.expected_cpu_work(batch, call)
-                gpu = self.choice.for_host_batch(batch, work, self.threads())
-            with progress_bar(progress, batch.count) as advance:
-                result = engine.project(batch, call, gpu, self.threads(), advance)
-            self.choice.learn(result)
-            direct = engine.direct if isinstance(engine, WhitenedEngine) else engine
-            if not (gpu or rules) and isinstance(direct, Engine) and batch.count:
-                self._prepare(direct, batch, given, call)
-        if batch.given.keys() & TERMS and result.status.any():
-            self._look_into_terms(engine, batch, given, result, call, gpu)
-        kept = kept_of(*_in_places(given)[:2])
-        return replace(result, _bounds=kept) if kept else result
+        """The arrays are on `gpu`, or on the host. From there they `may_move` to a GPU."""
+        with blas_within(self.workers):
+            engine, batch = self.batch_of(given, gpu.cupy if gpu else np)
+            if packed and packed[0] < batch.count and isinstance(engine, Engine):
+                result = engine.resume(batch, answers_in(packed), call, self.threads())
+            else:
+                if may_move and self.device != "cpu":
+                    work, kernel = engine.expected_cpu_work(batch, call), self.kernel_for(given)
+                    gpu = self.choice.for_host_batch(batch, work, self.threads(), kernel)
+                with progress_bar(request.progress, batch.count) as advance:
+                    result = engine.project(batch, call, gpu, self.threads(), advance)
+                self.choice.learn(result)
+                direct = engine.direct if isinstance(engine, WhitenedEngine) else engine
+                if not (gpu or request.rules) and isinstance(direct, Engine) and batch.count:
+                    self._prepare(direct, batch, given, call)
+            if batch.given.keys() & TERMS and result.status.any():
+                self._look_into_terms(engine, batch, given, result, call, gpu)
+        return keeping(result, kept_of(*_in_places(given)[:2]))
 
     def _look_into_terms(
         self,
@@ -211,6 +324,11 @@ class Core:
 def as_argument_of(xp: Any, name: str, value: AnyArray) -> AnyArray:
     """An array of `xp`. Only a metric of SciPy's stays sparse."""
     return value if name == "metric" and sp.issparse(value) else as_array_of(xp, name, value)
+
+
+def _keeping_own(result: Result, caller: Caller, given: Mapping[str, AnyArray]) -> Result:
+    kept = kept_of(*_in_places(given)[:2]) if len(given) > 1 else {}
+    return keeping(result, {name: caller.keep(each) for name, each in kept.items()})
 
 
 def _in_places(given: Mapping[str, AnyArray]) -> tuple[AnyArray, tuple[AnyArray, ...], AnyArray]:

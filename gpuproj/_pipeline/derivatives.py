@@ -14,14 +14,15 @@ import scipy.sparse as sp
 from gpuproj._base.arrays import converter_to
 from gpuproj._base.types import AnyArray
 from gpuproj._call import frames
-from gpuproj._call.answers import narrow_within
 from gpuproj._call.batch import Batch
-from gpuproj._call.packed import sides_in
-from gpuproj._call.result import Result, given_with, is_all_solved, lazy_result
+from gpuproj._call.result import Result, given_with, is_all_solved, is_queued
 from gpuproj._call.terms import NORMS
-from gpuproj._cuda.gpu import Gpu
+from gpuproj._cuda.callers import USUAL, Caller, Manner, caller_for
+from gpuproj._cuda.faces import FORCES, MOVES
+from gpuproj._cuda.gpu import Gpu, constant
+from gpuproj._cuda.handover import Handing, handed_for
 from gpuproj._cuda.model import DeviceModel
-from gpuproj._cuda.runtime import as_array_of, gpu_holding, library_on
+from gpuproj._cuda.runtime import as_array_of, described
 from gpuproj._derivatives.faces import LOST, Moves, find_sides
 from gpuproj._derivatives.vjp import Gradients, by_side
 from gpuproj._model.bounds import Bounds
@@ -31,30 +32,8 @@ from gpuproj._pipeline.core import Core, as_argument_of
 from gpuproj._pipeline.engines import AnyEngine
 from gpuproj._prepare.reduction import Model
 
-_MOVES, _MATRICES = ("y_move", "force", "row_move", "bound_move"), ("A", "entries")
+_MATRICES = "A", "entries"
 Own = Mapping[str, AnyArray]  # a call's matrix and its norm, as far as it has them
-
-
-def project_with_sides(
-    core: Core, y: AnyArray, start: AnyArray, own: tuple[AnyArray, ...]
-) -> tuple[Result, AnyArray]:
-    """With the face of each answer: the sides of its rows, then those of its variables."""
-    packed = core.prepared.run(y, own, start, None, True)
-    if packed and not packed[0]:
-        return lazy_result(packed, y, own), sides_in(packed)
-    result = core.project_after(packed, y, start, None, False, own, {})
-    with library_on(gpu := _gpu_for(core, result.x)) as xp:
-        return result, converter_to(result.x)(_sides(core, result, gpu, xp))
-
-
-def narrowed(core: Core, result: Result, name: str) -> AnyArray:
-    """A float32 x, rounded within its bounds to the values of "float16" or "bfloat16"."""
-    with library_on(gpu := _gpu_for(core, result.x)) as xp:
-        x = as_array_of(xp, "x", result.x)
-        model = _model_for(core, x.shape)
-        usual = gpu.kept(model, DeviceModel, model).bounds if gpu else model.bounds
-        bounds = usual._replace(**_own_bounds(result, xp))
-        return converter_to(result.x)(narrow_within(x, bounds, name, xp))
 
 
 def solve_faces(
@@ -63,6 +42,7 @@ def solve_faces(
     moves: Sequence[AnyArray],
     own: Own,
     wanted: Sequence[bool],
+    manner: Manner = USUAL,
 ) -> list[AnyArray]:
     """The system of kernels/cpu/faces/faces.h, with the metric W folded in symmetrically.
 
@@ -72,15 +52,15 @@ def solve_faces(
     """
     if all(each is None or type(each) is np.ndarray for each in (sides, *own.values(), *moves)):
         return _solve(core, sides, moves, own, wanted, None)
+    named = zip(("sides", *MOVES), (sides, *moves), strict=True)
+    given = {name: each for name, each in named if each is not None} | dict(own)
+    if gpu := core.gpu_for(sides, own, is_backward=True):
+        with caller_for(gpu, sides, manner) as caller:
+            found = zip(FORCES, _solve_on(core, caller, given, wanted), strict=True)
+            return [each if each is None else caller.adopt(name, each) for name, each in found]
     convert = converter_to(sides)
-    with library_on(gpu := _gpu_for(core, sides)) as xp:
-        sides, *moves = (
-            None if each is None else as_array_of(xp, name, each)
-            for name, each in zip(("sides", *_MOVES), (sides, *moves), strict=True)
-        )
-        own = {name: as_array_of(xp, name, each) for name, each in own.items()}
-        found = _solve(core, sides, moves, own, wanted, gpu)
-        return [each if each is None else convert(each) for each in found]
+    forces = _solve_named(core, _as_arrays(np, given), wanted, None)
+    return [each if each is None else convert(each) for each in forces]
 
 
 def vector_jacobian(core: Core, result: Result, cotangent: AnyArray) -> Gradients:
@@ -89,14 +69,45 @@ def vector_jacobian(core: Core, result: Result, cotangent: AnyArray) -> Gradient
     if frames.column_order(result.x, core.parts):
         raise TypeError("vjp needs a result of arrays; project Y[variables].to_numpy() instead")
     cotangent = in_order("cotangent", cotangent, core.parts.variable_names)
-    with library_on(gpu := _gpu_for(core, result.x)) as xp:
-        parts = _gradients(core, result, as_array_of(xp, "cotangent", cotangent), gpu, xp)
-        if gpu:
-            gpu.stream().synchronize()  # a call's results are complete when it returns
+    if gpu := core.gpu_for(result.x, given_with(result), is_backward=True):
+        with caller_for(gpu, result.x, Manner(waits=not is_queued(result))) as caller:
+            found = _gradients(core, result, as_array_of(gpu.cupy, "cotangent", cotangent), gpu)
+            parts = {name: caller.adopt(name, each) for name, each in found.items()}
+            if caller.waits:
+                caller.stream.synchronize()  # a call's results are complete when it returns
+    else:
+        found = _gradients(core, result, as_array_of(np, "cotangent", cotangent), None)
         convert = converter_to(result.x)
-        gradients = Gradients(*(convert(parts.pop(name)) for name in ("y", *Bounds._fields)))
-        vars(gradients).update((name, convert(part)) for name, part in parts.items())
-        return gradients
+        parts = {name: convert(each) for name, each in found.items()}
+    gradients = Gradients(*map(parts.pop, ("y", *Bounds._fields)))
+    vars(gradients).update(parts)
+    return gradients
+
+
+def _as_arrays(xp: Any, given: Own) -> dict[str, AnyArray]:
+    return {name: as_argument_of(xp, name, each) for name, each in given.items()}
+
+
+def _solve_on(core: Core, caller: Caller, given: Own, wanted: Sequence[bool]) -> list[AnyArray]:
+    """`given` has the sides, the moves and the call's own. The forces may be CuPy's."""
+    gpu = caller.gpu
+    if core.has_helpers and given.keys().isdisjoint(NORMS):
+        given = {**given, "weights": gpu.constant(core.weights)}
+    if "metric" not in given:
+        addresses, layouts, _copies = described(caller, given)
+        if plan := core.plans.faces(gpu, layouts, wanted):
+            return plan.solve(
+                caller,
+                addresses,
+                lambda: _as_arrays(gpu.cupy, given),
+                lambda own: _solve_named(core, own, wanted, None),
+            )
+    return _solve_named(core, _as_arrays(gpu.cupy, given), wanted, gpu)
+
+
+def _solve_named(core: Core, given: Own, wanted: Sequence[bool], gpu: Gpu | None) -> list[AnyArray]:
+    own = {name: given[name] for name in (*_MATRICES, *NORMS) if name in given}
+    return _solve(core, given["sides"], list(map(given.get, MOVES)), own, wanted, gpu)
 
 
 def _solve(
@@ -143,22 +154,27 @@ def _solve(
     return [None if each is None else each.reshape(*leading, each.shape[1]) for each in found]
 
 
-def _gradients(
-    core: Core, result: Result, force: AnyArray, gpu: Gpu | None, xp: Any
-) -> dict[str, AnyArray]:
-    sides, x, m = (
-        _sides(core, result, gpu, xp),
-        as_array_of(xp, "x", result.x),
-        core.polyhedron.shape[0],
-    )
+def _gradients(core: Core, result: Result, force: AnyArray, gpu: Gpu | None) -> dict[str, AnyArray]:
+    m = core.polyhedron.shape[0]
+    model, answers = answers_of(core, result, xp := gpu.cupy if gpu else np)
+    x = answers.given["Y"]
+    if gpu:
+        sides = handed_for(Caller(gpu), model, answers, Handing())["sides"]
+    else:
+        sides = find_sides(model, answers).reshape(*answers.shape, m + answers.n)
     if force.shape != x.shape:
         raise ValueError(f"cotangent must have x's shape, {x.shape}, but it has {force.shape}")
     if force.dtype.kind != "f" or force.dtype.itemsize < x.dtype.itemsize:
         force = force.astype(x.dtype)
-    given = {name: as_argument_of(xp, name, each) for name, each in given_with(result).items()}
+    given = _as_arrays(xp, given_with(result))
     own = {name: given[name] for name in (*_MATRICES, *NORMS) if name in given}
-    moves, wanted = (None, force, None, None), (True, bool(own) or "penalty" in given, True, True)
-    by_y, move, by_row, by_bound = _solve(core, sides, moves, own, wanted, gpu)
+    system = {"sides": sides, "force": force} | own
+    wanted = True, bool(own) or "penalty" in given, True, True
+    by_y, move, by_row, by_bound = (
+        _solve_on(core, Caller(gpu), system, wanted)
+        if gpu
+        else _solve_named(core, system, wanted, None)
+    )
     parts = {"y": by_y}
     if wanted[1]:
         multipliers = as_array_of(xp, "multipliers", result.multipliers)
@@ -196,7 +212,7 @@ def _of_matrix(
         name, rows, columns = "A", np.s_[..., :, None], np.s_[..., None, :]
     elif "entries" in given:
         name, pattern = "entries", core.parts.matrix
-        rows, columns = (np.s_[..., xp.asarray(each)] for each in (pattern.rows, pattern.columns))
+        rows, columns = (np.s_[..., constant(xp, each)] for each in (pattern.rows, pattern.columns))
     else:
         return {}
     return {name: multipliers[rows] * move[columns] - by_row[rows] * x[columns]}
@@ -227,28 +243,12 @@ def _batch_of(core: Core, shape: tuple[int, ...], own: Own, xp: Any) -> tuple[An
     return core.batch_of({"Y": xp.broadcast_to(xp.empty(1), shape), **own}, xp)
 
 
-def _gpu_for(core: Core, array: AnyArray) -> Gpu | None:
-    return core.choice.gpu_for(gpu_holding(array))
-
-
-def _model_for(core: Core, shape: tuple[int, ...]) -> Model:
-    return core.engines.usual(shape).model
-
-
-def _own_bounds(result: Result, xp: Any, *others: str) -> dict[str, Any]:
-    return {
-        name: as_array_of(xp, name, side)
-        for name, side in given_with(result).items()
-        if name in (*Bounds._fields, *others)
-    }
-
-
-def _sides(core: Core, result: Result, gpu: Gpu | None, xp: Any) -> AnyArray:
-    x, multipliers = (as_array_of(xp, name, getattr(result, name)) for name in ("x", "multipliers"))
-    model = _model_for(core, x.shape)
-    if (multipliers.shape[-1], x.shape[-1]) != (model.matrix.m, model.matrix.n):
+def answers_of(core: Core, result: Result, xp: Any) -> tuple[Model, Batch]:
+    """The batch has x for "Y", the multipliers for "warm_start", and the bounds that they met."""
+    own = given_with(result).items()
+    given = {name: each for name, each in own if name in (*Bounds._fields, "penalty")}
+    given = _as_arrays(xp, {"Y": result.x, "warm_start": result.multipliers} | given)
+    model = core.engines.usual(given["Y"].shape).model
+    if (given["warm_start"].shape[-1], given["Y"].shape[-1]) != (model.matrix.m, model.matrix.n):
         raise ValueError("result comes from a polyhedron of another shape")
-    given = {"Y": x, "warm_start": multipliers} | _own_bounds(result, xp, "penalty")
-    answers = Batch(model.matrix, model.bounds, given, xp)
-    sides = find_sides(model, answers, gpu)
-    return sides.reshape(*answers.shape, sides.shape[1])
+    return model, Batch(model.matrix, model.bounds, given, xp)

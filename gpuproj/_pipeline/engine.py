@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from gpuproj._base.recent import Recent
 from gpuproj._base.types import AnyArray
 from gpuproj._call.answers import Answers
 from gpuproj._call.batch import Batch, Chunk
@@ -16,14 +17,21 @@ from gpuproj._call.stats import Stats
 from gpuproj._cpu.host import Host
 from gpuproj._cpu.plans import Plan
 from gpuproj._cpu.routes.route import Memory
-from gpuproj._cuda.gpu import Gpu
+from gpuproj._cuda.callers import Caller
+from gpuproj._cuda.gpu import KEPT_PLANS, Gpu
+from gpuproj._cuda.handover import Handing
 from gpuproj._cuda.in_place import DeviceAnswers
+from gpuproj._cuda.layouts import Layouts
 from gpuproj._cuda.leftovers import Job
-from gpuproj._cuda.stage import device_stage
+from gpuproj._cuda.model import Outputs
+from gpuproj._cuda.planned import ProjectionPlan, flat_outputs
+from gpuproj._cuda.runtime import described
+from gpuproj._cuda.solver import Solver
+from gpuproj._cuda.stage import device_stage, solver_for
 from gpuproj._derivatives.faces import Faces, FaceSystem
 from gpuproj._derivatives.weighted import WeightedFaces
 from gpuproj._pipeline.scheduler import HostSource, Source, schedule
-from gpuproj._prepare.reduction import Model
+from gpuproj._prepare.reduction import Model, Reduction
 
 
 class Engine:
@@ -31,20 +39,23 @@ class Engine:
 
     def __init__(self, model: Model, precision: str) -> None:
         self.model, self.host, self._precision = model, Host(model), precision
-        self._lock = threading.Lock()
+        self._lock, self._plans = threading.Lock(), Recent(KEPT_PLANS)
 
     @functools.cached_property
     def face_system(self) -> FaceSystem:
-        if "weights" not in (model := self.model).own:
-            return FaceSystem(model)
-        return FaceSystem(Model(model.matrix, model.bounds, None, len(model.matrix.values) > 0))
+        return FaceSystem(self.model)
+
+    @functools.cached_property
+    def _pattern_system(self) -> FaceSystem:
+        matrix = self.model.matrix
+        return FaceSystem(Model(matrix, self.model.bounds, None, len(matrix.values) > 0))
 
     def faces_for(self, batch: Batch | None, gpu: Gpu | None) -> Faces:
-        """The usual engine needs no batch."""
+        """The usual engine needs no batch. On a GPU, launch plans serve in its place."""
         if batch is None or "weights" not in self.model.own:
             return self.face_system
         weights, entries = batch.table("weights"), batch.table("entries")
-        return WeightedFaces(self.face_system, self.model.matrix, weights, entries, gpu)
+        return WeightedFaces(self._pattern_system, self.model.matrix, weights, entries)
 
     def expected_cpu_work(self, batch: Batch, call: Call) -> float:
         return self.host.expected_work(batch, call)
@@ -58,13 +69,12 @@ class Engine:
         advance: Callable[[int], None],
     ) -> Result:
         """The result's arrays are CuPy's for a batch on the device, and otherwise NumPy's."""
-        answers = answers_for(batch, gpu)
+        start, call.head_start = call.head_start, None
+        answers = answers_for(batch, gpu, start and start.outputs)
         stage: contextlib.AbstractContextManager[Source] = contextlib.nullcontext(HostSource(batch))
         if gpu and batch.count:
-            job = Job(batch, answers, call, advance)
-            stage = device_stage(
-                gpu, self.model, lambda: self.host.plan_for(batch).reduction, self._precision, job
-            )
+            choose_solver = functools.partial(self._solver, gpu, batch, call)
+            stage = device_stage(gpu, choose_solver, Job(batch, answers, call, advance), start)
         with stage as source:
             # A batch that the device finishes never pays for the CPU's analysis.
             is_needed = gpu is None or source.has_more()
@@ -74,6 +84,27 @@ class Engine:
                 else "device"
             )
         return result_of(batch, answers, call, f"cuda:{gpu.number}" if gpu else "cpu", route)
+
+    def queue(self, batch: Batch, call: Call, gpu: Gpu) -> Outputs:
+        """As `project` with no wait, and so with no help from the CPU. The outputs are flat."""
+        given = dict(batch.given)
+        if (Q := given.get("metric")) is not None:
+            given["metric"] = Q.reshape(*Q.shape[:-1], batch.n, batch.n)
+        addresses, layouts, _copies = described(caller := Caller(gpu), given)
+        key = gpu, call.aim, *layouts.items()
+        plan = self._plans.get(key, lambda: self.launch_plan(gpu, batch, layouts, call, None))
+        return flat_outputs(caller, plan.run(caller, addresses))
+
+    def launch_plan(
+        self, gpu: Gpu, batch: Batch, layouts: Layouts, call: Call, handing: Handing | None
+    ) -> ProjectionPlan:
+        return ProjectionPlan(self._solver(gpu, batch, call), batch, layouts, handing)
+
+    def _solver(self, gpu: Gpu, batch: Batch, call: Call) -> Solver:
+        def reduce() -> Reduction:
+            return self.host.plan_for(batch).reduction
+
+        return solver_for(gpu, self.model, reduce, self._precision, batch, call)
 
     def resume(self, batch: Batch, answers: Answers, call: Call, workers: int) -> Result:
         """Solve the points that a prepared call has left."""
@@ -128,9 +159,9 @@ class Engine:
         return plan.route.name if plan else direct.name if direct else ""
 
 
-def answers_for(batch: Batch, gpu: Gpu | None) -> Answers:
+def answers_for(batch: Batch, gpu: Gpu | None, found: Outputs | None = None) -> Answers:
     if gpu and batch.is_on_device:
-        return DeviceAnswers(gpu, batch)
+        return DeviceAnswers(gpu, batch, found)
     return Answers.allocate(batch.count, batch.m, batch.n, batch.dtype)
 
 

@@ -43,6 +43,7 @@ class Engines:
         self, P: Polyhedron, weights: Floats | None, metric: Metric | None, precision: str
     ) -> None:
         self._polyhedron, self._parts = P, parts_of(P)
+        self.rows = self._parts.matrix.m
         self._weights, self._metric, self._precision = weights, metric, precision
         self._last_used: Mask = np.empty(0, bool)  # the places of a large `A=`
         self._kept: dict[object, AnyEngine] = {}
@@ -135,6 +136,11 @@ class Engines:
         return Engine(model, self._precision)
 
 
+def is_lifted(shape: tuple[int, ...]) -> bool:
+    """Whether a call's dense metric is set up on the host, as a projector's is."""
+    return len(shape) == 2 and shape[1] > MOST_WHITENED_VARIABLES
+
+
 def _take_terms(given: dict[str, AnyArray], n: int, xp: Any) -> Terms:
     """Leaves in `given` those that the batch carries, in its form."""
     if "weights" in given and "metric" in given:
@@ -142,7 +148,7 @@ def _take_terms(given: dict[str, AnyArray], n: int, xp: Any) -> Terms:
     shared = None
     if (Q := given.pop("metric", None)) is not None:
         _leading_shape("metric", Q, (n, n), given["Y"])
-        if sp.issparse(Q) or (Q.ndim == 2 and n > MOST_WHITENED_VARIABLES):
+        if sp.issparse(Q) or is_lifted(Q.shape):
             shared = to_matrix(Q, "metric").to_scipy()
         else:
             given["metric"] = Q.reshape(*Q.shape[:-2], n * n)

@@ -17,7 +17,8 @@ from gpuproj._call.stats import reshaped
 from gpuproj._call.status import Status
 from gpuproj._cpu.certificate import InMetric, errors_of
 from gpuproj._cuda.gpu import Gpu
-from gpuproj._cuda.metric import DeviceMetric, device_Q
+from gpuproj._cuda.metric import DeviceMetric, device_Q, on_host, with_verdicts
+from gpuproj._cuda.model import STATUS, Outputs
 from gpuproj._derivatives.faces import LOST, FaceSystem, Forces, Moves, Wanted
 from gpuproj._model.bounds import Bounds
 from gpuproj._model.matrix import Products, to_matrix
@@ -80,12 +81,14 @@ class LiftedEngine:
     ) -> Result:
         xp, resident = batch.xp, None
         if gpu and batch.is_on_device:
-            resident = gpu.kept(self, DeviceMetric, self.model, self.metric, self._joined)
+            resident = self._on(gpu)
         call.aim = aim_in_a_metric(call)
         with np.errstate(all="ignore"):
-            if resident:
+            if gpu and resident:
                 given = self._lift_on_device(resident, batch)
-                certify = functools.partial(resident.certify, batch, tol=call.tol)
+
+                def certify(x: AnyArray, multipliers: AnyArray) -> tuple[Any, ...]:
+                    return on_host(gpu, resident.certify(batch, x, multipliers, call.tol))
             else:
                 chunk = batch.chunk(slice(0, batch.count)).select(slice(None))
                 given = self._lift(batch, chunk)
@@ -125,6 +128,19 @@ class LiftedEngine:
         found = replace(found, status=status, stats=stats, certificate=rays)
         return replace(found, x=x, multipliers=multipliers, error=error)
 
+    def queue(self, batch: Batch, call: Call, gpu: Gpu) -> Outputs:
+        resident, inner, xp = self._on(gpu), self.inner.model, batch.xp
+        lifted = Batch(inner.matrix, inner.bounds, self._lift_on_device(resident, batch), xp)
+        found = self.inner.queue(lifted, replace(call, aim=aim_in_a_metric(call)), gpu)
+        x = xp.ascontiguousarray(found.x[:, : batch.n])
+        multipliers = xp.ascontiguousarray(found.multipliers[:, : batch.m])
+        judged = resident.certify(batch, x, multipliers, call.tol)
+        is_empty = found.reports[:, STATUS] == int(Status.INFEASIBLE)
+        return with_verdicts(gpu, found, judged, found.rays[:, : batch.m], is_empty)
+
+    def _on(self, gpu: Gpu) -> DeviceMetric:
+        return gpu.kept(self, DeviceMetric, self.model, self.metric, self._joined)
+
     def _lift(self, batch: Batch, chunk: Chunk) -> dict[str, Floats]:
         own = chunk.bounds._asdict() | {
             "warm_start": chunk.start,
@@ -153,7 +169,7 @@ class LiftedEngine:
     def _certify(
         self, batch: Batch, chunk: Chunk, x: Floats, multipliers: Floats, tol: float
     ) -> tuple[Any, ...]:
-        """As `DeviceMetric.certify`, on the caller's own Q. See docs/accuracy.md."""
+        """As `on_host` gives it, on the caller's own Q. See docs/accuracy.md."""
         Q, diagonal = self.metric.Q, self.metric.diagonal
         origins = (
             x - (x - chunk.y) @ Q / diagonal,

@@ -63,6 +63,7 @@ class Projector:
         weights: AnyArray = None,
         metric: AnyArray = None,
         penalty: AnyArray = None,
+        wait: bool = True,
     ) -> Result:
         """Project every point of a batch. Unsolved points give one `UnsolvedWarning`.
 
@@ -85,9 +86,12 @@ class Projector:
             The norm for this call, of shape (..., n) or (..., n, n), in the projector's place.
         penalty : array_like, optional
             Shape (..., m). A row may leave its bounds at that price a unit. Infinity keeps it hard.
+        wait : bool
+            With False, a call on arrays on a GPU returns once its work is queued, and gives no
+            warning. A point that the GPU cannot finish alone is then ``ITERATION_LIMIT``.
         """
         own = row_lower, row_upper, lower, upper, A, entries, weights, metric, penalty
-        return with_warning(self._core.project(Y, warm_start, time_limit, progress, own))
+        return with_warning(self._core.project(Y, warm_start, time_limit, progress, own, wait))
 
     def vjp(self, result: Result, cotangent: AnyArray) -> Gradients:
         """The gradients of ``sum(cotangent * result.x)``, exact on the face of each answer.
@@ -146,9 +150,10 @@ def project(
     A: AnyArray = None,
     entries: AnyArray = None,
     penalty: AnyArray = None,
+    wait: bool = True,
 ) -> Result:
     """Project every point of `Y` onto `P`. See `Projector` and its `project` for the keywords."""
     shared, norms = split_norms(weights, metric)
     core = Core(P, device, tol, workers, shared[0], precision, shared[1])
     own = row_lower, row_upper, lower, upper, A, entries, *norms, penalty
-    return with_warning(core.project(Y, warm_start, time_limit, progress, own, is_last=True))
+    return with_warning(core.project(Y, warm_start, time_limit, progress, own, wait, is_last=True))

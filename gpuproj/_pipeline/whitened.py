@@ -17,9 +17,9 @@ from gpuproj._call.result import Result, overwrite
 from gpuproj._call.status import Status
 from gpuproj._cpu.certificate import errors_of
 from gpuproj._cuda import direct as on_device
-from gpuproj._cuda.gpu import Gpu
-from gpuproj._cuda.metric import certify_in_own_metrics
-from gpuproj._cuda.model import DeviceModel
+from gpuproj._cuda.gpu import Gpu, constant
+from gpuproj._cuda.metric import certify_in_own_metrics, on_host, with_verdicts
+from gpuproj._cuda.model import STATUS, DeviceModel, Outputs
 from gpuproj._derivatives.faces import LOST, Forces, Moves, Wanted
 from gpuproj._model.bounds import Bounds
 from gpuproj._model.matrix import Matrix
@@ -72,7 +72,7 @@ class WhitenedEngine:
         workers: int,
         advance: Callable[[int], None],
     ) -> Result:
-        if is_small := self._is_small(batch, call, gpu):
+        if is_small := self.is_small(batch, call, gpu):
             result = self.direct.project(batch, call, gpu, workers, advance)
             points = np.flatnonzero(result.status)
         else:
@@ -86,12 +86,28 @@ class WhitenedEngine:
             advance(0 if is_small else len(slab))
         return result
 
-    def _is_small(self, batch: Batch, call: Call, gpu: Gpu | None) -> bool:
+    def queue(self, batch: Batch, call: Call, gpu: Gpu) -> Outputs:
+        if self.is_small(batch, call, gpu):
+            return self.direct.queue(batch, call, gpu)
+        batch, where = batch.subset(slice(0, batch.count)), gpu.cupy.where
+        inner, whitened = self._whiten(
+            batch, whitening := Whitening(batch.given["metric"], batch.n, gpu)
+        )
+        found = inner.queue(whitened, replace(call, aim=aim_in_a_metric(call)), gpu)
+        # A ray must hold on the caller's own matrix, so it is judged with the answers.
+        duals = where(found.reports[:, :1] == int(Status.INFEASIBLE), found.rays, found.multipliers)
+        answers = _unwhitened(batch, whitening, found.x, duals)
+        judged = certify_in_own_metrics(gpu, self.model, batch, *answers, call.tol)
+        is_empty = judged.reports[:, STATUS] == int(Status.INFEASIBLE)
+        return with_verdicts(gpu, found, judged, judged.multipliers, is_empty)
+
+    def is_small(self, batch: Batch, call: Call, gpu: Gpu | None) -> bool:
+        """Whether the `direct` engine has the first try."""
         if gpu:
             with gpu.current():
-                return bool(
-                    on_device.choose_direct(gpu.kept(self.model, DeviceModel, self.model), call)
-                ) and self._is_small(batch, call, None)
+                model = gpu.kept(self.model, DeviceModel, self.model)
+                if not on_device.choose_direct(model, batch, call):
+                    return False
         return self.direct.host.direct_for(batch, call) is not None
 
     def _solve(self, batch: Batch, call: Call, gpu: Gpu | None, workers: int) -> Result:
@@ -120,15 +136,10 @@ class WhitenedEngine:
         self, batch: Batch, whitening: Whitening, found: Result, holder: Gpu | None, tol: float
     ) -> Result:
         xp, m = batch.xp, batch.m
-        lower, upper = (xp.asarray(_side(batch, name)) for name in ("lower", "upper"))
-        x, holds = whitening.moves_out(found.x), found.multipliers[:, m:]
-        if holds.shape[1]:
-            x = xp.where(holds > 0, lower, xp.where(holds < 0, upper, xp.clip(x, lower, upper)))
-        x, multipliers = (xp.ascontiguousarray(each) for each in (x, found.multipliers[:, :m]))
+        x, multipliers = _unwhitened(batch, whitening, found.x, found.multipliers)
         if holder:
-            x, error, is_within = certify_in_own_metrics(
-                holder, self.model, batch, x, multipliers, tol
-            )
+            judged = certify_in_own_metrics(holder, self.model, batch, x, multipliers.copy(), tol)
+            x, error, is_within = on_host(holder, judged)
         else:
             chunk = batch.chunk(slice(0, batch.count)).select(slice(None))
             error = errors_of(self.model, chunk, x, multipliers).whole
@@ -169,6 +180,17 @@ class WhitenedEngine:
             overwrite(result, points, found, batch.xp, found.status == Status.INFEASIBLE)
 
 
+def _unwhitened(
+    batch: Batch, whitening: Whitening, u: AnyArray, multipliers: AnyArray
+) -> tuple[AnyArray, AnyArray]:
+    """x and the multipliers of its rows, from a whitened answer."""
+    xp, x, holds = batch.xp, whitening.moves_out(u), multipliers[:, batch.m :]
+    if holds.shape[1]:
+        lower, upper = (constant(xp, _side(batch, name)) for name in ("lower", "upper"))
+        x = xp.where(holds > 0, lower, xp.where(holds < 0, upper, xp.clip(x, lower, upper)))
+    return xp.ascontiguousarray(x), xp.ascontiguousarray(multipliers[:, : batch.m])
+
+
 def _side(batch: Batch, name: str) -> AnyArray:
     return batch.given[name] if name in batch.given else getattr(batch.default_bounds, name)
 
@@ -194,7 +216,7 @@ class WhitenedFaces:
         xp, whitening, matrix = gpu.cupy if gpu else np, self._whitening, self._engine.model.matrix
         m, n, is_lost = matrix.m, matrix.n, sides[:, -1:] == LOST
         is_held = (sides[:, m:] != 0) & ~is_lost
-        with_bounds = bool(gpu.download(is_held.any(axis=0)).any() if gpu else is_held.any())
+        with_bounds = bool(gpu or is_held.any())  # on a GPU, to look costs a wait
         inner, height = self._engine.inner(with_bounds), m + with_bounds * n
         own_sides = side_by_side(sides[:, :height], np.zeros(n, np.int8), xp)
         row_move = None

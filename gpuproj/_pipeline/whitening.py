@@ -10,7 +10,7 @@ import numpy as np
 from gpuproj import _native
 from gpuproj._base.types import AnyArray
 from gpuproj._cuda import stacks
-from gpuproj._cuda.gpu import Gpu
+from gpuproj._cuda.gpu import Gpu, constant
 from gpuproj._model.matrix import Matrix
 
 
@@ -42,13 +42,13 @@ class Whitening:
     def entries(self, matrix: Matrix, entries: AnyArray, with_bounds: bool) -> AnyArray:
         """Those of the dense matrix on u: the rows', and then the bounds'."""
         xp, n = self._xp, self._n
-        values = xp.asarray(matrix.values[None]) if entries is None else entries
+        values = constant(xp, matrix.values[None]) if entries is None else entries
         values, height = values if values.ndim == 2 else values[None], matrix.m + with_bounds * n
         if len(matrix.values) == height * n and not with_bounds:
             rows = xp.ascontiguousarray(values, float)
         else:
             rows = xp.zeros((len(values), height * n))
-            rows[:, xp.asarray(matrix.rows * n + matrix.columns)] = values
+            rows[:, constant(xp, matrix.rows * n + matrix.columns)] = values
             rows[:, matrix.m * n :: n + 1] = 1
         found = self._multiply(rows.reshape(len(rows), height, n), self._inverses, True)
         return found.reshape(len(found), height * n)
@@ -68,6 +68,6 @@ def side_by_side(first: AnyArray, second: AnyArray, xp: Any) -> AnyArray:
     """Each is a table, or one vector for all points."""
     leading = np.broadcast_shapes(first.shape[:-1], second.shape[:-1])
     both = [
-        xp.broadcast_to(xp.asarray(each), (*leading, each.shape[-1])) for each in (first, second)
+        xp.broadcast_to(constant(xp, each), (*leading, each.shape[-1])) for each in (first, second)
     ]
     return xp.concatenate(both, axis=-1)

@@ -17,20 +17,23 @@ with requiring("jax"):
     import jax
     import jax.numpy as jnp
 
-from gpuproj.jax._primitives import project
+from gpuproj.jax._primitives import Layer, project
 
 __all__ = ["projection"]
 
 
-def projection(P: Polyhedron, **options: Any) -> Callable[..., Any]:
+def projection(P: Polyhedron, *, wait: bool = True, **options: Any) -> Callable[..., Any]:
     """The function ``f(y, row_lower, row_upper, lower, upper, A, entries, ...)``.
 
     It works under ``jit``, ``vmap`` and ``shard_map``, in both modes of differentiation and to any
     order. `options` are the keywords of `gpuproj.Projector`, and the function's are those of its
     `project`. It returns x, or a tuple: x, then the multipliers, then the statuses, of those asked
     for by `return_multipliers` and `return_status`.
+
+    With ``wait=False``, neither pass waits for a GPU, and XLA may record both in its graphs.
     """
-    core = Core(P, **options)
+    core = Layer(P, **options)
+    core.waits = bool(wait)
     checked = jax.jit(functools.partial(_checked, core))
 
     def function(

@@ -1,52 +1,93 @@
 """How a compiled computation calls the projector."""
 
-import contextlib
 import importlib
 import importlib.util
-import types
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from gpuproj._pipeline import load_cupy
+from gpuproj._pipeline import (
+    SCRATCH,
+    Core,
+    Handing,
+    Layout,
+    Manner,
+    on_stream,
+    planned_bytes,
+    warn_of_detour,
+)
 
-Function = Callable[..., Sequence[Any]]
+
+class Task(NamedTuple):
+    """`run` takes a manner and the operands, and returns the outputs."""
+
+    core: Core
+    waits: bool
+    run: Callable[..., Sequence[Any]]
+    operands: Sequence[str]  # by the names that the pipeline has for them
+    outputs: Sequence[str]
+    wanted: Handing | Sequence[bool]
 
 
-def on_host(function: Function, shapes: Sequence[Any], *arrays: Any) -> Any:
+def on_host(task: Task, shapes: Sequence[Any], *arrays: Any) -> Any:
     def call(*given: Any) -> list[Any]:
-        found = function(*map(np.asarray, given))
+        found = task.run(Manner(), *map(np.asarray, given))
         return [np.asarray(each, shape.dtype) for each, shape in zip(found, shapes, strict=True)]
 
     return jax.pure_callback(call, list(shapes), *arrays)
 
 
-def in_place(is_on_gpu: bool, function: Function, shapes: Sequence[Any], *arrays: Any) -> Any:
-    """On XLA's own buffers, and on a GPU in its stream, so nothing passes through the host."""
-    try:
-        callback = importlib.import_module("jax.experimental.buffer_callback").buffer_callback
-    except ImportError:
-        return on_host(function, shapes, *arrays)
-    if is_on_gpu and not importlib.util.find_spec("cupy"):
-        return on_host(function, shapes, *arrays)
+def in_place(task: Task, shapes: Sequence[Any], *arrays: Any) -> Any:
+    """On XLA's own buffers."""
+    if not (callback := _buffer_callback()):
+        return on_host(task, shapes, *arrays)
 
-    def call(context: Any, outputs: Sequence[Any], *given: Any) -> None:
-        run_on_buffers(function, context.stream if is_on_gpu else None, outputs, given)
+    def call(_: Any, outputs: Sequence[Any], *given: Any) -> None:
+        for output, found in zip(outputs, task.run(Manner(), *map(np.asarray, given)), strict=True):
+            np.asarray(output)[...] = found
 
     return callback(call, list(shapes))(*arrays)
 
 
-def run_on_buffers(
-    function: Function, stream: int | None, outputs: Sequence[Any], given: Sequence[Any]
-) -> None:
-    with contextlib.ExitStack() as stack:
-        xp: Any = np
-        if stream is not None:
-            xp = load_cupy(device := given[0].__dlpack_device__()[1])
-            stack.enter_context(xp.cuda.Device(device))
-            handle = types.SimpleNamespace(__cuda_stream__=lambda: (0, stream))
-            stack.enter_context(xp.cuda.Stream.from_external(handle))
-        for output, found in zip(outputs, function(*map(xp.asarray, given)), strict=True):
-            xp.asarray(output)[...] = xp.asarray(found)
+def on_gpu(task: Task, shapes: Sequence[Any], *arrays: Any) -> Any:
+    """On XLA's stream too. The scratch is a last output, so that XLA allocates it."""
+    if not ((callback := _buffer_callback()) and importlib.util.find_spec("cupy")):
+        warn_of_detour("install gpuproj's extra [cuda12] or [cuda13], and a recent JAX")
+        return on_host(task, shapes, *arrays)
+    numbers = [each.local_hardware_id for each in jax.local_devices(backend="cuda")]
+    size = scratch_bytes(task, numbers, arrays)
+
+    def call(context: Any, outputs: Sequence[Any], *given: Any) -> None:
+        run_on_stream(task, context.stream, outputs, given)
+
+    shapes = [*shapes, jax.ShapeDtypeStruct((size or 1,), np.uint8)]
+    is_recordable = size is not None and not task.waits
+    return callback(call, shapes, command_buffer_compatible=is_recordable)(*arrays)[:-1]
+
+
+def scratch_bytes(task: Task, numbers: Sequence[int], arrays: Sequence[Any]) -> int | None:
+    """It sets the task up on those GPUs, since XLA may record its very first run."""
+    layouts = {
+        name: Layout.in_rows(tuple(each.shape), each.dtype)
+        for name, each in zip(task.operands, arrays, strict=True)
+    }
+    sizes = [planned_bytes(task.core, each, layouts, task.wanted, task.outputs) for each in numbers]
+    return None if None in sizes else max(size or 0 for size in sizes)
+
+
+def run_on_stream(task: Task, stream: int, outputs: Sequence[Any], given: Sequence[Any]) -> None:
+    with on_stream(given[0].__dlpack_device__()[1], stream) as cupy:
+        buffers = dict(zip((*task.outputs, SCRATCH), map(cupy.asarray, outputs), strict=True))
+        found = task.run(Manner(task.waits, buffers=buffers), *map(cupy.asarray, given))
+        for name, each in zip(task.outputs, found, strict=True):
+            if each is not buffers[name]:
+                cupy.copyto(buffers[name], each)
+
+
+def _buffer_callback() -> Any:
+    try:
+        return importlib.import_module("jax.experimental.buffer_callback").buffer_callback
+    except ImportError:
+        return None

@@ -17,8 +17,9 @@ from jax.interpreters import ad, batching, mlir
 from gpuproj._call.packed import OWN_NAMES
 from gpuproj._call.result import with_warning
 from gpuproj._call.terms import NORMS
-from gpuproj._pipeline import LOST, Core, narrowed, project_with_sides, solve_faces
+from gpuproj._pipeline import HANDED, LOST, Core, Handing, Manner, project_for_layer, solve_faces
 from gpuproj.jax import _callbacks
+from gpuproj.jax._callbacks import Task
 
 MOVES = ("y_move", "force", "row_move", "bound_move")
 RESULTS = ("weighed_move", "move", "row_force", "bound_force")  # each the transpose of that move
@@ -27,6 +28,12 @@ DATA = ("A", "entries", *NORMS)  # what the system on a face depends on
 Operands = Mapping[str, Any]
 
 _project, _solve = Primitive("gpuproj_project"), Primitive("gpuproj_solve_faces")
+
+
+class Layer(Core):
+    """A projector, with the way that its calls behave on a GPU."""
+
+    waits = True
 
 
 def project(core: Core, narrow: str, operands: Operands) -> Any:
@@ -99,20 +106,31 @@ def _solve_types(
     ]
 
 
-def _run_project(*operands: Any, core: Core, names: Sequence[str], narrow: str) -> Any:
-    given = dict(zip(names, operands, strict=True))
-    own = tuple(map(given.get, OWN_NAMES))
-    result, sides = project_with_sides(core, given["y"], given.get("warm_start"), own)
-    with_warning(result)
-    x = narrowed(core, result, narrow) if narrow else result.x
-    return x, result.multipliers, result.status, sides
+def _projecting(*, core: Layer, names: Sequence[str], narrow: str) -> Task:
+    handing = Handing(True, True, True, narrow)
+
+    def run(manner: Manner, *operands: Any) -> Sequence[Any]:
+        given = dict(zip(names, operands, strict=True))
+        own, start = tuple(map(given.get, OWN_NAMES)), given.get("warm_start")
+        # On the host the callback copies x itself.
+        wishes = handing._replace(x=manner.buffers is not None)
+        result, handed = project_for_layer(core, given["y"], start, own, wishes, manner)
+        with_warning(result)
+        return handed
+
+    return Task(core, core.waits, run, ["Y", *names[1:]], HANDED, handing)
 
 
-def _run_solve(*operands: Any, core: Core, names: Sequence[str], wanted: Sequence[str]) -> Any:
-    given, asked = dict(zip(names, operands, strict=True)), [name in wanted for name in RESULTS]
-    own = {name: given[name] for name in DATA if name in given}
-    found = solve_faces(core, given["sides"], list(map(given.get, MOVES)), own, asked)
-    return [each for each in found if each is not None]
+def _solving(*, core: Layer, names: Sequence[str], wanted: Sequence[str]) -> Task:
+    asked = [name in wanted for name in RESULTS]
+
+    def run(manner: Manner, *operands: Any) -> Sequence[Any]:
+        given = dict(zip(names, operands, strict=True))
+        own = {name: given[name] for name in DATA if name in given}
+        found = solve_faces(core, given["sides"], list(map(given.get, MOVES)), own, asked, manner)
+        return [each for each in found if each is not None]
+
+    return Task(core, core.waits, run, names, wanted, asked)
 
 
 def _mapped(operands: Sequence[Any], axes: Sequence[int | None], names: Sequence[str]) -> Operands:
@@ -253,10 +271,10 @@ def _solve_backward(cotangents: Any, *operands: Any, core: Core, names: Any, wan
 
 
 def _lower(
-    caller: Any, run: Callable[..., Any], context: Any, *operands: Any, **parameters: Any
+    caller: Any, task_for: Callable[..., Task], context: Any, *operands: Any, **parameters: Any
 ) -> Any:
     shapes = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in context.avals_out]
-    call = functools.partial(caller, functools.partial(run, **parameters), shapes)
+    call = functools.partial(caller, task_for(**parameters), shapes)
     return mlir.lower_fun(call, multiple_results=True)(context, *operands)
 
 
@@ -270,9 +288,9 @@ def _eagerly(primitive: Primitive, *operands: Any, **parameters: Any) -> Any:
         return _compiled(primitive, tuple(parameters.items()), *operands)
 
 
-for _primitive, _run, _types, _batch, _forward in (
-    (_project, _run_project, _project_types, _batch_project, _project_forward),
-    (_solve, _run_solve, _solve_types, _batch_solve, _solve_forward),
+for _primitive, _task, _types, _batch, _forward in (
+    (_project, _projecting, _project_types, _batch_project, _project_forward),
+    (_solve, _solving, _solve_types, _batch_solve, _solve_forward),
 ):
     _primitive.multiple_results = True
     _primitive.def_impl(functools.partial(_eagerly, _primitive))
@@ -281,8 +299,8 @@ for _primitive, _run, _types, _batch, _forward in (
     ad.primitive_jvps[_primitive] = _forward
     for _platform, _caller in (
         (None, _callbacks.on_host),
-        ("cpu", functools.partial(_callbacks.in_place, False)),
-        ("cuda", functools.partial(_callbacks.in_place, True)),
+        ("cpu", _callbacks.in_place),
+        ("cuda", _callbacks.on_gpu),
     ):
-        mlir.register_lowering(_primitive, functools.partial(_lower, _caller, _run), _platform)
+        mlir.register_lowering(_primitive, functools.partial(_lower, _caller, _task), _platform)
 ad.primitive_transposes[_solve] = _solve_backward

@@ -15,13 +15,15 @@ with requiring("torch"):
     import torch
 
 from gpuproj.torch._autograd import Eager
-from gpuproj.torch._calls import are_plain, status_of
+from gpuproj.torch._calls import are_plain
 from gpuproj.torch._handles import Handle
 from gpuproj.torch._operators import project
 
 __all__ = ["Projection"]
 
 _HALF_NAMES = {torch.float16: "float16", torch.bfloat16: "bfloat16"}
+# PyTorch 2.6 cannot tell an export from a compilation.
+_is_exporting = getattr(torch.compiler, "is_exporting", torch.compiler.is_compiling)
 
 
 class Projection(torch.nn.Module):
@@ -36,23 +38,43 @@ class Projection(torch.nn.Module):
     warm_start : bool
         Start each call from the last one's multipliers, where the shapes agree. That helps when
         the same samples come back in the same order.
+    wait : bool
+        With False, neither pass waits for the GPU. See `gpuproj.Projector.project`.
     **options
         The keywords of `gpuproj.Projector`.
     """
 
-    def __init__(self, P: Polyhedron, *, warm_start: bool = False, **options: Any) -> None:
+    def __init__(
+        self, P: Polyhedron, *, warm_start: bool = False, wait: bool = True, **options: Any
+    ) -> None:
         super().__init__()
         self._projector, self._reuses_multipliers = Projector(P, **options), warm_start
+        self._waits = wait
         self._prepare()
 
     def _prepare(self) -> None:
-        """The tensors are no buffers, so that they stay on the host and out of the state dict."""
+        """The tensors are no buffers, so that they keep their dtypes and stay out of the state."""
         core = core_of(self._projector)
-        self._handle = Handle(core, self._reuses_multipliers)
+        self._handle = Handle(core, self._reuses_multipliers, self._waits)
         self._problem, matrix = self._handle.to_tensor(), core.parts.matrix
-        self._pattern = torch.from_numpy(np.stack([matrix.rows, matrix.columns]))
-        self._usual = torch.from_numpy(np.stack(matrix.entries()))
+        pattern, usual = np.stack([matrix.rows, matrix.columns]), np.stack(matrix.entries())
+        self._pattern, self._usual = torch.from_numpy(pattern), torch.from_numpy(usual)
+        self._number, self._on_gpus = self._handle.number, dict[int, tuple[torch.Tensor, ...]]()
         self._rows, self._columns = matrix.m, None if core.parts.fits_any_length else matrix.n
+
+    def _apply(self, fn: Any, recurse: bool = True) -> Any:
+        """A compiled call cannot place the tables, so a move of the module does."""
+        self._tables_for(fn(torch.empty(0)))
+        return super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
+
+    def _tables_for(self, y: torch.Tensor) -> tuple[torch.Tensor, ...]:
+        """The matrix's pattern and its entries, on y's GPU if that can be."""
+        tables = self._pattern, self._usual
+        if not y.is_cuda or _is_exporting():
+            return tables
+        if (number := y.get_device()) not in self._on_gpus and are_plain([y.new_empty(1)]):
+            self._on_gpus[number] = tuple(each.to(y.device) for each in tables)
+        return self._on_gpus.get(number, tables)
 
     @property
     def last_result(self) -> Result | None:
@@ -93,27 +115,30 @@ class Projection(torch.nn.Module):
         if A is not None and entries is not None:
             raise ValueError("A and entries both replace the matrix, so give only one of them")
         start = warm_start.multipliers if isinstance(warm_start, Result) else warm_start
-        pattern = None if entries is None else self._pattern
-        fixed = self._problem, self._rows, _HALF_NAMES.get(y.dtype, ""), pattern
+        pattern = None if entries is None else self._tables_for(y)[0]
+        problem = self._problem
+        if y.is_cuda and torch.compiler.is_compiling() and not _is_exporting():
+            problem = torch.empty((0, self._number), dtype=torch.uint8, device=y.device)
+        fixed = problem, self._rows, _HALF_NAMES.get(y.dtype, ""), pattern
         tensors: tuple[torch.Tensor | None, ...] = (
-            _operand("A", A) if entries is None else _operand("entries", entries),
-            _operand("y", y),
-            _operand("row_lower", row_lower),
-            _operand("row_upper", row_upper),
-            _operand("lower", lower),
-            _operand("upper", upper),
-            _operand("warm_start", start),
+            _operand("A", A, y) if entries is None else _operand("entries", entries, y),
+            _operand("y", y, y),
+            _operand("row_lower", row_lower, y),
+            _operand("row_upper", row_upper, y),
+            _operand("lower", lower, y),
+            _operand("upper", upper, y),
+            _operand("warm_start", start, y),
         )
         if weights is not None or metric is not None or penalty is not None:
             terms = (
-                _operand("weights", weights),
-                _operand("metric", metric),
-                _operand("penalty", penalty),
+                _operand("weights", weights, y),
+                _operand("metric", metric, y),
+                _operand("penalty", penalty, y),
             )
-            tensors = (*tensors, *terms, None if penalty is None else self._usual)
+            tensors = (*tensors, *terms, None if penalty is None else self._tables_for(y)[1])
         if are_plain(tensors):
-            x, multipliers, result = Eager.apply(self._handle, return_multipliers, fixed, *tensors)  # type: ignore[no-untyped-call]
-            status = status_of(result, x) if return_status else None
+            asked = bool(return_multipliers), bool(return_status)
+            x, multipliers, status = Eager.apply(self._handle, asked, fixed, *tensors)  # type: ignore[no-untyped-call]
         else:
             x, multipliers, status, _ = project(*fixed, *tensors)
         found = [x, multipliers] if return_multipliers else [x]
@@ -131,6 +156,8 @@ class Projection(torch.nn.Module):
             "_problem",
             "_pattern",
             "_usual",
+            "_number",
+            "_on_gpus",
             "_rows",
             "_columns",
             "_compiled_call_impl",
@@ -139,14 +166,16 @@ class Projection(torch.nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = {name: value for name, value in state.items() if name != "last_result"}  # of 0.1
-        super().__setstate__(state)  # type: ignore[no-untyped-call]
+        super().__setstate__({"_waits": True} | state)  # type: ignore[no-untyped-call]
         self._prepare()
 
 
-def _operand(name: str, value: AnyArray) -> torch.Tensor | None:
+def _operand(name: str, value: AnyArray, y: torch.Tensor) -> torch.Tensor | None:
     """In float32 or float64, and with at least one axis."""
     if value is None:
         return None
+    if isinstance(value, int | float) and y.is_cuda:  # a copy from the host would wait
+        return torch.full((1,), value, dtype=torch.float64, device=y.device)
     if not isinstance(value, torch.Tensor):
         if not torch.compiler.is_compiling():
             value = np.array(real_array(name, value), float)

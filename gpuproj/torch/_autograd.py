@@ -14,9 +14,10 @@ from torch._functorch.utils import enable_single_level_autograd_function
 from torch.autograd import forward_ad
 from torch.autograd.function import _SingleLevelFunction
 
+from gpuproj._pipeline import Handing
 from gpuproj.torch import _rules
 from gpuproj.torch._arguments import FIXED, Arguments, Projected, Solved
-from gpuproj.torch._calls import Optional, multipliers_of, run_project
+from gpuproj.torch._calls import Optional, run_project
 from gpuproj.torch._handles import Handle
 from gpuproj.torch._operators import library, project, solve
 
@@ -52,16 +53,20 @@ def _in_order(
 
 class Eager(torch.autograd.Function):
     """`fixed` and `tensors` are the operator's arguments. Returns x, the multipliers if the caller
-    or a rule needs them, and the result.
+    or a rule needs them, and the statuses if the caller does. `asked` has those two wishes.
     """
 
     @staticmethod
     def forward(
-        context: Any, handle: Handle, gives_multipliers: bool, fixed: tuple[Any, ...], *tensors: Any
+        context: Any,
+        handle: Handle,
+        asked: tuple[bool, bool],
+        fixed: tuple[Any, ...],
+        *tensors: Any,
     ) -> Any:
-        x, result, sides = run_project(handle, call := Projected(*fixed, *tensors))
-        reads = _reads_results(call)
-        multipliers = multipliers_of(result, x) if reads or gives_multipliers else None
+        reads = _reads_results(call := Projected(*fixed, *tensors))
+        handing = Handing(True, reads or asked[0], asked[1], call.narrow)
+        x, multipliers, status, sides = run_project(handle, call, handing, handle.manner)
         if reads:
             context.save_for_backward(x, multipliers, *_what_rules_read(call)[FIXED:])
         context.call = (
@@ -71,7 +76,7 @@ class Eager(torch.autograd.Function):
             [each if each is None else each.device for each in tensors],
         )
         context.set_materialize_grads(False)
-        return x, multipliers, result
+        return x, multipliers, status
 
     @staticmethod
     def backward(context: Any, *cotangents: Any) -> Any:

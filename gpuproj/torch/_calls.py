@@ -11,8 +11,8 @@ from torch.autograd.forward_ad import unpack_dual
 from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 from gpuproj._base.types import AnyArray
-from gpuproj._call.result import Result, with_warning
-from gpuproj._pipeline import narrowed, project_with_sides, solve_faces
+from gpuproj._call.result import with_warning
+from gpuproj._pipeline import Handing, Manner, project_for_layer, solve_faces
 from gpuproj.torch._arguments import FIXED, Projected, Solved, leading_shape, own_axes
 from gpuproj.torch._handles import Handle
 
@@ -43,33 +43,25 @@ def are_plain(tensors: Sequence[Optional]) -> bool:
     return True
 
 
-def run_project(handle: Handle, call: Projected) -> tuple[Tensor, Result, Tensor]:
-    """x, the result and the sides. The graph may write over x, so that is a copy."""
-    start = call.start
-    if start is None and handle.reuses_multipliers:
-        last = handle.result
-        start = last.multipliers if last and last.x.shape == call.y.shape else None
+def run_project(
+    handle: Handle, call: Projected, handing: Handing, manner: Manner
+) -> Sequence[Optional]:
+    """x, the multipliers, the statuses and the sides. The graph may write over any of them."""
+    start, y = call.start, call.y
+    is_recorded = y.is_cuda and torch.cuda.is_current_stream_capturing()
+    # A graph would read the same earlier multipliers at every replay.
+    if start is None and handle.reuses_multipliers and not is_recorded:
+        start = handle.start_for(y)
     call = _unexpanded(call, "y")
     matrices = (call.matrix, None) if call.pattern is None else (None, call.matrix)
     terms = call.weights, call.metric, call.penalty
     own = call.row_lower, call.row_upper, call.lower, call.upper, *matrices, *terms
-    result, sides = project_with_sides(
-        handle.core, _array(call.y), _array(start), tuple(map(_array, own))
+    result, handed = project_for_layer(
+        handle.core, _array(call.y), _array(start), tuple(map(_array, own)), handing, manner
     )
-    handle.result = with_warning(result)
-    if call.narrow:
-        x = narrowed(handle.core, result, call.narrow)
-    else:
-        x = result.x.copy() if type(result.x) is np.ndarray else result.x.clone()
-    return _tensor(x), result, _tensor(sides)
-
-
-def multipliers_of(result: Result, x: Tensor) -> Tensor:
-    return _tensor(result.multipliers).to(x.dtype, copy=True)
-
-
-def status_of(result: Result, x: Tensor) -> Tensor:
-    return torch.tensor(result.status, device=x.device)
+    # The compiler's graphs reuse the memory of all that an operator does not return.
+    handle.result = None if is_recorded and not manner.lends else with_warning(result)
+    return list(map(_tensor, handed))
 
 
 def run_solve(handle: Handle, call: Solved) -> list[Optional]:
@@ -85,7 +77,8 @@ def run_solve(handle: Handle, call: Solved) -> list[Optional]:
         own = {name: _array(each) for name, each in named if each is not None}
     asked = bool(wanted & 1), bool(wanted & 2), bool(wanted & 4), bool(wanted & 8)
     moves = list(map(_array, (call.y_move, call.force, call.row_move, call.bound_move)))
-    return list(map(_tensor, solve_faces(handle.core, _array(call.sides), moves, own, asked)))
+    found = solve_faces(handle.core, _array(call.sides), moves, own, asked, handle.manner)
+    return list(map(_tensor, found))
 
 
 def common_dtype(moves: Sequence[Optional]) -> torch.dtype:

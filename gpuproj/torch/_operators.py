@@ -10,22 +10,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from gpuproj._pipeline import Handing
 from gpuproj.torch._arguments import Projected, Solved, leading_shape, own_axes
-from gpuproj.torch._calls import (
-    common_dtype,
-    multipliers_of,
-    run_project,
-    run_solve,
-    status_of,
-)
+from gpuproj.torch._calls import common_dtype, run_project, run_solve
 from gpuproj.torch._handles import handle_of
 
-# Both wait for the host, which no CUDA graph can record.
-_TAGS = [
-    getattr(torch.Tag, tag)
-    for tag in ("pt2_compliant_tag", "cudagraph_unsafe")
-    if hasattr(torch.Tag, tag)
-]
+_TAGS = [torch.Tag.pt2_compliant_tag]
 
 library = torch.library.Library("gpuproj", "DEF")
 library.define(
@@ -47,8 +37,10 @@ project, solve = torch.ops.gpuproj.project.default, torch.ops.gpuproj.solve_face
 
 
 def _project(*arguments: Any) -> tuple[Tensor, ...]:
-    x, result, sides = run_project(handle_of(arguments[0]), Projected(*arguments))
-    return x, multipliers_of(result, x), status_of(result, x), sides
+    handle, call = handle_of(arguments[0]), Projected(*arguments)
+    handing, manner = Handing(True, True, True, call.narrow), handle.manner._replace(lends=False)
+    found: Any = run_project(handle, call, handing, manner)
+    return tuple(found)
 
 
 def _solve(*arguments: Any) -> tuple[Tensor, ...]:

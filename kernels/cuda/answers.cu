@@ -1,8 +1,6 @@
 // What comes before and after the methods, with a block for each point: the way to the reduced
 // problem and back, and the certificate on the caller's own data.
-#include "cuda/given.cuh"
-#include "cuda/matrix.cuh"
-#include "shared/dense_metric.h"
+#include "cuda/verdict.cuh"
 
 using namespace gpuproj;
 
@@ -34,19 +32,27 @@ __device__ double scale_own_columns(const GivenPoint& given, const Mapping& map,
   return 1 / largest.values[0];
 }
 
-// Writes reduced row k of a point's own matrix, and returns the norm that it had. With entries of
-// its own everything varies, so its rows and entries keep their places.
-__device__ double scale_own_row(const GivenPoint& given, const Pattern& reduced,
-                                const double* values, const double* scales, double* entries,
-                                int k) {
-  const int first = reduced.row_starts[k], end = reduced.row_starts[k + 1];
-  for (int p = first; p < end; ++p) {
-    entries[p] = (given.model.has_own_entries ? given.entries[p] : values[p]) *
-                 scales[reduced.entry_columns[p]];
-  }
-  const double norm = norm_of_row(reduced, entries, k);
-  for (int p = first; p < end; ++p) entries[p] /= norm;
-  return norm;
+// The reduced matrix of a point, or of all that share the call's. With entries of its own
+// everything varies, so its rows and entries keep their places. They are scaled in `room`.
+__device__ void scale_own_matrix(const GivenPoint& given, const Mapping& map,
+                                 const Pattern& reduced, const double* values, const Points& points,
+                                 double* room) {
+  using Block = BlockMatrix<Vector>;
+  const double least_weight =
+      points.column_scales.data ? scale_own_columns(given, map, points) : *map.least_weight;
+  const double* const scales = column_scales(map, points);
+  double *const entries = of(points.entries, given.point), *const own = room ? room : entries;
+  double* const factors = of(points.row_factors, given.point);
+  Block::each(reduced.entries, [&](int p) {
+    own[p] = (given.model.has_own_entries ? given.entries[p] : values[p]) *
+             scales[reduced.entry_columns[p]];
+  });
+  Block::each(points.m, [&](int k) {
+    const double norm = factors[points.m + k] = norm_of_row(reduced, own, k);
+    for (int p = reduced.row_starts[k]; p < reduced.row_starts[k + 1]; ++p) own[p] /= norm;
+    factors[k] = least_weight / norm;
+  });
+  if (room) copied(room, reduced.entries, entries);
 }
 
 // The caller's multiplier of row i over that of reduced row k.
@@ -57,19 +63,12 @@ __device__ double row_factor(const GivenPoint& given, const Mapping& map, const 
 }
 
 // Returns the size that the rows' bounds demand of x.
-__device__ double reduce_rows(const GivenPoint& given, const Mapping& map, const Pattern& reduced,
-                              const double* values, const Points& points) {
-  const double least_weight =
-      points.column_scales.data ? scale_own_columns(given, map, points) : *map.least_weight;
+__device__ double reduce_rows(const GivenPoint& given, const Mapping& map, const Points& points) {
   double extent = 0;
   for (int k = threadIdx.x; k < points.m; k += blockDim.x) {
     const int i = map.lower_sources[k], other = map.upper_sources[k];
-    double own_norm = 1;
-    if (points.row_factors.data) {
-      own_norm = scale_own_row(given, reduced, values, column_scales(map, points),
-                               of(points.entries, given.point), k);
-      of(points.row_factors, given.point)[k] = least_weight / own_norm;
-    }
+    const double own_norm =
+        points.row_factors.data ? of(points.row_factors, given.point)[points.m + k] : 1;
     const double factor = row_factor(given, map, points, i, k);
     double start = given.start.or_zero(i) / factor;
     if (other != i) start += given.start.or_zero(other) / row_factor(given, map, points, other, k);
@@ -108,6 +107,7 @@ __device__ void restore_x(const GivenPoint& given, const Mapping& map, const Poi
 }
 
 // Raises the multiplier of each row that became bounds, until y + A'multipliers reaches those.
+// Without x they are a ray, whose pull the rows take over from those bounds.
 __device__ void restore_pushes(const GivenPoint& given, const Mapping& map,
                                const BlockMatrix<Vector>& matrix, const double* x,
                                double* multipliers) {
@@ -118,9 +118,11 @@ __device__ void restore_pushes(const GivenPoint& given, const Mapping& map,
       double needed = 0;
       for (int p = map.push_starts[push]; p < map.push_starts[push + 1]; ++p) {
         const int j = map.push_columns[p];
-        if (x[j] != map.push_bounds[p]) continue;
-        const double missing =
-            (x[j] - given.y[j]) / given.inverse_weight(j) - matrix.column_times(j, multipliers);
+        const bool is_lower = map.push_signs[push] * map.push_values[p] > 0;
+        const double held = (x ? x : is_lower ? map.tightened_lower : map.tightened_upper)[j];
+        if (held != map.push_bounds[p]) continue;
+        const double missing = (x ? (x[j] - given.y[j]) / given.inverse_weight(j) : 0) -
+                               matrix.column_times(j, multipliers);
         needed = larger(needed, map.push_signs[push] * missing / map.push_values[p]);
       }
       multipliers[map.push_rows[push]] += map.push_signs[push] * needed;
@@ -130,12 +132,27 @@ __device__ void restore_pushes(const GivenPoint& given, const Mapping& map,
 
 }  // namespace
 
-// `values` are those of the `reduced` matrix.
+// One block, where the points share the call's matrix. `values` are those of the `reduced` one.
+GPUPROJ_KERNEL admit_matrix(Model model, Given all, Mapping map, Pattern reduced,
+                            const double* values, Points points) {
+  scale_own_matrix({model, all, 0}, map, reduced, values, points, nullptr);
+}
+
+// Lays that matrix out for SpaRSA, by rows or by columns.
+GPUPROJ_KERNEL arrange(Vectors entries, const int* sources, int places, Output arranged) {
+  const int place = blockIdx.x * blockDim.x + threadIdx.x;
+  if (place < places) write(arranged, place, entries.data[sources[place]]);
+}
+
+// Its room, if it has any, takes a point's own matrix.
 GPUPROJ_KERNEL admit(Model model, Given all, Mapping map, Pattern reduced, const double* values,
-                     Points points) {
-  const GivenPoint given(model, all, blockIdx.x);
+                     Points points, int has_room) {
+  Arena room{shared_room()};
+  const GivenPoint& given = block_point(model, all, room, has_room);
   const bool is_valid = given.is_valid<WholeBlock>();
-  const double extent = reduce_rows(given, map, reduced, values, points);
+  if (points.row_factors.stride || points.column_scales.stride)
+    scale_own_matrix(given, map, reduced, values, points, has_room ? room.next : nullptr);
+  const double extent = reduce_rows(given, map, points);
   const double size = is_valid ? given.size_without_masks<WholeBlock>(extent) : 0;
   for (int k = threadIdx.x; k < points.n; k += blockDim.x) {
     const int j = map.columns[k];
@@ -160,7 +177,7 @@ GPUPROJ_KERNEL admit(Model model, Given all, Mapping map, Pattern reduced, const
   of(points.sizes, given.point)[kOfY] = larger(smaller(size, largest), kTiny);
   of(points.sizes, given.point)[kOfBoth] = larger(size, kTiny);
   points.progress[given.point] = is_valid ? kNew : kInvalid;
-  given.write_steps(points.reports, 0);
+  report_of(points.reports, given.point) = {};
 }
 
 GPUPROJ_KERNEL restore(Model model, Given all, Mapping map, Pattern reduced, Points points,
@@ -171,7 +188,7 @@ GPUPROJ_KERNEL restore(Model model, Given all, Mapping map, Pattern reduced, Poi
   Arena arena{of(points.scratch, point)};
   double *const found = of(points.multipliers, point), *const multipliers =
                                                            given.multipliers_in(results);
-  if (points.progress[point] != kDone) {
+  if (points.progress[point] < kDone) {
     for (int k = threadIdx.x; k < points.m; k += blockDim.x)
       found[k] = is_finite(found[k]) ? found[k] : 0;
     const BlockMatrix<const double*> matrix(reduced, of(points.entries, point), arena);
@@ -191,33 +208,20 @@ GPUPROJ_KERNEL restore(Model model, Given all, Mapping map, Pattern reduced, Poi
     if (magnitude(found[k]) >= penalty_of(points, point, k))
       multipliers[i] = found[k] > 0 ? given.penalty[i] : -given.penalty[i];
   }
-  restore_pushes(given, map, {model.pattern, given.entries, arena}, of(points.candidates, point),
-                 multipliers);
+  const double* const x = points.progress[point] == kEmpty ? nullptr : of(points.candidates, point);
+  restore_pushes(given, map, {model.pattern, given.entries, arena}, x, multipliers);
 }
 
-// Judges the candidates and the results' multipliers, and writes x. A metric of the point's own
-// takes 2 n more entries of scratch.
-GPUPROJ_KERNEL certify(Model model, Given all, Points points, Results results) {
-  GivenPoint given(model, all, blockIdx.x);
-  if (points.progress[given.point] == kInvalid) return given.write_invalid<WholeBlock>(results);
-  Arena arena{of(points.scratch, given.point)};
-  const BlockMatrix<Vector> matrix(model.pattern, given.entries, arena);
-  const double* const x = of(points.candidates, given.point);
-  given.size = given.largest_y<WholeBlock>();
-  const int n = given.n;
-  double* const origins = given.has_metric ? arena.take(2 * n) : nullptr;
-  if (origins) {
-    matrix.each(n, [&](int j) {
-      const Product<double> origin = origin_in_metric(n, given.weights, x, given.y, j);
-      origins[j] = origin.sum, origins[n + j] = origin.terms;
-    });
-  }
-  Certificate<double, BlockMatrix<Vector>, GivenPoint> certificate(
-      matrix, given, x, given.multipliers_in(results), arena);
-  const double error =
-      certificate.in_metric(origins, origins ? origins + n : nullptr).error().whole();
-  for (int j = threadIdx.x; j < given.n; j += blockDim.x) given.write_x(results, j, x[j]);
-  if (threadIdx.x == 0) given.write_error(results, error);
+// Judges the candidates and the results' multipliers, which take m + n entries of the room.
+GPUPROJ_KERNEL certify(Model model, Given all, Points points, Results results, int has_room) {
+  Arena room = room_of(points.scratch, blockIdx.x, has_room);
+  GivenPoint& given = block_point(model, all, room, has_room);
+  if (points.progress && points.progress[given.point] == kInvalid)
+    return given.write_invalid<WholeBlock>(results);
+  const double* const x = copied(of(points.candidates, given.point), given.n, room.take(given.n));
+  double* const multipliers = copied(given.multipliers_in(results), given.m, room.take(given.m));
+  const Report steps = points.reports ? report_of(points.reports, given.point) : Report{};
+  conclude(given, x, multipliers, multipliers, room, results, steps);
 }
 
 // One block. The number of points that have not yet come as far as `progress`.

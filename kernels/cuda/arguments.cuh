@@ -40,17 +40,38 @@ struct Model {
   const double* inverse_weights;  // null without weights
 };
 
+// Four tables as wide as x, four as wide as the multipliers, and two others. Those of the start and
+// of the terms are null where the call has none.
 struct Given {
+  Table y, lower, upper, weights, row_lower, row_upper, start, penalty, entries, metric;
   int count;
-  Table y, row_lower, row_upper, lower, upper, entries, start;
-  Table weights, metric, penalty;  // null where the call has none
 };
 
 struct Results {
   Output x;
   double *multipliers, *errors;
+  double* rays;  // if it is null, a ray takes the place of the multipliers
   int* reports;
   double tol;
+};
+
+// What a layer returns, or keeps for its derivatives. Each may be null.
+struct Handed {
+  Output x, multipliers;
+  signed char *statuses, *sides;
+  const int* reports;
+  int digits, least_exponent;  // of a half format that x is rounded to, unless they are 0
+};
+
+struct Axis {
+  long long size, stride;
+};
+
+// An array of any layout, from its last axis on. Those that it lacks have a size of 0.
+struct Scattered {
+  const void* data;
+  long long first, count;  // the entries to take, in the order of rows
+  Axis a, b, c, d, e, f, g, h;
 };
 
 // Presolve and scaling: see kernels/cpu/reduction/reduction.h.
@@ -67,8 +88,9 @@ struct Mapping {
 struct Points {
   int count, m, n;
   Vectors y, x, multipliers, row_lower, row_upper, lower, upper, entries;
-  Vectors penalty;                     // null where all rows are hard
-  Vectors column_scales, row_factors;  // a point's own: see `OwnScales`
+  Vectors penalty;  // null where all rows are hard
+  // A point's own, or with a stride of 0 the call's: see `OwnScales`. The norms follow the factors.
+  Vectors column_scales, row_factors;
   Vectors sizes, states, scratch;
   Vectors candidates;    // for the caller's x, in float64
   float* single_bounds;  // the four bounds end to end, for those that the points share
@@ -113,15 +135,19 @@ struct FaceProblem {
   Pattern pattern;
   Schedule schedule;
   const double *values, *roots, *norms;
+  const int* column_entries;  // where no column has two: its entry, or -1
+  const int* entry_rows;
   double floor;
   int most_steps;
 };
 
+// A change in y acts as the force that the weights make of it.
 struct FaceSystems {
-  const signed char* sides;
-  Table force, row_move, bound_move, entries;
-  Output move, row_force, bound_force;
+  int count;
+  Table sides, y_move, force, row_move, bound_move, entries, weights;
+  Output weighed_move, move, row_force, bound_force;
   Vectors scratch;
+  double* shared_rows;  // where the points share the call's matrix: its norms, then its unit rows
   int* is_open;
 };
 

@@ -1,4 +1,6 @@
 // Boxes, simplices and knapsacks, in one launch from the caller's arrays to certified results.
+//
+// Where it has room, a block reads its points once, and x takes the place of y there.
 #include "cuda/given.cuh"
 #include "shared/one_row.h"
 
@@ -6,28 +8,29 @@ using namespace gpuproj;
 
 namespace {
 
-template <class Team>
-struct Row {
-  struct Variable {
-    int j;
-    double a, along, y, lower, upper;
-  };
+constexpr int kHeld = 4;  // variables in a thread's registers; mirrored by gpuproj/_cuda/direct.py
 
-  template <class Visit>
-  __device__ void each(Visit visit) const {
-    const Pattern& pattern = given.model.pattern;
-    for (int p = pattern.row_starts[i] + Team::first(); p < pattern.row_starts[i + 1];
-         p += Team::stride()) {
-      const int j = pattern.entry_columns[p];
-      const double a = given.entries[p], y = has_moved ? moved_y[j] : given.y[j];
-      visit(Variable{j, a, a * given.inverse_weight(j), y, given.lower[j], given.upper[j]});
-    }
-  }
+template <class Real>
+struct Variable {
+  int j;
+  Real a, along, y, lower, upper;
+};
 
+__device__ double x_at(const Variable<double>& v, double multiplier) {
+  return row_x(v.y, multiplier, v.along, v.lower, v.upper);
+}
+
+__device__ float x_at(const Variable<float>& v, float multiplier) {
+  return clip(v.y + multiplier * v.along, v.lower, v.upper);
+}
+
+// The passes of shared/one_row.h, over the variables that `Self` has for `each`.
+template <class Self, class Team, class Real>
+struct Passes {
   __device__ RowSums sums_at(double multiplier) const {
-    Tally<double, 3, 3> sums{};
-    each([&](const Variable& v) {
-      const double x = row_x(v.y, multiplier, v.along, v.lower, v.upper);
+    Tally<Real, 3, 3> sums{};
+    static_cast<const Self*>(this)->each([&](const Variable<Real>& v) {
+      const Real x = x_at(v, static_cast<Real>(multiplier));
       sums.merge(0, v.a * x);
       sums.merge(1, magnitude(v.a * x));
       sums.merge(2, v.lower < x && x < v.upper ? v.a * v.along : 0);
@@ -38,7 +41,7 @@ struct Row {
 
   __device__ Kink next_kink(double multiplier, double side) const {
     Kink kink{infinity(), 0};
-    each([&](const Variable& v) {
+    static_cast<const Self*>(this)->each([&](const Variable<Real>& v) {
       add_kink(kink, v.a, v.along, v.y, v.lower, v.upper, multiplier, side);
     });
     Tally<double, 1, 0> nearest{{-kink.distance}};
@@ -47,79 +50,218 @@ struct Row {
     Team::share(slope);
     return {-nearest.values[0], slope.values[0]};
   }
+};
+
+template <class Team>
+struct Row : Passes<Row<Team>, Team, double> {
+  __device__ Row(const GivenPoint& point, int row, double* room)
+      : given(point),
+        first(point.model.pattern.row_starts[row]),
+        end(point.model.pattern.row_starts[row + 1]),
+        moved_y(room) {}
+
+  __device__ Variable<double> at(int p) const {
+    const int j = given.model.pattern.entry_columns[p];
+    const double a = given.entries[p], y = has_moved ? moved_y[j] : given.y[j];
+    return {j, a, a * given.inverse_weight(j), y, given.lower[j], given.upper[j]};
+  }
+
+  template <class Visit>
+  __device__ void each(Visit visit) const {
+#pragma unroll 1
+    for (int p = first + Team::first(); p < end; p += Team::stride()) visit(at(p));
+  }
 
   __device__ void move_origin(double multiplier) {
-    each([&](const Variable& v) { moved_y[v.j] = fused(multiplier, v.along, v.y); });
+    each([&](const Variable<double>& v) { moved_y[v.j] = fused(multiplier, v.along, v.y); });
     has_moved = true;
   }
 
   const GivenPoint& given;
-  int i;
-  double* moved_y;
+  const int first, end;
+  double* const moved_y;
   bool has_moved = false;
 };
 
-// Returns its steps.
-template <class Team>
-__device__ int project_row(Row<Team> row, const Results& results, bool may_solve,
-                           ErrorBound<double>& error) {
-  const GivenPoint& given = row.given;
-  const double least = given.row_lower[row.i], most = given.row_upper[row.i];
-  double multiplier = given.start.or_zero(row.i), last = 0;
-  int steps = 0;
-  if (!may_solve || !solve_one_row(row, least, most, multiplier, last, steps)) {
-    multiplier = last = 0;
-    row.has_moved = false;
+// A block's row in float32 and in registers. Its multiplier leaves float64 a step or two.
+struct RoughRow : Passes<RoughRow, WholeBlock, float> {
+  __device__ explicit RoughRow(const Row<WholeBlock>& row) {
+#pragma unroll
+    for (int k = 0; k < kHeld; ++k) {
+      const int p = row.first + threadIdx.x + k * blockDim.x;
+      const Variable<double> v = p < row.end ? row.at(p) : Variable<double>{};
+      held[k] = {0, float(v.a), float(v.along), float(v.y), float(v.lower), float(v.upper)};
+    }
   }
-  row.each([&](const typename Row<Team>::Variable& v) {
-    const double x = row_x(v.y, last, v.along, v.lower, v.upper);
-    if (row.has_moved) add_drift(error, x, given.y[v.j], multiplier * v.along, v.lower, v.upper);
-    given.write_x(results, v.j, x);
-  });
-  const RowSums sums = row.sums_at(last);
-  error.add_row(multiplier, sums.activity, sums.terms, least, most);
-  if (Team::first() == 0) given.multipliers_in(results)[row.i] = multiplier;
-  return steps;
+
+  template <class Visit>
+  __device__ void each(Visit visit) const {
+#pragma unroll
+    for (int k = 0; k < kHeld; ++k) visit(held[k]);
+  }
+
+  Variable<float> held[kHeld];
+};
+
+__device__ void improve_guess(const Row<OneThread>&, double, double, double&, int&) {}
+
+__device__ void improve_guess(const Row<WholeBlock>& row, double least, double most, double& guess,
+                              int& steps) {
+  if (row.end - row.first > kHeld * static_cast<int>(blockDim.x)) return;
+  double found = admissible(guess, least, most);
+  RowSums sums;
+  if (find_multiplier(RoughRow(row), least, most, found, sums, steps, 1.2e-7)) guess = found;
 }
 
-// A team takes the point, and each of its rows goes to the same team or to one thread.
+// One point. A `Team` takes it, and each of its rows goes to the same team or to one thread.
 template <class Team, class RowTeam>
-__device__ void project(const GivenPoint& given, const Vectors& scratch, const Results& results,
-                        bool may_solve) {
-  ErrorBound<double> error;
-  int steps = 0;
-  if (Team::first() == 0) given.write_steps(results.reports, 0);
-  if (!given.is_valid<Team>()) return given.write_invalid<Team>(results);
-  for (int i = Team::first() / RowTeam::stride(); i < given.m;
-       i += Team::stride() / RowTeam::stride())
-    steps += project_row<RowTeam>({given, i, of(scratch, given.point)}, results, may_solve, error);
-  for (int k = Team::first(); k < given.model.loose_count; k += Team::stride()) {
-    const int j = given.model.loose_columns[k];
-    given.write_x(results, j, clip(given.y[j], given.lower[j], given.upper[j]));
+struct Projection {
+  template <class Visit>
+  __device__ void each_row(Visit visit) const {
+    for (int i = Team::first() / RowTeam::stride(); i < given.m;
+         i += Team::stride() / RowTeam::stride())
+      visit(i, Row<RowTeam>(given, i, moved_y));
   }
-  Tally<double, 2, 1> tally{
-      {RowTeam::first() == 0 ? static_cast<double>(steps) : 0, error.value()}};
-  Team::share(tally);
-  if (Team::first() != 0) return;
-  given.write_steps(results.reports, static_cast<int>(tally.values[0]));
-  given.write_error(results, tally.values[1]);
+
+  __device__ void put_x(int j, double x) const {
+    write(own_x, j, given.rounded(j, x, own_x.is_single));
+  }
+
+  __device__ void put_no_x() const {
+    for (int j = Team::first(); j < given.n; j += Team::stride()) write(own_x, j, not_a_number());
+  }
+
+  __device__ void project_row(int i, Row<RowTeam>& row, bool may_solve, ErrorBound<double>& error,
+                              int& steps) const {
+    const double least = given.row_lower[i], most = given.row_upper[i];
+    double multiplier = given.start.or_zero(i), last = 0;
+    if (may_solve) improve_guess(row, least, most, multiplier, steps);
+    if (!may_solve || !solve_one_row(row, least, most, multiplier, last, steps)) {
+      multiplier = last = 0;
+      row.has_moved = false;
+    }
+    Tally<double, 2, 2> sums{};
+    row.each([&](const Variable<double>& v) {
+      const double x = x_at(v, last);
+      if (row.has_moved) add_drift(error, x, given.y[v.j], multiplier * v.along, v.lower, v.upper);
+      sums.merge(0, v.a * x), sums.merge(1, magnitude(v.a * x));
+      put_x(v.j, x);
+    });
+    RowTeam::share(sums);
+    error.add_row(multiplier, sums.values[0], sums.values[1], least, most);
+    if (RowTeam::first() == 0) given.write_row(results, i, multiplier);
+  }
+
+  // By what share of its size the bounds keep a row from its lower bound, or with -1 its upper.
+  __device__ double shortfall_of(int i, const Row<RowTeam>& row, double side) const {
+    Tally<double, 2, 2> sums{};
+    row.each([&](const Variable<double>& v) {
+      const double term = v.a == 0 ? 0 : v.a * (side * v.a > 0 ? v.upper : v.lower);
+      sums.merge(0, term), sums.merge(1, magnitude(term));
+    });
+    RowTeam::share(sums);
+    const double bound = side > 0 ? given.row_lower[i] : given.row_upper[i];
+    const double size = larger(sums.values[1], magnitude(bound));
+    return is_finite(size) ? share_of(side * (bound - sums.values[0]), size) - 1e-13 : 0;
+  }
+
+  // Where the set is empty it writes the ray, which has a 1 for each row that is out of reach.
+  __device__ double prove_empty() const {
+    Tally<double, 1, 0> largest{};
+#pragma unroll 1
+    for (int writes = 0; writes < 2; ++writes) {
+      each_row([&](int i, const Row<RowTeam>& row) {
+        double part = 0;
+#pragma unroll 1
+        for (int side = -1; side < 2; side += 2) {
+          const double shortfall = shortfall_of(i, row, side);
+          if (shortfall > results.tol) largest.merge(0, shortfall), part = side;
+        }
+        if (writes && RowTeam::first() == 0) given.write_ray(results, i, part);
+      });
+      Team::share(largest);
+      if (largest.values[0] == 0) return 0;
+    }
+    put_no_x();
+    return largest.values[0];
+  }
+
+  __device__ void run(bool may_solve) const {
+    if (!given.is_valid<Team>()) {
+      put_no_x();
+      for (int i = Team::first(); i < given.m; i += Team::stride())
+        given.write_row(results, i, not_a_number());
+      if (Team::first() == 0) given.write_outcome(results, infinity(), {kInvalidInput, 0, 0, 0});
+      return;
+    }
+    ErrorBound<double> error;
+    int steps = 0;
+    each_row([&](int i, Row<RowTeam> row) { project_row(i, row, may_solve, error, steps); });
+    for (int k = Team::first(); k < given.model.loose_count; k += Team::stride()) {
+      const int j = given.model.loose_columns[k];
+      put_x(j, clip(given.y[j], given.lower[j], given.upper[j]));
+    }
+    Tally<double, 2, 1> tally{{RowTeam::first() == 0 ? double(steps) : 0, error.value()}};
+    Team::share(tally);
+    const double shortfall = tally.values[1] <= results.tol ? 0 : prove_empty();
+    if (Team::first() != 0) return;
+    given.write_outcome(
+        results, shortfall > 0 ? infinity() : tally.values[1],
+        {shortfall > 0 ? kInfeasible : kUnfinished, 0, int(tally.values[0]), float(shortfall)});
+  }
+
+  const GivenPoint& given;
+  const Results& results;
+  double* moved_y;
+  Output own_x;
+};
+
+// Where y is staged, x goes there first. A y that the points share is never staged.
+__device__ Output place_of_x(const GivenPoint& given, const Results& results, bool has_room) {
+  const Vector x =
+      has_room ? given.y : Vector({results.x.data, given.n, results.x.is_single}, given.point);
+  return {const_cast<void*>(x.data), x.is_single};
+}
+
+template <class RowTeam>
+__device__ void project_by_block(const Model& model, const Given& all, const Vectors& scratch,
+                                 const Results& results, bool may_solve, bool has_room) {
+  Arena room{shared_room()};
+  has_room = has_room && all.y.stride;
+  const GivenPoint& given = block_point(model, all, room, has_room);
+  const Output x = place_of_x(given, results, has_room);
+  Projection<WholeBlock, RowTeam>{given, results, of(scratch, given.point), x}.run(may_solve);
+  __syncthreads();
+  const Share share(all.count, 1);
+  share.each(has_room ? given.n : 0,
+             [&](int, int j) { write(results.x, share.place(given.n, 0, j), given.y[j]); });
 }
 
 }  // namespace
 
 GPUPROJ_KERNEL thread_a_point(Model model, Given all, Vectors scratch, Results results,
-                              int may_solve) {
-  const int point = blockIdx.x * blockDim.x + threadIdx.x;
-  if (point < all.count)
-    project<OneThread, OneThread>({model, all, point}, scratch, results, may_solve);
+                              int may_solve, int has_room) {
+  const Share share(all.count, blockDim.x);
+  const int own = threadIdx.x, point = share.first + own, n = model.pattern.n;
+  Arena room{shared_room()};
+  has_room = has_room && all.y.stride;
+  const Given& tables = staged(all, model.pattern, share, room, has_room);
+  if (own < share.count) {
+    const GivenPoint given(model, tables, point, has_room ? own : point);
+    const Output x = place_of_x(given, results, has_room);
+    Projection<OneThread, OneThread>{given, results, of(scratch, point), x}.run(may_solve);
+  }
+  __syncthreads();
+  share.each(has_room ? n : 0,
+             [&](int k, int j) { write(results.x, share.place(n, k, j), Vector(tables.y, k)[j]); });
 }
 
-GPUPROJ_KERNEL thread_a_row(Model model, Given all, Vectors scratch, Results results,
-                            int may_solve) {
-  project<WholeBlock, OneThread>(GivenPoint(model, all, blockIdx.x), scratch, results, may_solve);
+GPUPROJ_KERNEL thread_a_row(Model model, Given all, Vectors scratch, Results results, int may_solve,
+                            int has_room) {
+  project_by_block<OneThread>(model, all, scratch, results, may_solve, has_room);
 }
 
-GPUPROJ_KERNEL block_a_row(Model model, Given all, Vectors scratch, Results results,
-                           int may_solve) {
-  project<WholeBlock, WholeBlock>(GivenPoint(model, all, blockIdx.x), scratch, results, may_solve);
+GPUPROJ_KERNEL block_a_row(Model model, Given all, Vectors scratch, Results results, int may_solve,
+                           int has_room) {
+  project_by_block<WholeBlock>(model, all, scratch, results, may_solve, has_room);
 }

@@ -1,6 +1,7 @@
 // The second stage, with a block for each point: Newton's method where the point is near its
 // answer, and otherwise the interior point method first.
 #include "cuda/interior.cuh"
+#include "cuda/ray.cuh"
 #include "shared/newton.h"
 #include "shared/sparsa_step.h"
 
@@ -13,9 +14,11 @@ constexpr double kNear = 1e-3;  // an error from which Newton's method gets the 
 constexpr double kFirstDoubt = 3e-7, kSecondDoubt = 1e-10;
 constexpr double kInteriorShift = 1e-12;  // with less, rounding shortens steps on a singular face
 
+constexpr double kReducedLeak = 1e-12;  // which leaves the caller's scales some room
+
 // It is the same in every thread, and waits in `Points::states` between launches.
 struct State {
-  int is_interior, steps_left, attempts;
+  int is_interior, steps_left, attempts, is_empty;
   Damping<double> damping;
   InteriorState<double> interior;
   Watch watch;
@@ -56,18 +59,27 @@ class Methods {
 
   // Its start, or a step. The point's multipliers follow the best iterate. Returns whether it goes
   // on.
-  __device__ bool advance_interior(State& state) const {
+  __device__ bool advance_interior(State& state, double tolerance) const {
     Arena arena = p_.rest;
+    double* const ray = arena.take(p_.m);
     BlockVariables variables(p_, arena);
     const Interior<double, Matrix, const BlockFactor, ReducedPoint, BlockVariables> method(
         p_.matrix, p_.factor, p_, variables, arena);
     InteriorState<double>& own = state.interior;
     if (!state.is_interior) {
       p_.matrix.each(p_.m, [&](int i) { method.multipliers()[i] = p_.multipliers[i]; });
-      state = {true, kInteriorSteps, state.attempts + 1, {}, method.start(p_.extent), {}};
+      state = {true, kInteriorSteps, state.attempts + 1, false, {}, method.start(p_.extent), {}};
       return own.pairs > 0;
     }
+    p_.matrix.each(p_.m, [&](int i) { ray[i] = method.multipliers()[i]; });
     method.take_step(own, larger(p_.problem.shift, kInteriorShift), 1);
+    // On an empty set the multipliers run off along a ray.
+    p_.matrix.each(p_.m, [&](int i) { ray[i] = method.multipliers()[i] - ray[i]; });
+    state.is_empty = shortfall_of(p_.matrix, p_, ray, p_.x, kReducedLeak) > tolerance;
+    if (state.is_empty) {
+      p_.matrix.each(p_.m, [&](int i) { p_.multipliers[i] = ray[i]; });
+      return false;
+    }
     const double doubt = state.attempts == 1 ? kFirstDoubt : kSecondDoubt;
     if (state.watch.note(own.doubt / p_.extent, own.products, own.length, doubt))
       p_.matrix.each(p_.m, [&](int i) { p_.multipliers[i] = method.active_multipliers()[i]; });
@@ -81,15 +93,19 @@ class Methods {
 }  // namespace
 
 // With `is_cold`, a large error says nothing against Newton's method, since nothing has been tried.
+// A point has `room` entries of shared memory, or none. They wait in the scratch between launches.
 GPUPROJ_LARGE_KERNEL iterate_factored(Factored problem, Points points, double tolerance,
-                                      int is_cold, int most_steps) {
+                                      int is_cold, int most_steps, int room) {
   int progress = points.progress[blockIdx.x], steps = 0;
   if (progress > kFactoring) return;
-  const ReducedPoint point(problem, points, blockIdx.x);
+  const ReducedPoint point(problem, points, blockIdx.x, room);
   const Methods methods(point);
   State* const stored = reinterpret_cast<State*>(of(points.states, blockIdx.x));
   bool is_first = progress != kFactoring;
   State state = is_first ? State{} : *stored;
+  __syncthreads();
+  if (!is_first) copied(of(points.scratch, blockIdx.x), room, shared_room());
+  __syncthreads();
   if (is_first) methods.start_newton(state, kOpeningSteps, 0.1);
   for (progress = kFactoring; progress == kFactoring && steps < most_steps; is_first = false) {
     double error = 0;
@@ -101,7 +117,11 @@ GPUPROJ_LARGE_KERNEL iterate_factored(Factored problem, Points points, double to
       ++steps, --state.steps_left;
     } else if (state.is_interior || state.attempts < kAttempts) {
       steps += state.is_interior;
-      if (methods.advance_interior(state)) continue;
+      if (methods.advance_interior(state, tolerance)) continue;
+      if (state.is_empty) {
+        progress = kEmpty;
+        break;
+      }
       const bool is_near = state.watch.has_kept || state.interior.pairs == 0;
       methods.start_newton(state, is_near ? kPolishSteps : 0, 0);
     } else {
@@ -109,9 +129,11 @@ GPUPROJ_LARGE_KERNEL iterate_factored(Factored problem, Points points, double to
     }
   }
   __syncthreads();
+  if (room) copied(point.x, point.n, of(points.x, blockIdx.x));
+  if (room) copied(point.multipliers, point.m, of(points.multipliers, blockIdx.x));
+  if (progress == kFactoring) copied(shared_room(), room, of(points.scratch, blockIdx.x));
   if (threadIdx.x != 0) return;
   *stored = state;
   points.progress[blockIdx.x] = progress;
-  report_of(points.reports, blockIdx.x)[kSteps] += steps;
-  report_of(points.reports, blockIdx.x)[kFactorizations] += steps;
+  report_of(points.reports, blockIdx.x).steps += steps;
 }

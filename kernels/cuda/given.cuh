@@ -1,7 +1,7 @@
 // A point as the caller gave it: its check, its size, and the way of its answer to the results.
 #pragma once
 
-#include "cuda/points.cuh"
+#include "cuda/room.cuh"
 
 namespace gpuproj {
 
@@ -27,20 +27,24 @@ GPUPROJ_INLINE double norm_of_row(const Pattern& pattern, Entries entries, int i
 
 struct GivenPoint {
   __device__ GivenPoint(const Model& polyhedron, const Given& given, int index)
+      : GivenPoint(polyhedron, given, index, index) {}
+
+  // `row` is its place in tables that are staged.
+  __device__ GivenPoint(const Model& polyhedron, const Given& given, int index, int row)
       : model(polyhedron),
         point(index),
         m(model.pattern.m),
         n(model.pattern.n),
-        y(given.y, point),
-        entries(given.entries, point),
-        start(given.start, point),
-        weights(given.metric.data ? given.metric : given.weights, point),
+        y(given.y, row),
+        entries(given.entries, row),
+        start(given.start, row),
+        weights(given.metric.data ? given.metric : given.weights, row),
         has_metric(given.metric.data),
-        penalty(given.penalty, point),
-        row_lower(given.row_lower, point),
-        row_upper(given.row_upper, point),
-        lower(given.lower, point),
-        upper(given.upper, point) {}
+        penalty(given.penalty, row),
+        row_lower(given.row_lower, row),
+        row_upper(given.row_upper, row),
+        lower(given.lower, row),
+        upper(given.upper, row) {}
 
   __device__ double inverse_weight(int j) const {
     if (weights.data) return 1 / weights[has_metric ? j * (n + 1) : j];
@@ -104,42 +108,46 @@ struct GivenPoint {
   }
 
   // In float32, where the nearest value breaks a bound, the next one inward, if that fits.
+  __device__ double rounded(int j, double x, bool is_single) const {
+    if (!is_single) return x;
+    const float nearest = static_cast<float>(x), far = static_cast<float>(infinity());
+    const float inward = nextafterf(nearest, nearest < lower[j] ? far : -far);
+    return !fits(j, nearest) && fits(j, inward) ? inward : nearest;
+  }
+
+  __device__ bool fits(int j, double x) const { return lower[j] <= x && x <= upper[j]; }
+
   __device__ void write_x(const Results& results, int j, double x) const {
-    if (results.x.is_single) {
-      const float nearest = static_cast<float>(x), far = static_cast<float>(infinity());
-      const float inward = nextafterf(nearest, nearest < lower[j] ? far : -far);
-      const auto fits = [&](double value) { return lower[j] <= value && value <= upper[j]; };
-      x = !fits(nearest) && fits(inward) ? inward : nearest;
-    }
-    write(results.x, static_cast<long long>(point) * n + j, x);
+    write(results.x, static_cast<long long>(point) * n + j, rounded(j, x, results.x.is_single));
   }
 
   __device__ double* multipliers_in(const Results& results) const {
     return results.multipliers + static_cast<long long>(point) * m;
   }
 
-  // For one thread of the team.
-  __device__ void write_error(const Results& results, double error) const {
+  __device__ void write_row(const Results& results, int i, double multiplier) const {
+    multipliers_in(results)[i] = multiplier;
+    if (results.rays) results.rays[static_cast<long long>(point) * m + i] = 0;
+  }
+
+  __device__ void write_ray(const Results& results, int i, double part) const {
+    multipliers_in(results)[i] = results.rays ? not_a_number() : part;
+    if (results.rays) results.rays[static_cast<long long>(point) * m + i] = part;
+  }
+
+  // For one thread of the team. The `report` has the steps, and a shortfall if the set is empty.
+  __device__ void write_outcome(const Results& results, double error, Report report) const {
+    if (report.status == kUnfinished && error <= results.tol) report.status = kSolved;
+    if (report.status != kInfeasible) report.distance = static_cast<float>(error);
     results.errors[point] = error;
-    int* const report = report_of(results.reports, point);
-    report[kStatus] = error <= results.tol ? kSolved : kUnfinished;
-    report[kIsNear] = error < 1e-5;  // where its multipliers beat a neighbour's, as a start
+    report_of(results.reports, point) = report;
   }
 
   template <class Team>
   __device__ void write_invalid(const Results& results) const {
     for (int j = Team::first(); j < n; j += Team::stride()) write_x(results, j, not_a_number());
-    for (int i = Team::first(); i < m; i += Team::stride())
-      multipliers_in(results)[i] = not_a_number();
-    if (Team::first() != 0) return;
-    write_error(results, infinity());
-    report_of(results.reports, point)[kStatus] = kInvalidInput;
-  }
-
-  __device__ void write_steps(int* reports, int steps) const {
-    int* const report = report_of(reports, point);
-    report[kSparsaSteps] = report[kFactorizations] = 0;
-    report[kSteps] = steps;
+    for (int i = Team::first(); i < m; i += Team::stride()) write_row(results, i, not_a_number());
+    if (Team::first() == 0) write_outcome(results, infinity(), {kInvalidInput, 0, 0, 0});
   }
 
   const Model& model;
@@ -150,5 +158,20 @@ struct GivenPoint {
   Bound penalty, row_lower, row_upper, lower, upper;
   double size = 0;  // the certificate needs `largest_y` here
 };
+
+// For a block that takes one point. It lives in shared memory, which spares some 30 registers.
+GPUPROJ_INLINE GivenPoint& block_point(const Model& model, const Given& all, Arena& room,
+                                       bool has_room) {
+  __shared__ Model kept;
+  __shared__ double place[sizeof(GivenPoint) / sizeof(double)];
+  const Given& tables = staged(all, model.pattern, {all.count, 1}, room, has_room);
+  if (threadIdx.x == 0) {
+    kept = model;
+    const GivenPoint point(kept, tables, blockIdx.x, has_room ? 0 : blockIdx.x);
+    memcpy(place, &point, sizeof(point));
+  }
+  __syncthreads();
+  return *reinterpret_cast<GivenPoint*>(place);
+}
 
 }  // namespace gpuproj

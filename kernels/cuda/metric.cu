@@ -29,5 +29,5 @@ GPUPROJ_KERNEL certify_in_metric(Model model, Given all, Metric metric, Vectors 
   Certificate<double, BlockMatrix<Vector>, GivenPoint> certificate(
       A, given, x, given.multipliers_in(results), arena);
   const double error = certificate.in_metric(origins, terms).error().whole();
-  if (threadIdx.x == 0) given.write_error(results, error);
+  if (threadIdx.x == 0) given.write_outcome(results, error, {kUnfinished, 0, 0, 0});
 }

@@ -8,10 +8,13 @@
 namespace gpuproj {
 
 // SpaRSA takes a point from new to left, and the methods that factor take it on from there.
-enum Progress : int { kNew, kLive, kLeft, kFactoring, kGivenUp, kDone, kInvalid };
-// These mirror gpuproj/_cuda/model.py, and gpuproj.Status.
-enum Report : int { kStatus, kSparsaSteps, kSteps, kFactorizations, kIsNear, kReportWidth };
-enum Status : int { kSolved = 0, kInvalidInput = 2, kUnfinished = 5 };
+enum Progress : int { kNew, kLive, kLeft, kFactoring, kGivenUp, kDone, kEmpty, kInvalid };
+// These mirror gpuproj.Status, and gpuproj/_cuda/model.py.
+enum Status : int { kSolved = 0, kInfeasible = 1, kInvalidInput = 2, kUnfinished = 4 };
+struct alignas(16) Report {
+  int status, sparsa_steps, steps;
+  float distance;  // the error, or for an empty set its shortfall
+};
 // In `Points::sizes`: that of y without its masks, and the same or that of x if it is larger.
 enum Size : int { kOfY, kOfBoth };
 
@@ -28,8 +31,8 @@ GPUPROJ_INLINE double penalty_of(const Points& points, int point, int i) {
   return points.penalty.data ? of(points.penalty, point)[i] : infinity();
 }
 
-GPUPROJ_INLINE int* report_of(int* reports, int point) {
-  return reports + static_cast<long long>(point) * kReportWidth;
+GPUPROJ_INLINE Report& report_of(int* reports, int point) {
+  return reinterpret_cast<Report*>(reports)[point];
 }
 
 GPUPROJ_INLINE void write(const Output& output, long long place, double value) {

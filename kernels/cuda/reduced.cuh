@@ -3,11 +3,13 @@
 
 #include "cuda/factor.cuh"
 #include "cuda/matrix.cuh"
+#include "cuda/room.cuh"
 
 namespace gpuproj {
 
 struct ReducedPoint {
-  __device__ ReducedPoint(const Factored& shared, const Points& points, int point)
+  // With `has_room`, what the threads gather from is in shared memory, and is copied there.
+  __device__ ReducedPoint(const Factored& shared, const Points& points, int point, bool has_room)
       : problem(shared),
         m(points.m),
         n(points.n),
@@ -19,10 +21,11 @@ struct ReducedPoint {
         penalty(of(points.penalty, point)),
         size(of(points.sizes, point)[kOfY]),
         extent(of(points.sizes, point)[kOfBoth]),
-        x(of(points.x, point)),
-        multipliers(of(points.multipliers, point)),
-        rest{of(points.scratch, point)},
-        matrix(shared.pattern, of(points.entries, point), rest),
+        rest(room_of(points.scratch, point, has_room)),
+        x(has_room ? rest.take(n) : of(points.x, point)),
+        multipliers(has_room ? copied(of(points.multipliers, point), m, rest.take(m))
+                             : of(points.multipliers, point)),
+        matrix(shared.pattern, entries_in(points, point, has_room), rest),
         factor(matrix, shared.schedule, rest) {}
 
   __device__ double inverse_weight(int) const { return 1; }
@@ -34,10 +37,17 @@ struct ReducedPoint {
   const int m, n;
   const double *y, *row_lower, *row_upper, *lower, *upper, *penalty;
   const double size, extent;
-  double *x, *multipliers;
   Arena rest;  // which one method at a time has to itself
+  double *x, *multipliers;
   const BlockMatrix<const double*> matrix;
   const BlockFactor factor;
+
+ private:
+  __device__ const double* entries_in(const Points& points, int point, bool has_room) {
+    const double* const entries = of(points.entries, point);
+    const int count = problem.pattern.entries;
+    return has_room && points.entries.stride ? copied(entries, count, rest.take(count)) : entries;
+  }
 };
 
 }  // namespace gpuproj

@@ -1,22 +1,19 @@
-// SpaRSA for small polyhedra: a block for each point, and the whole loop out of shared memory.
+// SpaRSA with a block for each point, and the whole loop in one launch.
+#include "cuda/room.cuh"
 #include "cuda/sparsa_passes.cuh"
-
-#ifndef GPUPROJ_DYNAMIC_SHARED
-#define GPUPROJ_DYNAMIC_SHARED(Value, name) extern __shared__ Value name[]
-#endif
 
 using namespace gpuproj;
 
 // After `most_steps`, a point waits for the next launch.
-GPUPROJ_KERNEL iterate_resident(Sparsa sparsa, Points points, int is_new_phase, int most_steps) {
-  GPUPROJ_DYNAMIC_SHARED(Real, memory);
+GPUPROJ_INLINE void iterate(const Sparsa& sparsa, const Points& points, bool is_new_phase,
+                            int most_steps, double* memory) {
   __shared__ SparsaState state;
   __shared__ Verdict verdict;
   const int point = blockIdx.x, first = threadIdx.x, stride = blockDim.x, m = points.m;
   if (points.progress[point] == kInvalid || !(is_new_phase || points.progress[point] == kLive))
     return;
 
-  const Workspace<1> space(points, memory);
+  const Workspace<1> space(points, reinterpret_cast<Real*>(memory));
   const SparsaRules rules = rules_for(sparsa);
   const auto load = [&](const Vectors& from, int count, Real* to) {
     for (int k = first; k < count && from.stride; k += stride)
@@ -65,5 +62,14 @@ GPUPROJ_KERNEL iterate_resident(Sparsa sparsa, Points points, int is_new_phase, 
   if (first != 0) return;
   state_of(points, point) = state;
   points.progress[point] = goes_on(verdict) ? kLive : kLeft;
-  report_of(points.reports, point)[kSparsaSteps] += steps;
+  report_of(points.reports, point).sparsa_steps += steps;
+}
+
+GPUPROJ_KERNEL iterate_resident(Sparsa sparsa, Points points, int is_new_phase, int most_steps) {
+  iterate(sparsa, points, is_new_phase, most_steps, shared_room());
+}
+
+// For points too large for shared memory, in a call whose launches are fixed in advance.
+GPUPROJ_KERNEL iterate_in_scratch(Sparsa sparsa, Points points, int is_new_phase, int most_steps) {
+  iterate(sparsa, points, is_new_phase, most_steps, of(points.scratch, blockIdx.x));
 }

@@ -1,17 +1,34 @@
-// A few variables, with a thread for each point. It leaves candidates for `certify`.
-#include "cuda/given.cuh"
-#include "shared/dense_metric.h"
+// A few variables, in one launch from the caller's arrays to certified results. A block is one
+// warp, and takes one point.
+#include "cuda/verdict.cuh"
 #include "shared/small_active_set.h"
 
 using namespace gpuproj;
 
 namespace {
 
-// The points of a warp interleave their vectors, so that its accesses are coalesced.
-using Memory = Strided<double, kWarp>;
+using Block = BlockMatrix<Vector>;
+
+struct Warp : WholeBlock {
+  __device__ static constexpr int stride() { return kWarp; }
+  __device__ static void sync() { __syncthreads(); }
+
+  template <class... Values>
+  __device__ static void follow_best(double& score, Values&... values) {
+    double best = score;
+    int lane = first();
+    for (int reach = kWarp / 2; reach > 0; reach /= 2) {
+      const double other = __shfl_down_sync(kWholeWarp, best, reach);
+      const int owner = __shfl_down_sync(kWholeWarp, lane, reach);
+      if (other > best) best = other, lane = owner;
+    }
+    lane = __shfl_sync(kWholeWarp, lane, 0);
+    ((values = __shfl_sync(kWholeWarp, values, lane)), ...);
+  }
+};
 
 struct SmallPoint : GivenPoint {
-  __device__ double activity(int i, Memory x) const {
+  __device__ double activity(int i, const double* x) const {
     const Pattern& pattern = model.pattern;
     double sum = 0;
     for (int p = pattern.row_starts[i]; p < pattern.row_starts[i + 1]; ++p)
@@ -19,62 +36,72 @@ struct SmallPoint : GivenPoint {
     return sum;
   }
 
-  __device__ void load_normal(double index, Memory normal) const {
+  __device__ void load_normal(double index, double* normal) const {
     const Pattern& pattern = model.pattern;
     const int i = static_cast<int>(index);
-    for (int j = 0; j < n; ++j) normal[j] = i == m + j;
+    Block::each(n, [&](int j) { normal[j] = i == m + j; });
     if (i < 0 || i >= m) return;
-    for (int p = pattern.row_starts[i]; p < pattern.row_starts[i + 1]; ++p)
+    Block::each(pattern.row_starts[i + 1] - pattern.row_starts[i], [&](int k) {
+      const int p = pattern.row_starts[i] + k;
       normal[pattern.entry_columns[p]] = entries[p];
+    });
   }
 
   __device__ double inverse_norm(int i) const { return inverse_norms[i]; }
   __device__ double weight(int j) const { return 1 / inverse_weight(j); }
 
   static constexpr bool has_bounds = true;
-  Memory inverse_norms, metric;
+  double *inverse_norms, *metric;
 };
+
+// Returns its steps. After a failure the multipliers are zero, and the ray is worth a try.
+__device__ int solve(const SmallPoint& given, bool may_solve, double* x, double* multipliers,
+                     double* memory) {
+  double *const ray = given.inverse_norms, extent = 0;
+  Block::each(given.m, [&](int i) {
+    given.inverse_norms[i] = 1 / norm_of_row(given.model.pattern, given.entries, i);
+    extent =
+        larger(extent, larger(given.row_lower[i], -given.row_upper[i]) * given.inverse_norms[i]);
+  });
+  const double size = given.size_without_masks<Warp>(extent);
+  SmallActiveSet<double, SmallPoint, Warp> method(given, memory);
+  Block::each(given.n,
+              [&](int j) { method.x[j] = given.has_metric ? given.y[j] : given.tamed_y(j, size); });
+  const int steps = may_solve ? static_cast<int>(method.solve(1e-14 * size)) : -1;
+  Block::each(given.n, [&](int j) {
+    x[j] = clip(is_finite(method.x[j]) ? method.x[j] : given.y[j], given.lower[j], given.upper[j]);
+  });
+  Block::each(given.m, [&](int i) {
+    multipliers[i] = 0;
+    ray[i] = i == method.failed_index() ? method.failed_part() : 0;
+  });
+  Block::each(method.slots(), [&](int k) {
+    const int index = static_cast<int>(method.index(k));
+    if (index >= given.m) x[index - given.m] = method.bound(k);
+    if (index < 0 || index >= given.m) return;
+    if (steps < 0) ray[index] += method.ray_part(k);
+    if (steps >= 0) multipliers[index] = method.multiplier(k);
+  });
+  return larger(steps, 0);
+}
 
 }  // namespace
 
-// A point's memory has m + small_active_set_entries(n) entries, and n * n more for a metric.
-GPUPROJ_KERNEL solve_small(Model model, Given all, Points points, Results results, int may_solve) {
-  const int point = blockIdx.x * blockDim.x + threadIdx.x, lane = threadIdx.x % kWarp;
-  if (point >= all.count) return;
-  const Memory memory{of(points.scratch, point - lane) + lane};
-  const SmallPoint given{{model, all, point},
-                         memory,
-                         memory + (model.pattern.m + small_active_set_entries(model.pattern.n))};
-  bool is_valid = given.is_valid<OneThread>();
+// Its room has 2 m + n entries, and then those of the method, with n * n more for a metric, or
+// those of `conclude`.
+GPUPROJ_WARP_KERNEL solve_small(Model model, Given all, Vectors scratch, Results results,
+                                int may_solve, int has_room) {
+  const int m = model.pattern.m, n = model.pattern.n;
+  Arena room = room_of(scratch, blockIdx.x, has_room);
+  GivenPoint& given = block_point(model, all, room, has_room);
+  double *const x = room.take(n), *const multipliers = room.take(m), *const ray = room.take(m);
+  double* const metric = room.next + small_active_set_entries(n);
+  bool is_valid = given.is_valid<Warp>();
   if (given.has_metric) {
-    invert_factor<double, Alone>(given.n, given.weights, given.metric, true);
-    is_valid &= given.metric[given.n * given.n - 1] > 0;
+    invert_factor<double, Block>(n, given.weights, metric, true);
+    is_valid &= metric[n * n - 1] > 0;
   }
-  points.progress[point] = is_valid ? kDone : kInvalid;
-  given.write_steps(results.reports, 0);
-  if (!is_valid) return;
-
-  double *const x = of(points.candidates, point), *const multipliers =
-                                                      given.multipliers_in(results);
-  double extent = 0;
-  for (int i = 0; i < given.m; ++i) {
-    given.inverse_norms[i] = 1 / norm_of_row(model.pattern, given.entries, i);
-    extent =
-        larger(extent, larger(given.row_lower[i], -given.row_upper[i]) * given.inverse_norms[i]);
-    multipliers[i] = 0;
-  }
-  const double size = given.size_without_masks<OneThread>(extent);
-  SmallActiveSet<double, SmallPoint, Memory> method(given, memory + given.m);
-  for (int j = 0; j < given.n; ++j)
-    method.x[j] = given.has_metric ? given.y[j] : given.tamed_y(j, size);
-  const double steps = may_solve ? method.solve(1e-14 * size) : -1;
-  for (int j = 0; j < given.n; ++j)
-    x[j] = clip(steps < 0 ? given.y[j] : method.x[j], given.lower[j], given.upper[j]);
-  if (steps < 0) return;
-  for (int k = 0; k < method.slots(); ++k) {
-    const int index = static_cast<int>(method.index(k));
-    if (index >= given.m) x[index - given.m] = method.bound(k);
-    if (index >= 0 && index < given.m) multipliers[index] = method.multiplier(k);
-  }
-  given.write_steps(results.reports, static_cast<int>(steps));
+  if (!is_valid) return given.write_invalid<Warp>(results);
+  const int steps = solve({given, ray, metric}, may_solve, x, multipliers, room.next);
+  conclude(given, x, multipliers, ray, room, results, {0, 0, steps, 0});
 }

@@ -175,7 +175,7 @@ GPUPROJ_KERNEL step_judge(Sparsa sparsa, Points points, Tiles tiles) {
   totals.reduce_over_warps();
   if (slot.warp != 0 || !slot.is_live()) return;
   slot.verdict = judge_totals(state_of(points, slot.point), totals, rules_for(sparsa));
-  ++report_of(points.reports, slot.point)[kSparsaSteps];
+  ++report_of(points.reports, slot.point).sparsa_steps;
   if (!slot.is_live()) points.progress[slot.point] = kLeft;
 }
 

@@ -43,8 +43,9 @@ struct Kink {
 // Newton's method in a bracket. The activity rises with the multiplier.
 template <class Row>
 GPUPROJ_INLINE bool find_multiplier(const Row& row, double least, double most, double& multiplier,
-                                    RowSums& sums, int& steps) {
-  constexpr double kEpsilon = 2.220446049250313e-16, kLargest = 1.7976931348623157e308;
+                                    RowSums& sums, int& steps,
+                                    double epsilon = 2.220446049250313e-16) {
+  constexpr double kLargest = 1.7976931348623157e308;
   double below = least == most || most <= kLargest ? -infinity() : 0;
   double above = least == most || least >= -kLargest ? infinity() : 0;
   bool has_tried_zero = least == most;
@@ -53,14 +54,14 @@ GPUPROJ_INLINE bool find_multiplier(const Row& row, double least, double most, d
     sums = row.sums_at(multiplier);
     has_tried_zero |= multiplier == 0;
     const double gap = row_target(multiplier, sums.activity, least, most) - sums.activity;
-    if (magnitude(gap) <= 8 * kEpsilon * sums.terms) return true;
+    if (magnitude(gap) <= 8 * epsilon * sums.terms) return true;
     (gap > 0 ? below : above) = multiplier;
     const double side = gap > 0 ? 1 : -1;
     const Kink kink = sums.slope > 0 ? Kink{0, sums.slope} : row.next_kink(multiplier, side);
     double next = multiplier + side * kink.distance + (kink.slope > 0 ? gap / kink.slope : 0);
     if (!has_tried_zero && next * multiplier <= 0) {
       next = 0;
-    } else if (magnitude(next - multiplier) <= 2 * kEpsilon * magnitude(multiplier)) {
+    } else if (magnitude(next - multiplier) <= 2 * epsilon * magnitude(multiplier)) {
       return true;
     } else if (!(below < next && next < above)) {
       next = 0.5 * below + 0.5 * above;

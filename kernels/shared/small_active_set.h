@@ -1,5 +1,5 @@
 // Goldfarb and Idnani's dual active set method for a few variables, free of branches on one point's
-// data. So Real may be a pack with a point in each lane, or the scalar of one CUDA thread.
+// data. So Real may be a pack with a point in each lane, or a scalar that a warp shares.
 //
 // A slot holds an active constraint's unit normal, and its dual vector: the move of x that changes
 // that constraint alone. Adding and dropping are both one update of rank 1 to those.
@@ -21,15 +21,28 @@ GPUPROJ_INLINE Real dot_product(Left a, Right b, int count) {
   return j < count ? even + odd + a[j] * b[j] : even + odd;
 }
 
+// A `Team` shares one point's work. Each member takes every `stride()`-th item from its `first()`,
+// and sees what the others have written after `sync()`. This is one alone.
+struct Solo {
+  GPUPROJ_MEMBER static constexpr int first() { return 0; }
+  GPUPROJ_MEMBER static constexpr int stride() { return 1; }
+  GPUPROJ_MEMBER static void sync() {}
+  // Gives all members the `values` of the first one with the largest score.
+  template <class... Values>
+  GPUPROJ_MEMBER static void follow_best(Values&...) {}
+};
+
 // `Point` has m, n, has_bounds, lower, upper, row_lower, row_upper, and
 //   activity(i, x)           row i times x
 //   inverse_norm(i)          of row i
 //   weight(j), inverse_weight(j)
 //   has_metric, metric       as `invert_factor` keeps it; the weights are then its diagonal
 //   load_normal(index, out)  row `index`, or for m + j the unit vector j; anything for -1
-// `Memory` is a pointer to `small_active_set_entries(n)` Reals, or acts like one.
-template <class Real, class Point, class Memory>
+// Its memory has `small_active_set_entries(n)` Reals.
+template <class Real, class Point, class Team = Solo>
 class SmallActiveSet {
+  using Memory = Real*;
+
  public:
   GPUPROJ_MEMBER SmallActiveSet(const Point& point, Memory memory)
       : x(memory),
@@ -71,6 +84,11 @@ class SmallActiveSet {
   GPUPROJ_MEMBER Real multiplier(int k) const { return forces_[k] * factors_[k]; }
   GPUPROJ_MEMBER Real bound(int k) const { return targets_[k] * factors_[k]; }
 
+  // After a failure, the constraint that could not be met and those of the slots make a ray.
+  GPUPROJ_MEMBER Real failed_index() const { return index_; }
+  GPUPROJ_MEMBER Real failed_part() const { return factor_; }
+  GPUPROJ_MEMBER Real ray_part(int k) const { return Real(0) - shares_[k] * factors_[k]; }
+
   const Memory x;
 
  private:
@@ -97,13 +115,15 @@ class SmallActiveSet {
   GPUPROJ_MEMBER void pick(const Real& allowed, Real& is_live) {
     const Real zero(0), one(1);
     Worst worst{zero, Real(-1), zero, zero, zero, one};
-    for (int i = 0; i < point_.m; ++i) {
+    for (int i = Team::first(); i < point_.m; i += Team::stride()) {
       consider(worst, i, point_.activity(i, x), point_.row_lower[i], point_.row_upper[i],
                point_.inverse_norm(i), allowed);
     }
-    for (int j = 0; j < n_ && point_.has_bounds; ++j) {
+    for (int j = Team::first(); j < n_ && point_.has_bounds; j += Team::stride()) {
       consider(worst, point_.m + j, x[j], point_.lower[j], point_.upper[j], one, allowed);
     }
+    Team::follow_best(worst.score, worst.index, worst.lower, worst.upper, worst.activity,
+                      worst.inverse_norm);
     const auto is_new = (is_live > zero) & (index_ < zero);
     const auto is_low = worst.activity < worst.lower;
     index_ = choose(is_new, worst.index, index_);
@@ -115,70 +135,82 @@ class SmallActiveSet {
     is_live = choose(index_ < zero, zero, is_live);
     if (!any(is_live > zero)) return;
     point_.load_normal(index_, normal_);
-    for (int j = 0; j < n_; ++j) normal_[j] = choose(is_live > zero, factor_ * normal_[j], zero);
+    own(n_, [&](int j) GPUPROJ_LAMBDA {
+      normal_[j] = choose(is_live > zero, factor_ * normal_[j], zero);
+    });
+    Team::sync();
   }
+
+  // A member always has the same entries of a vector, so it needs no `sync` to see those.
+  template <class Visit>
+  GPUPROJ_MEMBER static void own(int count, Visit visit) {
+    for (int k = Team::first(); k < count; k += Team::stride()) visit(k);
+  }
+
+  GPUPROJ_MEMBER static bool owns(int k) { return k % Team::stride() == Team::first(); }
 
   GPUPROJ_MEMBER Real dot(Memory a, Memory b) const { return dot_product<Real>(a, b, n_); }
 
   GPUPROJ_MEMBER void add_to(Memory sum, const Real& factor, Memory vector) const {
-    for (int j = 0; j < n_; ++j) sum[j] += factor * vector[j];
+    own(n_, [&](int j) GPUPROJ_LAMBDA { sum[j] += factor * vector[j]; });
   }
 
   // From a move to the force that it takes, in `weighed_`.
   GPUPROJ_MEMBER void weigh(Memory move) const {
-    for (int j = 0; j < n_; ++j) weighed_[j] = move[j] * point_.weight(j);
-    for (int i = 0; i < n_ && point_.has_metric; ++i) {
-      const Memory row = point_.metric + i * n_;
-      const Real own = move[i];
-      weighed_[i] += dot_product<Real>(row + (i + 1), move + (i + 1), n_ - i - 1);
-      for (int j = i + 1; j < n_; ++j) weighed_[j] += own * row[j];
-    }
+    Team::sync();
+    own(n_, [&](int i) GPUPROJ_LAMBDA {
+      weighed_[i] = move[i] * point_.weight(i);
+      if (!point_.has_metric) return;
+      weighed_[i] += dot_product<Real>(point_.metric + i * n_ + i + 1, move + i + 1, n_ - i - 1);
+      for (int j = 0; j < i; ++j) weighed_[i] += move[j] * point_.metric[j * n_ + i];
+    });
+    Team::sync();
   }
 
   // From a force to its move, in place. Returns the product of the two.
   GPUPROJ_MEMBER Real unweigh(Memory vector) const {
-    Real product(0);
-    if (!point_.has_metric) {
-      for (int j = 0; j < n_; ++j) {
-        const Real force = vector[j];
-        product += force * (vector[j] = force * point_.inverse_weight(j));
-      }
-      return product;
-    }
-    for (int i = 0; i < n_; ++i)
-      weighed_[i] = dot_product<Real>(point_.metric + i * n_, vector, i + 1);
-    for (int i = 0; i < n_; ++i) {
+    Team::sync();
+    own(n_, [&](int i) GPUPROJ_LAMBDA {
+      if (point_.has_metric) weighed_[i] = dot_product<Real>(point_.metric + i * n_, vector, i + 1);
+      if (!point_.has_metric) vector[i] = (weighed_[i] = vector[i]) * point_.inverse_weight(i);
+    });
+    Team::sync();
+    for (int i = 0; i < n_ && point_.has_metric; ++i) {
       const Memory row = point_.metric + i * n_;
-      const Real own = weighed_[i];
-      product += own * own;
-      for (int j = 0; j < i; ++j) vector[j] += own * row[j];
-      vector[i] = own * row[i];
+      const Real part = weighed_[i];
+      own(i, [&](int j) GPUPROJ_LAMBDA { vector[j] += part * row[j]; });
+      if (owns(i)) vector[i] = part * row[i];
     }
-    return product;
+    return dot(weighed_, point_.has_metric ? weighed_ : vector);
   }
 
   GPUPROJ_MEMBER void open_slot() {
     const int k = slots_++;
+    own(n_, [&](int j) GPUPROJ_LAMBDA { normals_[k * n_ + j] = duals_[k * n_ + j] = Real(0); });
+    if (!owns(k)) return;
     indices_[k] = Real(-1);
     forces_[k] = shares_[k] = targets_[k] = factors_[k] = is_inequality_[k] = Real(0);
-    for (int j = 0; j < n_; ++j) normals_[k * n_ + j] = duals_[k * n_ + j] = Real(0);
+  }
+
+  // Takes from `move_` its part along the active normals, and leaves their `shares`.
+  GPUPROJ_MEMBER void remove_active(Memory shares) const {
+    Team::sync();
+    own(slots_, [&](int k) GPUPROJ_LAMBDA { shares[k] = dot(duals_ + k * n_, move_); });
+    Team::sync();
+    for (int k = 0; k < slots_; ++k) add_to(move_, Real(0) - shares[k], normals_ + k * n_);
+    Team::sync();
   }
 
   // The new normal is the active ones times `shares_`, plus `move_`. Where little of it is left, a
   // second pass takes out the first one's rounding.
   GPUPROJ_MEMBER void split_normal(const Real& vacancy) {
-    for (int j = 0; j < n_; ++j) move_[j] = normal_[j];
-    for (int k = 0; k < slots_; ++k) {
-      shares_[k] = dot(duals_ + k * n_, normal_);
-      add_to(move_, Real(0) - shares_[k], normals_ + k * n_);
-    }
+    own(n_, [&](int j) GPUPROJ_LAMBDA { move_[j] = normal_[j]; });
+    remove_active(shares_);
     if (!any((dot(move_, move_) < Real(1e-4) * dot(normal_, normal_)) & (vacancy >= Real(0))))
       return;
-    for (int k = 0; k < slots_; ++k) {
-      const Real rest = dot(duals_ + k * n_, move_);
-      shares_[k] += rest;
-      add_to(move_, Real(0) - rest, normals_ + k * n_);
-    }
+    remove_active(weighed_);
+    own(slots_, [&](int k) GPUPROJ_LAMBDA { shares_[k] += weighed_[k]; });
+    Team::sync();
   }
 
   // Raises the new constraint's force until it holds, or another's reaches zero. Returns 1 for the
@@ -208,10 +240,11 @@ class SmallActiveSet {
     const auto adds = is_independent & (full <= partial);
     const auto drops = (is_live > zero) & (blocker >= zero) & (partial < full);
     const Real step = choose(adds, full, choose(drops, partial, zero));
+    Team::sync();
     add_to(x, choose(is_independent, step, zero), move_);
     force_ += step;
     if (any(adds & (vacancy == Real(slots_)))) open_slot();
-    for (int k = 0; k < slots_; ++k) forces_[k] = forces_[k] - step * shares_[k];
+    own(slots_, [&](int k) GPUPROJ_LAMBDA { forces_[k] = forces_[k] - step * shares_[k]; });
     update(choose(adds, vacancy, none), choose(drops, blocker, none), choose(adds, inverse, zero));
     index_ = choose(adds, none, index_);
     return choose(adds | drops, zero, is_live);
@@ -225,23 +258,26 @@ class SmallActiveSet {
       for (int k = 0; k < slots_; ++k) {
         const auto is_it = dropped == Real(k);
         if (!any(is_it)) continue;
-        for (int j = 0; j < n_; ++j)
-          move_[j] = choose(is_it, Real(duals_[k * n_ + j]), Real(move_[j]));
+        own(n_,
+            [&](int j) GPUPROJ_LAMBDA { move_[j] = choose(is_it, duals_[k * n_ + j], move_[j]); });
       }
       weigh(move_);
       inverse = choose(drops, one / dot(weighed_, move_), inverse);
+      own(slots_, [&](int k) GPUPROJ_LAMBDA {
+        shares_[k] = choose(drops, dot(duals_ + k * n_, weighed_), shares_[k]);
+      });
     }
+    Team::sync();
     for (int k = 0; k < slots_; ++k) {
       const Memory dual = duals_ + k * n_;
       const auto is_added = added == Real(k), is_dropped = dropped == Real(k);
-      Real share = choose(is_added, zero - one, Real(shares_[k]));
-      if (any(drops)) share = choose(drops, dot(dual, weighed_), share);
-      add_to(dual, zero - share * inverse, move_);
+      add_to(dual, choose(is_added, one, zero - shares_[k]) * inverse, move_);
       if (!any(is_added | is_dropped)) continue;
-      for (int j = 0; j < n_; ++j) {
-        normals_[k * n_ + j] = choose(is_added, Real(normal_[j]), Real(normals_[k * n_ + j]));
-        dual[j] = choose(is_dropped, zero, Real(dual[j]));
-      }
+      own(n_, [&](int j) GPUPROJ_LAMBDA {
+        normals_[k * n_ + j] = choose(is_added, normal_[j], normals_[k * n_ + j]);
+        dual[j] = choose(is_dropped, zero, dual[j]);
+      });
+      if (!owns(k)) continue;
       const auto set = [&](Memory field, const Real& value, const Real& blank) GPUPROJ_LAMBDA {
         field[k] = choose(is_added, value, choose(is_dropped, blank, Real(field[k])));
       };
@@ -251,19 +287,23 @@ class SmallActiveSet {
       set(factors_, factor_, zero);
       set(is_inequality_, may_leave_, zero);
     }
+    Team::sync();
   }
 
   // One round of refinement takes out what the updates have lost.
   GPUPROJ_MEMBER void polish() {
-    for (int j = 0; j < n_; ++j) move_[j] = Real(0);
-    for (int k = 0; k < slots_; ++k)
-      add_to(move_, targets_[k] - dot(normals_ + k * n_, x), duals_ + k * n_);
-    for (int j = 0; j < n_; ++j) x[j] += move_[j];
+    const Memory gaps = normal_;
+    own(slots_, [&](int k) GPUPROJ_LAMBDA { gaps[k] = targets_[k] - dot(normals_ + k * n_, x); });
+    own(n_, [&](int j) GPUPROJ_LAMBDA { move_[j] = Real(0); });
+    Team::sync();
+    for (int k = 0; k < slots_; ++k) add_to(move_, gaps[k], duals_ + k * n_);
+    add_to(x, Real(1), move_);
     weigh(move_);
-    for (int k = 0; k < slots_; ++k) {
+    own(slots_, [&](int k) GPUPROJ_LAMBDA {
       const Real force = forces_[k] + dot(duals_ + k * n_, weighed_);
       forces_[k] = choose(is_inequality_[k] > Real(0), larger(force, Real(0)), force);
-    }
+    });
+    Team::sync();
   }
 
   const Point& point_;

@@ -21,6 +21,7 @@
 
 #define __global__
 #define __device__
+#define __noinline__
 #define __shared__ static
 #define __launch_bounds__(threads, blocks)
 #define GPUPROJ_DYNAMIC_SHARED(Value, name) \
@@ -46,7 +47,7 @@ struct Context {
 
 struct Fibre : Context {
   Waiting waiting = kDone;
-  int line = 0, shuffles = 0;
+  int line = 0, shuffles = 0, waits = 0;
   double offered[2];
 };
 
@@ -89,6 +90,7 @@ static void wait(Waiting reason, int line) {
   Fibre& self = fibres[threadIdx.x];
   self.waiting = reason;
   self.line = line;
+  ++self.waits;
   transfer(self, scheduler);
 }
 
@@ -104,7 +106,7 @@ static void start(Fibre& fibre) {
     makecontext(&fibre.machine, run_fibre, 0);
   }
   fibre.waiting = kRunning;
-  fibre.shuffles = 0;
+  fibre.shuffles = fibre.waits = 0;
 }
 
 static bool agree(unsigned first, unsigned end) {
@@ -136,14 +138,13 @@ static bool run_block(bool reversed) {
 }
 
 template <class Value>
-Value shuffle_down(unsigned mask, Value value, unsigned reach, int line) {
+Value shuffle(unsigned mask, Value value, unsigned lane, int line) {
   has_wrong_mask |= mask != 0xffffffffu;  // `run_block` requires that all lanes come here
   // Two places, since a lane may offer its next value before the others have read this one.
   const int turn = fibres[threadIdx.x].shuffles++ % 2;
   fibres[threadIdx.x].offered[turn] = value;
   wait(kAtShuffle, line);
-  const bool in_warp = threadIdx.x % 32 + reach < 32;
-  return in_warp ? static_cast<Value>(fibres[threadIdx.x + reach].offered[turn]) : value;
+  return lane < 32 ? static_cast<Value>(fibres[threadIdx.x / 32 * 32 + lane].offered[turn]) : value;
 }
 
 // NumPy's name for a parameter's type, with a star for a pointer.
@@ -194,9 +195,11 @@ bool launch(void (*kernel)(Parameters...), const int* shape, void* const* argume
 }  // namespace emulator
 
 #define __syncthreads() emulator::wait(emulator::kAtBarrier, __LINE__)
-#define __shfl_down_sync(mask, value, reach) emulator::shuffle_down(mask, value, reach, __LINE__)
+#define __shfl_sync(mask, value, lane) emulator::shuffle(mask, value, lane, __LINE__)
+#define __shfl_down_sync(mask, value, reach) __shfl_sync(mask, value, threadIdx.x % 32 + (reach))
 
 inline void atomicMax(long long* place, long long value) { *place = std::max(*place, value); }
+inline void atomicMax(int* place, int value) { *place = std::max(*place, value); }
 inline void atomicMin(long long* place, long long value) { *place = std::min(*place, value); }
 inline long long __double_as_longlong(double value) { return __builtin_bit_cast(long long, value); }
 

@@ -11,14 +11,17 @@ from pathlib import Path
 
 import numpy as np
 
+from gpuproj._cuda.structs import pointer_places
+
 HEADER = Path(__file__).with_suffix(".h")
 FOLDER = HEADER.parents[2] / "build" / "emulated"
+KERNEL = r'^(?:GPUPROJ_\w*KERNEL|extern "C" __global__ void)'
 IS_SANITIZED = "libasan" in os.environ.get("LD_PRELOAD", "")
 
 
 @functools.cache
 def build(code, options):
-    kernels = re.findall(r'^(?:GPUPROJ_\w*KERNEL|extern "C" __global__ void) (\w+)\(', code, re.M)
+    kernels = re.findall(rf"{KERNEL} (\w+)\(", code, re.M)
     text = HEADER.read_text().replace("#pragma once", "") + code
     text += "".join(f"EXPORT_KERNEL({kernel})\n" for kernel in kernels)
     flags = [
@@ -51,10 +54,13 @@ def build(code, options):
 
 class Kernel:
     def __init__(self, code, options, name):
-        library, self.name = build(code, options), name
+        self.library = library = build(code, options)
+        self.name = name
         describe = getattr(library, f"signature_of_{name}")
         describe.restype = ctypes.c_char_p
         self.parameters = describe().decode().split()
+        declared = re.search(rf"{KERNEL} {name}\((.*?)\)", code, re.M | re.S)[1]
+        self._types = [each.split()[0] for each in declared.split(",")]
         self._launch = getattr(library, f"launch_{name}")
         self._launch.restype = ctypes.c_bool
         self._launch.argtypes = [ctypes.c_void_p] * 2
@@ -75,6 +81,13 @@ class Kernel:
 
         return run
 
+    def pointers_in(self, values):
+        """Those within the structs, of the bytes of a launch's arguments."""
+        for kind, value in zip(self._types, values, strict=True):
+            for offset in pointer_places(kind):
+                if address := int.from_bytes(bytes(value)[offset : offset + 8], "little"):
+                    yield address
+
     def run(self, grid, threads, shared_mem, parameters, is_reversed=False):
         """`parameters` is the address of a pointer to each, as CUDA takes them."""
         shape = np.array([*(*grid, 1)[:2], threads, shared_mem, is_reversed], np.int32)
@@ -88,14 +101,6 @@ class Kernel:
 def describe(argument):
     if not isinstance(argument, np.ndarray | np.generic):
         return f"Python's {type(argument).__name__}"
-    is_pointer = isinstance(argument, np.ndarray) and not argument.dtype.names
+    is_pointer = isinstance(argument, np.ndarray) and argument.dtype.kind != "V"
     assert not is_pointer or argument.flags.c_contiguous, "a pointer ignores strides"
     return "*" * is_pointer + argument.dtype.str[1:]
-
-
-def pointers_in(struct):
-    for name in struct.dtype.names:
-        if struct[name].dtype.names:
-            yield from pointers_in(struct[name])
-        elif struct[name].dtype == np.uint64 and struct[name].item():
-            yield struct[name].item()

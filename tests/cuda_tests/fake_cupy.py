@@ -1,5 +1,6 @@
 """A test double for the part of CuPy that gpuproj uses, on the model in fake_device.py."""
 
+import contextlib
 import operator
 import types
 
@@ -35,7 +36,7 @@ def build(gpu):
                 else [value][: isinstance(value, np.ndarray)]
             )
 
-    def deferred(function):
+    def deferred(function, what="array"):
         def call(*arguments, **options):
             operands = unwrap(arguments)
 
@@ -46,14 +47,18 @@ def build(gpu):
             like = compute()  # on whatever is there now, for the shape alone
             out = empty(like.shape, like.dtype)
             data = out._data
-            current().enqueue(
-                "array", lambda: np.copyto(data, compute()), [data, *buffers(operands)]
-            )
+            current().enqueue(what, lambda: np.copyto(data, compute()), [data, *buffers(operands)])
             return out
 
         return call
 
     class Device:
+        id = 0
+
+        def synchronize(self):
+            for stream in list(gpu.streams):
+                stream.synchronize()
+
         @property
         def attributes(self):
             return {
@@ -148,8 +153,24 @@ def build(gpu):
         assert data.flags.c_contiguous
 
     def empty(shape, dtype=float):
-        data = poisoned(shape, dtype)
-        return ndarray(data, Allocation(gpu, data))
+        blank = poisoned(shape, dtype)
+        allocation = get_allocator()(blank.nbytes)
+        (data := np.ndarray(blank.shape, dtype, allocation.data))[...] = blank
+        return ndarray(data, allocation)
+
+    def malloc(size):
+        return Allocation(gpu, np.empty(size, np.uint8))
+
+    def get_allocator():
+        return (gpu.of_thread("allocators", []) or [malloc])[-1]
+
+    @contextlib.contextmanager
+    def using_allocator(allocator=None):
+        gpu.of_thread("allocators", []).append(allocator)
+        try:
+            yield
+        finally:
+            gpu.of_thread("allocators", []).pop()
 
     def empty_pinned(shape, dtype=float):
         array = poisoned(shape, dtype)
@@ -163,7 +184,7 @@ def build(gpu):
         if isinstance(a, ndarray):
             return a if dtype in (None, a.dtype) else a.astype(dtype)
         host = np.array(a, dtype)
-        array = deferred(lambda: host)()
+        array = deferred(lambda: host, "upload")()
         if blocking:
             current().synchronize()
         return array
@@ -196,14 +217,14 @@ def build(gpu):
                 shared_mem <= self.max_dynamic_shared_size_bytes < gpu.shared_bytes
                 or not shared_mem
             )
-            structs = [each for each in args if isinstance(each, np.ndarray)]
-            assert all(each.size == 1 and each.dtype.names for each in structs)
+            assert all(each.size == 1 for each in args if isinstance(each, np.ndarray))
             operands = [each._data if isinstance(each, ndarray) else each for each in args]
             run, arrays = (
                 self._kernel.prepare(grid, block, operands, shared_mem),
                 list(buffers(operands)),
             )
-            pointers = [pointer for each in structs for pointer in emulator.pointers_in(each)]
+            values = [each.tobytes() if each.dtype.kind == "V" else b"" for each in operands]
+            pointers = list(self._kernel.pointers_in(values))
 
             def queue_on(stream):
                 held = [*arrays, *map(gpu.memory_at, pointers)]
@@ -225,6 +246,8 @@ def build(gpu):
     def new_stream(non_blocking=False):
         gpu.counts["stream"] += 1
         return fake_device.Stream(gpu, non_blocking)
+
+    new_stream.null = gpu.null_stream
 
     class csr_matrix:
         def __init__(self, arg1):
@@ -256,10 +279,14 @@ def build(gpu):
         Stream=new_stream,
         get_current_stream=current,
         get_elapsed_time=fake_device.get_elapsed_time,
+        get_allocator=get_allocator,
+        using_allocator=using_allocator,
+        memory=namespace("memory", OutOfMemoryError=fake_device.OutOfMemoryError),
         runtime=runtime,
     )
     pool = namespace(
         "pool",
+        malloc=malloc,
         free_bytes=lambda: 0,
         free_all_blocks=lambda: None,
         used_bytes=lambda: gpu.used,

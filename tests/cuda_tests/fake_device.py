@@ -49,9 +49,12 @@ class Gpu:
             assert address <= found.data.ctypes.data + found.size, "a pointer leads to freed memory"
             return found.data
 
+    def of_thread(self, name, first):
+        return self._local.__dict__.setdefault(name, first)
+
     @property
     def stream_stack(self):
-        return self._local.__dict__.setdefault("stack", [self.null_stream])
+        return self.of_thread("stack", [self.null_stream])
 
     def is_idle(self):
         return not any(stream.queue for stream in self.streams if stream is not self.null_stream)
@@ -86,6 +89,14 @@ class Stream:
         assert non_blocking, "a blocking stream would wait for the null stream"
         self.gpu, self.queue, self.queued, self.finished = gpu, collections.deque(), 0, 0
         self.captured = None
+        self.follows = {}  # for each other stream, how much of its work this one has waited for
+
+    @property
+    def ptr(self):
+        return 0 if self is self.gpu.null_stream else id(self)
+
+    def is_capturing(self):
+        return self.captured is not None
 
     def __enter__(self):
         self.gpu.stream_stack.append(self)
@@ -95,13 +106,25 @@ class Stream:
         self.gpu.stream_stack.pop()
 
     def enqueue(self, what, run, arrays=()):
-        assert self.captured is None, "only kernels are captured"
+        if self.is_capturing():
+            assert what == "array", f"a graph must not hold this {what}"
+            return self.captured.append(lambda stream: stream.enqueue(what, run, arrays))
         with self.gpu.lock:
             if self not in self.gpu.streams:
                 self.gpu.streams = [s for s in self.gpu.streams if s.queue] + [self]
-            self.queue.append(Work(what, run, {id(root_of(array)) for array in arrays}))
+            work = Work(what, run, {id(root_of(array)) for array in arrays})
+            self._look_for_races(work)
+            self.queue.append(work)
             self.queued += 1
             self.gpu.log.append(("queue", what, self))
+
+    def _look_for_races(self, work):
+        """Every copy writes or reads all of its array, so no kernel may use that meanwhile."""
+        for other in self.gpu.streams:
+            first = max(self.follows.get(other, 0) - other.finished, 0)
+            for rival in list(other.queue)[first:] if other is not self else ():
+                if {work.what, rival.what} & {"upload", "download"} and work.keys & rival.keys:
+                    self.gpu.violations.append(f"{work.what} does not wait for {rival.what}")
 
     def run_until(self, count):
         with self.gpu.lock:
@@ -112,6 +135,7 @@ class Stream:
                 self.gpu.log.append(("run", work.what, self))
 
     def synchronize(self):
+        assert not self.is_capturing(), "a wait during a capture"
         self.gpu.counts["wait"] += 1
         self.run_until(self.queued)
 
@@ -128,10 +152,13 @@ class Stream:
         with self.gpu.lock:
             self.enqueue("record", lambda: setattr(event, "time", next(self.gpu.clock)))
             event.stream, event.place = self, self.queued
+            event.follows = self.follows | {self: self.queued}
         return event
 
     def wait_event(self, event):
         other, place = event.stream, event.place
+        for stream, count in event.follows.items():
+            self.follows[stream] = max(self.follows.get(stream, 0), count)
         self.enqueue("wait", lambda: other.run_until(place))
 
 

@@ -3,27 +3,36 @@
 Values are checked wherever only gpuproj's kernels made them.
 """
 
-import os
-import sys
+import contextlib
+import importlib
 import threading
-import traceback
-import warnings
+from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import ml_dtypes
 import numpy as np
+import pytest
 from cuda_tests import stand_in
 from numpy.testing import assert_allclose
 
 import gpuproj
 from bench.problems import application, points
 from gpuproj import Projector, _cli, _pipeline
-from gpuproj._cuda.gpu import gpu_numbered
+from gpuproj._cuda.gpu import Gpu, gpu_numbered
 from gpuproj._minimize import METHODS
-from gpuproj.jax._callbacks import run_on_buffers
+from gpuproj.jax._callbacks import run_on_stream, scratch_bytes
+from gpuproj.jax._primitives import Layer, _projecting, _solving
 
 cupy = stand_in.install()
+cupyx = importlib.import_module("cupyx")
+STIFF = gpuproj.Polyhedron(np.diff(np.eye(40), 3, axis=0), 0)
 SIMPLEX, FLOW = application("simplex", 0.04), application("flow", 0.02)
 POLYHEDRA = SIMPLEX, application("tall", 0.1), FLOW, application("isotonic", 0.04)
+
+
+def in_a_new_thread(work):
+    with ThreadPoolExecutor(1) as pool:
+        return pool.submit(work).result()
 
 
 def check_host_and_device_batches():
@@ -101,11 +110,10 @@ def check_what_needs_cupys_own_kernels():
                 batch, projector.project(batch), upper=cupy.asarray([[[1.0]], [[-1.0]]])
             )
             assert projector.vjp(result, batch).lower.shape == batch.shape
-            _, sides = _pipeline.project_with_sides(core, batch, None, ())
+            handing = _pipeline.Handing(True, True, True, "bfloat16")
+            _, (*_, sides) = _pipeline.project_for_layer(core, batch, None, (), handing)
             moves = batch, batch, None, batch
             assert len(_pipeline.solve_faces(core, sides, moves, {}, [True] * 4)) == 4
-    result = gpuproj.project(Y.astype(np.float32), FLOW, device="cuda", lower=0)
-    assert _pipeline.narrowed(core, result, "bfloat16").dtype == np.float32
 
 
 def check_terms():
@@ -127,10 +135,118 @@ def check_terms():
 
 
 def check_what_the_cpu_finishes():
-    Y = cupy.asarray(points(SIMPLEX, 3))
-    result = gpuproj.project(Y, SIMPLEX, device="cuda", upper=np.zeros(SIMPLEX.shape[1]))
+    Y = cupy.asarray(points(STIFF, 3))
+    with mock.patch("gpuproj._cuda.schedule.MOST_FLOPS", 0):
+        assert gpuproj.project(Y, STIFF, device="cuda").stats.route != "device"
+    assert isinstance(gpuproj.project(Y, STIFF, device="cpu").x, cupy.ndarray)
+
+
+def check_the_second_device():
+    """From a new thread, as in a job's worker, and with the finisher's threads too."""
+
+    def work():
+        cupy.cuda.Device(1).use()
+        Y = cupy.asarray(points(STIFF, 200))
+        with mock.patch("gpuproj._cuda.schedule.MOST_FLOPS", 0):
+            projector = Projector(STIFF, "cuda", workers=2)
+            return Y, projector, projector.project(Y)
+
+    def from_afar():
+        assert projector.vjp(projector.project(Y), Y).y.device.id == 1
+        return gpuproj.project(points(FLOW, 70), FLOW, device="cuda:1")
+
+    stand_in.contexts.clear(), stand_in.launches.clear()
+    with mock.patch("gpuproj._pipeline.scheduler.CHUNK_WORK", 1):
+        Y, projector, result = in_a_new_thread(work)
+        assert in_a_new_thread(from_afar).stats.device == result.stats.device == "cuda:1"
     assert result.stats.route != "device"
-    assert isinstance(gpuproj.project(Y, SIMPLEX, device="cpu").x, cupy.ndarray)
+    assert stand_in.contexts == {device for _, device, _ in stand_in.launches} == {1}
+    projector.project(Y)
+    assert stand_in.current_device() == 0
+
+
+def check_that_a_wrong_device_is_caught():
+    with cupy.cuda.Device(1):
+        Y = cupy.asarray(points(SIMPLEX, 3))
+    (projector := Projector(SIMPLEX, "cuda")).project(Y)
+    assert not stand_in.violations
+    with mock.patch.object(Gpu, "current", return_value=contextlib.nullcontext()):
+        projector.project(Y)
+    assert "runs on cuda:0, with something of cuda:1" in stand_in.violations[0]
+    stand_in.violations.clear()
+
+
+def check_that_a_capture_refuses_what_cuda_does():
+    array, stream = cupy.asarray([1.0]), cupy.cuda.Stream(non_blocking=True)
+    pinned = cupyx.empty_pinned(1)
+    for fault, misuse in {
+        "a wait": lambda: cupy.cuda.runtime.streamSynchronize(stream.ptr),
+        "an allocation": lambda: cupy.cuda.Memory(8),
+        "a download": lambda: array.data.copy_to_host_async(
+            pinned.ctypes.data, 8, cupy.cuda.Stream.null
+        ),
+        "the legacy stream": lambda: array.data.memset_async(0, 8, cupy.cuda.Stream.null),
+    }.items():
+        stream.begin_capture()
+        misuse()
+        stream.end_capture()
+        assert stand_in.violations[0] == f"{fault} during a capture"
+        stand_in.violations.clear()
+
+
+def check_a_first_call_in_a_capture_says_what_to_do():
+    Y, projector = cupy.asarray(points(FLOW, 3)), Projector(FLOW, "cuda")
+    with cupy.cuda.Stream(non_blocking=True) as stream:
+        stream.begin_capture()
+        with pytest.raises(RuntimeError, match="run the same step once"):
+            projector.project(Y)
+        stream.end_capture()
+    assert projector.project(Y).solved.all()
+
+
+def check_a_fork():
+    Y = cupy.asarray(points(SIMPLEX, 3))
+    (projector := Projector(SIMPLEX, "cuda")).project(Y)
+    with mock.patch("os.getpid", return_value=-1):
+        with pytest.raises(RuntimeError, match="'spawn'"):
+            projector.project(Y)
+        with pytest.raises(RuntimeError, match="'spawn'"):
+            gpuproj.project(Y.get(), SIMPLEX, device="cuda")
+
+
+def check_the_buffers_of_jax():
+    """As XLA runs a command buffer: it records the very first run, on buffers of its own."""
+    for P in (SIMPLEX, FLOW):
+        (core := Layer(P)).waits, (m, n) = False, P.shape
+        Y, cotangent = np.random.default_rng(0).normal(size=(2, 5, n)).astype(np.float32)
+        y, force = cupy.zeros((5, n), np.float32), cupy.asarray(cotangent)
+        x, gradient = (cupy.empty((5, n), np.float32) for _ in range(2))
+        status, sides = cupy.empty(5, np.int8), cupy.empty((5, m + n), np.int8)
+        forward = _projecting(core=core, names=["y"], narrow="")
+        backward = _solving(core=core, names=["sides", "force"], wanted=["weighed_move"])
+        steps = [
+            (task, [*outputs, cupy.empty(scratch_bytes(task, [0], given), np.uint8)], given)
+            for task, outputs, given in (
+                (forward, [x, cupy.empty((5, m), np.float32), status, sides], [y]),
+                (backward, [gradient], [sides, force]),
+            )
+        ]
+        stream, used = (
+            cupy.cuda.Stream(non_blocking=True),
+            cupy.get_default_memory_pool().used_bytes,
+        )
+        before = used()
+        stream.begin_capture()
+        for task, outputs, given in steps:
+            run_on_stream(task, stream.ptr, outputs, given)
+        graph = stream.end_capture()
+        assert used() <= before
+        y.set(Y)
+        graph.launch(stream)
+        expected = (on_cpu := Projector(P, "cpu")).project(Y)
+        assert not status.get().any()
+        assert_allclose(x.get(), expected.x, atol=1e-6)
+        assert_allclose(gradient.get(), on_cpu.vjp(expected, cotangent).y, atol=1e-5)
 
 
 def check_minimize():
@@ -150,12 +266,6 @@ def check_minimize():
     cupy.cuda.set_allocator(cupy.get_default_memory_pool().malloc)
 
 
-def check_the_buffers_of_jax():
-    Y, out = cupy.asarray(points(SIMPLEX, 3)), cupy.zeros((3, SIMPLEX.shape[1]))
-    run_on_buffers(lambda y: [gpuproj.project(y, SIMPLEX, device="cuda").x], 7, [out], [Y])
-    assert_allclose(out.get(), gpuproj.project(Y.get(), SIMPLEX).x, atol=1e-9)
-
-
 def check_doctor():
     # Only the loop needs CuPy's own kernels.
     fault = _cli.doctor._gpu_fault(gpu_numbered(cupy, 0))
@@ -163,16 +273,4 @@ def check_doctor():
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("error")
-    warnings.simplefilter("ignore", gpuproj.UnsolvedWarning)
-    failures = 0
-    for name, check in list(globals().items()):
-        if name.startswith("check_"):
-            try:
-                check()
-                print(name, "passed", flush=True)
-            except Exception:
-                failures += 1
-                traceback.print_exc()
-    sys.stderr.flush()
-    os._exit(failures)
+    stand_in.run_checks(globals())

@@ -17,7 +17,12 @@ def test_compiles_without_spills(name, real, architecture):
 
     code = sources.source_of(name)
     program = nvrtc.createProgram(code, f"{name}.cu", [], [])
-    options = [*sources.options_for(real), f"-arch={architecture}", "--ptxas-options=-v"]
+    options = [
+        *sources.options_for(real),
+        "-ftz=true",
+        f"-arch={architecture}",
+        "--ptxas-options=-v",
+    ]
     try:
         nvrtc.compileProgram(program, options)
     except nvrtc.NVRTCError:

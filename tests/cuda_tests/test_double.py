@@ -73,6 +73,7 @@ def test_work_waits_until_it_is_waited_for(emulated):
     with cupy.cuda.Stream(non_blocking=True) as stream:
         array = cupy.asarray([1.0, 2.0])
     assert np.isnan(array.get()).all()
+    assert emulated.violations.pop() == "download does not wait for upload"
     stream.synchronize()
     assert array.get().tolist() == [1, 2]
 

@@ -109,7 +109,8 @@ def test_both_orders_of_each_kernel_and_its_gradient(model, launches, case, has_
     found, expected = in_both_orders(model, work), work("cpu", np.asarray, np.asarray)
     for part, truth in zip(found[:2], expected, strict=False):
         assert_allclose(part, truth, atol=1e-6)
-    assert {"solve_faces", *[case.split(",")[0]] * (not own)} <= set(launches)
+    backward = "solve_disjoint_faces" if "_a_" in case and not own else "solve_faces"
+    assert {backward, *[case.split(",")[0]] * (not own)} <= set(launches)
 
 
 def test_both_orders_of_conjugate_gradients(model, without_factors):

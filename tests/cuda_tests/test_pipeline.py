@@ -1,10 +1,11 @@
 """The real driver and scheduler, end to end."""
 
+import contextlib
 import gc
 import json
 import os
+import re
 import signal
-import sys
 import threading
 
 import numpy as np
@@ -81,7 +82,7 @@ def test_only_unfinished_points_cross_to_the_host(model, impatient):
     downloads.clear()
     again = projector.project(cupy.asarray(Y), warm_start=result)
     assert (again.stats.stage == "device").all()
-    assert all(shape[1:] == (5,) for shape in downloads)  # the reports
+    assert all(shape[1:] == (4,) for shape in downloads)  # the reports
 
 
 @pytest.mark.parametrize("kernel", ["resident", "short launches", "streaming"])
@@ -120,6 +121,7 @@ def test_the_set_up_is_complete_for_any_stream(emulated, monkeypatch, waits):
     with cupy.cuda.Stream(non_blocking=True) as first:
         lower = projector._core.choice.gpu_for(0).kept(model, DeviceModel, model).bounds.lower
     assert (lower.get() == 0).all() == waits
+    assert waits or emulated.violations.pop() == "download does not wait for upload"
     first.synchronize()
 
 
@@ -169,7 +171,7 @@ def test_the_cpu_gives_device_arrays_back(gpu):
 
 
 @pytest.mark.parametrize("waiter", ["compute", "download"])
-def test_without_an_event_wait_the_answers_are_wrong(emulated, monkeypatch, waiter):
+def test_a_dropped_wait_between_streams_is_a_race(emulated, monkeypatch, waiter):
     enter = pipeline.Pipeline._run_chunks
 
     def forget_waits(self):
@@ -177,13 +179,17 @@ def test_without_an_event_wait_the_answers_are_wrong(emulated, monkeypatch, wait
         return enter(self)
 
     monkeypatch.setattr(pipeline.Pipeline, "_run_chunks", forget_waits)
-    monkeypatch.setattr(sys.modules["cupy"].cuda, "get_elapsed_time", lambda *_: 0)
-    with pytest.raises((AssertionError, UnsolvedWarning)):
-        assert_certified(P, Y, project(Y, P, device="cuda"))
+    with contextlib.suppress(TypeError, UnsolvedWarning):
+        project(Y, P, device="cuda")
+    earlier = {"compute": "upload", "download": "restore"}[waiter]
+    assert re.search(f"does not wait for ({earlier}|certify|admit)", emulated.violations[0])
+    emulated.violations.clear()
 
 
 def test_transfers_overlap_with_iteration(emulated):
-    project(Y, P, device="cuda", precision="double")
+    (projector := Projector(P, "cuda", precision="double")).project(Y)
+    emulated.log.clear()
+    projector.project(Y)
     queued = [
         k for k, entry in enumerate(emulated.log) if entry[:2] == ("queue", "iterate_resident")
     ]

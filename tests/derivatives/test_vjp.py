@@ -12,7 +12,7 @@ from bench.problems import APPLICATIONS, application, points
 from gpuproj import Polyhedron, Projector, UnsolvedWarning
 from gpuproj._cpu.routes import costs, structure
 from gpuproj._derivatives import faces, factor
-from gpuproj._pipeline import core_of, narrowed, project_with_sides, solve_faces
+from gpuproj._pipeline import Handing, core_of, project_for_layer, solve_faces
 
 
 @pytest.fixture(
@@ -140,7 +140,7 @@ def test_device_arrays_never_leave_the_device(model, name, dtype):
     with pytest.warns(UnsolvedWarning):
         result = projector.project(cupy.asarray(Y), upper=cupy.asarray(upper))
     found = projector.vjp(result, cupy.asarray(Y))
-    assert not model or all(shape[1:] in ((), (5,)) for shape in model.downloads)
+    assert not model or all(shape[1:] in ((), (4,)) for shape in model.downloads)
     on_host = replace(result, x=result.x.get(), multipliers=result.multipliers.get())
     expected = projector.vjp(on_host, Y)
     for part, truth in zip(vars(found).values(), vars(expected).values(), strict=True):
@@ -157,13 +157,11 @@ def test_the_layers_operators_on_device_arrays(gpu):
     moves[2:] = np.zeros(m), None  # these rows are dependent, so they cannot move freely
 
     def run(there):
-        result, sides = project_with_sides(core, there(Y), None, ())
-        given = [each if each is None else there(each) for each in moves]
-        return (
-            narrowed(core, result, "bfloat16"),
-            sides,
-            *solve_faces(core, sides, given, {}, [True] * 4),
+        _, handed = project_for_layer(
+            core, there(Y), None, (), Handing(True, True, True, "bfloat16")
         )
+        given = [each if each is None else there(each) for each in moves]
+        return *handed, *solve_faces(core, handed[-1], given, {}, [True] * 4)
 
     for part, truth in zip(run(cupy.asarray), run(np.asarray), strict=True):
         assert_allclose(part.get(), truth, atol=1e-5)

@@ -12,7 +12,7 @@ from gpuproj import Polyhedron, Projector, UnsolvedWarning, project
 from gpuproj._call.batch import Batch
 from gpuproj._cpu.recovery import Recovery
 from gpuproj._cpu.routes.scales import WithOneScale
-from gpuproj._cuda.metric import DeviceMetric
+from gpuproj._cuda.metric import DeviceMetric, on_host
 from gpuproj._pipeline import core_of
 
 K = 6
@@ -66,7 +66,8 @@ def test_the_gpu_rejects_them_too(gpu, inflation):
     batch = Batch(engine.model.matrix, engine.model.bounds, {"Y": cupy.asarray(Y)}, cupy)
 
     def passes(x, multipliers):
-        return check.certify(batch, cupy.asarray(x), cupy.asarray(multipliers), 1e-9)[2]
+        judged = check.certify(batch, cupy.asarray(x), cupy.asarray(multipliers), 1e-9)
+        return on_host(device, judged)[2]
 
     assert passes(true.x, true.multipliers).all()
     assert not passes(true.x + 1e-5 * (UNIFORM - true.x), true.multipliers + inflation * NULL).any()

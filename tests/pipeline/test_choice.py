@@ -37,9 +37,14 @@ def free_gpu(monkeypatch):
     monkeypatch.setattr(choice._Startup, "lost_seconds", 0.0)
 
 
+@pytest.fixture(autouse=True)
+def no_warning_yet():
+    choice._warn_once.cache_clear()
+
+
 @pytest.fixture
 def trusting(monkeypatch):
-    monkeypatch.setattr(choice, "_is_trusted", lambda gpu: True)
+    monkeypatch.setattr(choice, "_is_trusted", lambda *_: True)
 
 
 def test_auto_starts_cuda_once_it_has_lost_that_much(gpu, free_gpu, trusting, monkeypatch):
@@ -72,7 +77,7 @@ def test_auto_avoids_a_gpu_that_hands_points_back(gpu, trusting, without_factors
 
 def test_auto_warns_once_and_uses_the_cpu_if_the_self_check_fails(gpu, free_gpu, monkeypatch):
     source_of = sources.source_of
-    broken = "given.write_x(results, v.j, x)", "given.write_x(results, v.j, 0.5 * x)"
+    broken = "not_a_number() : x[j]", "not_a_number() : 0.5 * x[j]"
     monkeypatch.setattr(sources, "source_of", lambda name: source_of(name).replace(*broken))
     monkeypatch.setattr(choice, "gpu_numbered", functools.cache(Gpu))
     with pytest.warns(RuntimeWarning, match="failed its self-check") as caught:
@@ -81,6 +86,40 @@ def test_auto_warns_once_and_uses_the_cpu_if_the_self_check_fails(gpu, free_gpu,
     for result in results:
         assert result.stats.device == "cpu"
         assert_certified(P, Y, result)
+
+
+def test_the_self_check_tries_only_the_kernels_in_use(emulated, launches):
+    import cupy
+
+    projector = Projector(application("simplex", 0.1))
+    result = projector.project(batch := cupy.zeros((2, 100)))
+    assert set(launches) == {"block_a_row"}
+    launches.clear()
+    projector.vjp(result, batch)
+    assert launches.count("solve_disjoint_faces") == 2
+    assert result.stats.device == "cuda:0"
+
+
+def test_a_faulty_backward_kernel_fails_the_self_check(emulated, monkeypatch):
+    import cupy
+
+    source_of = sources.source_of
+    broken = "move * scale, move / scale", "move * scale, 0.5 * move / scale"
+    monkeypatch.setattr(sources, "source_of", lambda name: source_of(name).replace(*broken))
+    result = (projector := Projector(P)).project(cupy.asarray(Y))
+    with pytest.warns(RuntimeWarning, match="failed its self-check"):
+        found = projector.vjp(result, Y).y.get()
+    assert_allclose(found, projector.vjp(project(Y, P, device="cpu"), Y).y, atol=1e-6)
+
+
+def test_a_lack_of_memory_does_not_fail_the_self_check(emulated):
+    import cupy
+
+    projector, batch = Projector(application("simplex", 0.1)), cupy.zeros((1, 100))
+    emulated.memory, ample = emulated.used + 1000, emulated.memory
+    assert projector.project(batch).stats.device == "cpu"
+    emulated.memory = ample
+    assert projector.project(batch).stats.device == "cuda:0"
 
 
 def test_cuda_without_cupy_gives_the_remedy(free_gpu, monkeypatch):

@@ -254,7 +254,7 @@ class SmallTile {
   }
 
   Pack solve_by_active_set(const Pack& allowed) {
-    SmallActiveSet<Pack, SmallTile, Pack*> method(*this, memory_.data());
+    SmallActiveSet<Pack, SmallTile> method(*this, memory_.data());
     const Pack steps = method.solve(allowed);
     std::fill(multipliers_.begin(), multipliers_.end(), Pack(0));
     for (int j = 0; j < n; ++j) method.x[j] = clip(method.x[j], lower[j], upper[j]);

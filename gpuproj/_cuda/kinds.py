@@ -1,0 +1,32 @@
+"""Which kernel takes a polyhedron with no presolve and no rounds, if any."""
+
+from collections.abc import Collection
+
+from gpuproj._model.matrix import Matrix
+
+MOST_SMALL_VARIABLES, MOST_WITH_OWN_MATRICES, MOST_SMALL_ENTRIES = 16, 24, 4096
+GENERAL = "general"
+
+
+def direct_kernel(matrix: Matrix, is_pattern: bool, terms: Collection[str]) -> str | None:
+    if "penalty" in terms and matrix.m:
+        return None
+    if not (is_pattern or "metric" in terms) and matrix.column_counts.max(initial=0) <= 1:
+        return "disjoint"
+    has_own_matrices = is_pattern or "weights" in terms or "metric" in terms
+    most = MOST_WITH_OWN_MATRICES if has_own_matrices else MOST_SMALL_VARIABLES
+    is_small = matrix.n <= most and matrix.m + len(matrix.values) <= MOST_SMALL_ENTRIES
+    return "small" if is_small else None
+
+
+def kernel_for(matrix: Matrix | None, names: Collection[str]) -> str:
+    """For a call that brings those arguments. A lifted matrix is None."""
+    if not matrix or ("A" in names and matrix.m * (1 + matrix.n) > MOST_SMALL_ENTRIES):
+        return GENERAL
+    return direct_kernel(matrix, "A" in names or "entries" in names, names) or GENERAL
+
+
+def face_kernel_for(matrix: Matrix | None, names: Collection[str]) -> str:
+    """For the derivatives of such a call."""
+    names = [name for name in names if name != "penalty"]
+    return "disjoint faces" if kernel_for(matrix, names) == "disjoint" else "faces"

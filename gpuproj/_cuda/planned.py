@@ -1,0 +1,75 @@
+"""The launch plan of a projection: from the caller's arrays to certified results, with no wait."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from gpuproj._call.batch import Batch
+from gpuproj._cuda.callers import Caller
+from gpuproj._cuda.handover import Handing, hand_over
+from gpuproj._cuda.layouts import Layout, Layouts, table_of
+from gpuproj._cuda.lines import WARP
+from gpuproj._cuda.model import REPORT_WIDTH, Outputs
+from gpuproj._cuda.recording import LaunchPlan, Place, Recorder
+from gpuproj._cuda.solver import MOST_POINTS, Solver, slices
+
+
+class ProjectionPlan(LaunchPlan):
+    """Its outputs have the names of `Outputs`, and for a layer those of its `Handing`."""
+
+    def __init__(
+        self, solver: Solver, batch: Batch, layouts: Layouts, handing: Handing | None
+    ) -> None:
+        gpu, m, n, shape, count = solver.gpu, batch.m, batch.n, batch.shape, batch.count
+        # A matrix with no entries is not in the batch.
+        endings = {
+            name: {"A": (m, n), "metric": (n, n)}.get(name) or (batch.width(name),)
+            for name in layouts
+            if {"A": "entries"}.get(name, name) in batch.given
+        }
+        dtype, wanted = batch.dtype, min(count, max(solver.ample_points(batch), WARP), MOST_POINTS)
+
+        def record(recorder: Recorder, capacity: int) -> None:
+            def make(name: str, ending: tuple[int, ...], dtype: Any) -> Place:
+                return recorder.output(name, shape, ending, dtype)
+
+            kinds = (n,), (m,), (), (REPORT_WIDTH,), (m,)
+            dtypes = dtype, float, float, np.int32, float
+            outputs = Outputs(*map(make, Outputs._fields, kinds, dtypes))
+            handed = handing.outputs(make, m, n, dtype) if handing else {}
+            solver.allocate(capacity)
+            taken = recorder.taken
+            for where in slices(count, capacity):
+                recorder.taken, points, out = taken, where.stop - where.start, outputs.part(where)
+                tables = {
+                    name: table_of(gpu, recorder.input(name), layouts[name], shape, ending, where)
+                    for name, ending in endings.items()
+                }
+                for _ in solver.solve(
+                    solver.model.given(tables, points), out.struct(solver.call.tol)
+                ):
+                    pass
+                if handing:
+                    answers = tables | {"Y": out.x, "warm_start": out.multipliers}
+                    own = {name: each[where] for name, each in handed.items()}
+                    hand_over(solver.model, answers, points, own, handing.narrow, out.reports)
+
+        solver.fix_launches()
+        converting = 8 * sum(map(batch.width, batch.given))
+        super().__init__(gpu, record, wanted, solver.point_bytes + converting)
+        self.factorizes = solver.factorizes
+        self.is_brief = self.recording.capacity >= count and solver.is_brief(count)
+
+
+def without_copies(layouts: Layouts, batch: Batch) -> dict[str, Layout]:
+    """What broadcasting has spread over the batch is shared, and faster for that."""
+    found = {name: each.unexpanded(1 + (name in ("A", "metric"))) for name, each in layouts.items()}
+    return found | {"Y": Layout.in_rows((*batch.shape, batch.n), batch.dtype)}
+
+
+def flat_outputs(caller: Caller, found: Mapping[str, Any]) -> Outputs:
+    """CuPy's views of a plan's outputs, with one point a row."""
+    arrays = [caller.as_cupy(found[name]) for name in Outputs._fields]
+    count, axes = arrays[2].size, arrays[2].ndim
+    return Outputs(*(each.reshape(count, *each.shape[axes:]) for each in arrays))

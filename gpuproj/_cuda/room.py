@@ -1,0 +1,37 @@
+"""How much shared memory a block's work takes: see kernels/cuda/room.cuh."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from gpuproj._call.batch import Batch
+from gpuproj._cuda import gpu
+
+SHARE_ENTRIES = 512  # that a block should have, where it takes several points
+
+
+class Room(NamedTuple):
+    """Working memory for a block. What does not fit in shared memory is `scratch`, in doubles."""
+
+    bytes: int
+    scratch: int
+
+
+def room_for(entries: int, staged: Sequence[tuple[int, bool]] = (), points: int = 1) -> Room:
+    """`staged` has the width of each of the points' own tables, and whether it is float32."""
+    copies = sum((points * (width | 1) + single) // (1 + single) for width, single in staged)
+    needed = 8 * (points * entries + copies)
+    return Room(needed, 0) if needed <= gpu.MOST_ROOM else Room(0, entries)
+
+
+def own_tables(batch: Batch) -> list[tuple[int, bool]]:
+    return [
+        (batch.width(name), array.dtype.char == "f")
+        for name, array in batch.given.items()
+        if name == "Y" or not batch.is_shared(name)
+    ]
+
+
+def points_a_block(width: int) -> int:
+    """Where its threads go through the entries of several. Those of 8 points fill whole sectors."""
+    points = min(SHARE_ENTRIES // max(width, 1), gpu.MOST_THREADS // 2)
+    return points // 8 * 8 or max(points, 1)

@@ -1,0 +1,59 @@
+// One point's part of `FaceSystems`, in the variables that its weights' roots scale.
+#pragma once
+
+#include "cuda/room.cuh"
+#include "shared/side.h"
+
+namespace gpuproj {
+
+struct FacePoint {
+  __device__ FacePoint(const FaceProblem& shared, const FaceSystems& all, int index)
+      : problem(shared),
+        systems(all),
+        point(index),
+        m(shared.pattern.m),
+        n(shared.pattern.n),
+        sides(static_cast<const Side*>(all.sides.data) + index * all.sides.stride) {}
+
+  __device__ double read(const Table& table, int k) const {
+    return Vector(table, point).or_zero(k);
+  }
+
+  // A zero is for the CPU.
+  __device__ static bool is_usable(double root) { return root >= 1.5e-154 && root < infinity(); }
+  __device__ double own_root(int j) const {
+    return systems.weights.data ? square_root(read(systems.weights, j)) : 1;
+  }
+  __device__ double root(int j) const { return problem.roots ? problem.roots[j] : own_root(j); }
+
+  __device__ double force(int j, double root) const {
+    return read(systems.force, j) / root + read(systems.y_move, j) * root;
+  }
+  __device__ double held(int j, double root) const { return read(systems.bound_move, j) * root; }
+
+  // `pull` is that of the rows.
+  __device__ void write_column(int j, bool is_free, double move, double pull) const {
+    const double scale = root(j);
+    const bool has_force = !is_free && systems.bound_force.data;
+    fill_column(j, move * scale, move / scale,
+                has_force ? (force(j, scale) - move + pull) * scale : 0);
+  }
+
+  __device__ void fill_column(int j, double weighed, double move, double force) const {
+    const long long place = static_cast<long long>(point) * n + j;
+    write(systems.weighed_move, place, weighed);
+    write(systems.move, place, move);
+    write(systems.bound_force, place, force);
+  }
+
+  __device__ void write_row(int i, double force) const {
+    write(systems.row_force, static_cast<long long>(point) * m + i, force);
+  }
+
+  const FaceProblem& problem;
+  const FaceSystems& systems;
+  const int point, m, n;
+  const Side* const sides;
+};
+
+}  // namespace gpuproj
