@@ -2,10 +2,9 @@
 
 import sys
 from collections.abc import Callable, Collection, Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from gpuproj import _native
 from gpuproj._base.arrays import converter_to, real_array, warn_if_trainable
@@ -22,42 +21,23 @@ from gpuproj._call.status import Status
 from gpuproj._call.terms import BOTH_NORMS, NORMS, TERMS, require_sound
 from gpuproj._cuda.callers import Caller, Manner, caller_for
 from gpuproj._cuda.gpu import Gpu
-from gpuproj._cuda.handover import Handing
-from gpuproj._cuda.in_place import HeadStart
 from gpuproj._cuda.kinds import face_kernel_for, kernel_for
-from gpuproj._cuda.model import STATUS
-from gpuproj._cuda.planned import flat_outputs
-from gpuproj._cuda.runtime import as_array_of, described, gpu_holding
+from gpuproj._cuda.runtime import gpu_holding
 from gpuproj._model.helpers import are_helpers
 from gpuproj._model.labels import in_order
 from gpuproj._model.metric import Metric
 from gpuproj._model.polyhedron import Polyhedron, parts_of
 from gpuproj._pipeline.choice import Choice
 from gpuproj._pipeline.engine import Engine
-from gpuproj._pipeline.engines import AnyEngine, Engines, is_lifted
+from gpuproj._pipeline.engines import AnyEngine, Engines
+from gpuproj._pipeline.plans import Plans
 from gpuproj._pipeline.proximal import settle_helpers
-from gpuproj._pipeline.resident import Launched, Plans
+from gpuproj._pipeline.request import Request, as_arguments_of, in_places
+from gpuproj._pipeline.resident import project_on
 from gpuproj._pipeline.scheduler import is_one_chunk
 from gpuproj._pipeline.whitened import WhitenedEngine
 
 _NO_GRADIENT = "To learn it, pass it in the layer's call"
-
-
-class Request(NamedTuple):
-    """What a call asks for, beside its arrays. `rules` are fields of `Call`."""
-
-    seconds: float = np.inf
-    progress: bool | Callable[[int], None] = False
-    rules: Mapping[str, Any] = {}
-
-    def call(self, tol: float, timeline: Timeline) -> Call:
-        return Call(tol, _native.Stop(self.seconds - timeline.now()), timeline, **self.rules)
-
-    def fits_a_plan(self) -> bool:
-        return self.seconds == np.inf and not self.progress and self.rules.keys() <= {"is_last"}
-
-
-USUAL_REQUEST = Request()
 
 
 class Core:
@@ -126,7 +106,7 @@ class Core:
         given, order = self.named(Y, own, start)
         if caller := self.caller_for(given, Manner(bool(wait))):
             with caller:
-                return self.project_on(caller, given, request)[0]
+                return project_on(self, caller, given, request)[0]
         return frames.labelled_like(Y, self.project_from_host(packed, given, request), order)
 
     def named(
@@ -169,91 +149,26 @@ class Core:
         """A call that no plan fits, or of which a prepared one has `packed` only a part."""
         Y, given = (
             given["Y"],
-            {name: as_argument_of(np, name, each) for name, each in given.items()},
+            as_arguments_of(np, given),
         )
         is_from_gpu = gpu_holding(Y) is not None
         if not (packed or request.rules or request.progress or is_from_gpu):
-            packed = self.prepared.run(*_in_places(given), request.seconds, False)
+            packed = self.prepared.run(*in_places(given), request.seconds, False)
         if packed and not packed[0]:
-            result = lazy_result(packed, *_in_places(given)[:2])
+            result = lazy_result(packed, *in_places(given)[:2])
         else:
             call = request.call(self.tol, timeline_of(packed) if packed else Timeline())
-            result = self._plan_and_run(packed, given, call, request, None, not is_from_gpu)
+            result = self.run(given, call, request, None, packed, not is_from_gpu)
         return result if type(Y) is np.ndarray else converted(result, converter_to(Y))
 
-    def project_on(
+    def run(
         self,
-        caller: Caller,
-        given: dict[str, AnyArray],
-        request: Request = USUAL_REQUEST,
-        handing: Handing | None = None,
-    ) -> tuple[Result, Mapping[str, AnyArray] | None]:
-        """Within that caller. With the result comes what launches have made, if it still holds."""
-        gpu, call = caller.gpu, request.call(self.tol, Timeline())
-        if not caller.waits:
-            self._require_no_need_to_wait(given, request)
-        launched = self._launch(caller, given, handing, call) if request.fits_a_plan() else None
-        if launched and caller.waits:
-            reports = launched.wait_for_reports()
-            has_terms = not given.keys().isdisjoint(TERMS)
-            last = Status.INFEASIBLE if has_terms else Status.INVALID_INPUT
-            if reports[..., STATUS].max(initial=0) <= last:
-                self.choice.learn_of_success()
-                return _keeping_own(launched.result(reports), caller, given), launched.arrays
-            flat = flat_outputs(caller, launched.arrays), reports.reshape(-1, reports.shape[-1])
-            call.head_start = HeadStart(*flat, launched.factorizes)
-        if caller.waits:
-            arrays = {name: as_argument_of(gpu.cupy, name, each) for name, each in given.items()}
-            result = self._plan_and_run(None, arrays, call, request, gpu, False)
-            result = converted(result, lambda array: caller.adopt("result", array))
-            return _keeping_own(result, caller, given), None
-        launched = launched or self._queue(caller, given, call)
-        return _keeping_own(launched.result(), caller, given), launched.arrays
-
-    def _require_no_need_to_wait(self, given: Mapping[str, AnyArray], request: Request) -> None:
-        Q = given.get("metric")
-        if request.seconds < np.inf or request.progress:
-            need = "time_limit and progress need"
-        elif self.has_helpers and given.keys().isdisjoint(NORMS):
-            need = "zero weights need"
-        elif Q is not None and not sp.issparse(Q) and is_lifted(np.shape(Q)):
-            need = "a call's large shared metric, unlike a projector's, needs"
-        else:
-            return
-        raise ValueError(
-            f"{need} a wait for the GPU, so neither wait=False nor a capture can serve"
-        )
-
-    def _launch(
-        self, caller: Caller, given: dict[str, AnyArray], handing: Handing | None, call: Call
-    ) -> Launched | None:
-        """By the launch plan for that kind of call, if one fits."""
-        if (self.has_helpers and given.keys().isdisjoint(NORMS)) or sp.issparse(
-            given.get("metric")
-        ):
-            return None
-        addresses, layouts, _copies = described(caller, given)
-        plan = self.plans.projection(caller.gpu, layouts, handing)
-        if not plan or (caller.waits and not plan.is_brief):
-            return None
-        return Launched(caller, plan.run(caller, addresses), plan.factorizes, call.timeline)
-
-    def _queue(self, caller: Caller, given: dict[str, AnyArray], call: Call) -> Launched:
-        xp = caller.gpu.cupy
-        arrays = {name: as_argument_of(xp, name, each) for name, each in given.items()}
-        engine, batch = self.batch_of(arrays, xp)
-        found = engine.queue(batch, call, caller.gpu)._asdict().items()
-        shaped = {name: each.reshape(batch.shape + each.shape[1:]) for name, each in found}
-        return Launched(caller, shaped, True, call.timeline)
-
-    def _plan_and_run(
-        self,
-        packed: Packed | None,
         given: dict[str, AnyArray],
         call: Call,
         request: Request,
         gpu: Gpu | None,
-        may_move: bool,
+        packed: Packed | None = None,
+        may_move: bool = False,
     ) -> Result:
         """The arrays are on `gpu`, or on the host. From there they `may_move` to a GPU."""
         with blas_within(self.workers):
@@ -272,7 +187,7 @@ class Core:
                     self._prepare(direct, batch, given, call)
             if batch.given.keys() & TERMS and result.status.any():
                 self._look_into_terms(engine, batch, given, result, call, gpu)
-        return keeping(result, kept_of(*_in_places(given)[:2]))
+        return keeping(result, kept_of(*in_places(given)[:2]))
 
     def _look_into_terms(
         self,
@@ -309,27 +224,17 @@ class Core:
             and not call.stop.requested()
             and (found := engine.host.prepare(batch, call))
         ):
-            self.prepared.add(*_in_places(given), found[0], (found[1], batch.m))
+            self.prepared.add(*in_places(given), found[0], (found[1], batch.m))
 
     def batch_of(self, given: Mapping[str, AnyArray], xp: Any) -> tuple[AnyEngine, Batch]:
         """The engine for those arrays of `xp`, and the batch in the form that it takes."""
-        if self.has_helpers and given.keys().isdisjoint(NORMS):
+        if self.brings_helpers(given):
             given = {**given, "weights": xp.asarray(self.weights)}
         return self.engines.batch_of(given, xp)
 
+    def brings_helpers(self, names: Collection[str]) -> bool:
+        """Whether the projector's zero weights apply to a call with those arguments."""
+        return self.has_helpers and not any(name in names for name in NORMS)
+
     def threads(self) -> int:
         return self.workers or settings.available_cores()
-
-
-def as_argument_of(xp: Any, name: str, value: AnyArray) -> AnyArray:
-    """An array of `xp`. Only a metric of SciPy's stays sparse."""
-    return value if name == "metric" and sp.issparse(value) else as_array_of(xp, name, value)
-
-
-def _keeping_own(result: Result, caller: Caller, given: Mapping[str, AnyArray]) -> Result:
-    kept = kept_of(*_in_places(given)[:2]) if len(given) > 1 else {}
-    return keeping(result, {name: caller.keep(each) for name, each in kept.items()})
-
-
-def _in_places(given: Mapping[str, AnyArray]) -> tuple[AnyArray, tuple[AnyArray, ...], AnyArray]:
-    return given["Y"], tuple(map(given.get, OWN_NAMES)), given.get("warm_start")

@@ -28,8 +28,9 @@ from gpuproj._derivatives.vjp import Gradients, by_side
 from gpuproj._model.bounds import Bounds
 from gpuproj._model.labels import in_order
 from gpuproj._model.matrix import Products
-from gpuproj._pipeline.core import Core, as_argument_of
+from gpuproj._pipeline.core import Core
 from gpuproj._pipeline.engines import AnyEngine
+from gpuproj._pipeline.request import as_arguments_of
 from gpuproj._prepare.reduction import Model
 
 _MATRICES = "A", "entries"
@@ -59,7 +60,7 @@ def solve_faces(
             found = zip(FORCES, _solve_on(core, caller, given, wanted), strict=True)
             return [each if each is None else caller.adopt(name, each) for name, each in found]
     convert = converter_to(sides)
-    forces = _solve_named(core, _as_arrays(np, given), wanted, None)
+    forces = _solve_named(core, as_arguments_of(np, given), wanted, None)
     return [each if each is None else convert(each) for each in forces]
 
 
@@ -84,14 +85,10 @@ def vector_jacobian(core: Core, result: Result, cotangent: AnyArray) -> Gradient
     return gradients
 
 
-def _as_arrays(xp: Any, given: Own) -> dict[str, AnyArray]:
-    return {name: as_argument_of(xp, name, each) for name, each in given.items()}
-
-
 def _solve_on(core: Core, caller: Caller, given: Own, wanted: Sequence[bool]) -> list[AnyArray]:
     """`given` has the sides, the moves and the call's own. The forces may be CuPy's."""
     gpu = caller.gpu
-    if core.has_helpers and given.keys().isdisjoint(NORMS):
+    if core.brings_helpers(given):
         given = {**given, "weights": gpu.constant(core.weights)}
     if "metric" not in given:
         addresses, layouts, _copies = described(caller, given)
@@ -99,10 +96,10 @@ def _solve_on(core: Core, caller: Caller, given: Own, wanted: Sequence[bool]) ->
             return plan.solve(
                 caller,
                 addresses,
-                lambda: _as_arrays(gpu.cupy, given),
+                lambda: as_arguments_of(gpu.cupy, given),
                 lambda own: _solve_named(core, own, wanted, None),
             )
-    return _solve_named(core, _as_arrays(gpu.cupy, given), wanted, gpu)
+    return _solve_named(core, as_arguments_of(gpu.cupy, given), wanted, gpu)
 
 
 def _solve_named(core: Core, given: Own, wanted: Sequence[bool], gpu: Gpu | None) -> list[AnyArray]:
@@ -166,7 +163,7 @@ def _gradients(core: Core, result: Result, force: AnyArray, gpu: Gpu | None) -> 
         raise ValueError(f"cotangent must have x's shape, {x.shape}, but it has {force.shape}")
     if force.dtype.kind != "f" or force.dtype.itemsize < x.dtype.itemsize:
         force = force.astype(x.dtype)
-    given = _as_arrays(xp, given_with(result))
+    given = as_arguments_of(xp, given_with(result))
     own = {name: given[name] for name in (*_MATRICES, *NORMS) if name in given}
     system = {"sides": sides, "force": force} | own
     wanted = True, bool(own) or "penalty" in given, True, True
@@ -247,7 +244,7 @@ def answers_of(core: Core, result: Result, xp: Any) -> tuple[Model, Batch]:
     """The batch has x for "Y", the multipliers for "warm_start", and the bounds that they met."""
     own = given_with(result).items()
     given = {name: each for name, each in own if name in (*Bounds._fields, "penalty")}
-    given = _as_arrays(xp, {"Y": result.x, "warm_start": result.multipliers} | given)
+    given = as_arguments_of(xp, {"Y": result.x, "warm_start": result.multipliers} | given)
     model = core.engines.usual(given["Y"].shape).model
     if (given["warm_start"].shape[-1], given["Y"].shape[-1]) != (model.matrix.m, model.matrix.n):
         raise ValueError("result comes from a polyhedron of another shape")

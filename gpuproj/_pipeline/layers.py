@@ -10,14 +10,15 @@ from gpuproj._base.types import AnyArray
 from gpuproj._call.answers import narrow_within
 from gpuproj._call.packed import sides_in
 from gpuproj._call.result import Result, lazy_result
-from gpuproj._call.terms import NORMS
 from gpuproj._cuda.callers import HANDED, USUAL, Caller, Manner
 from gpuproj._cuda.handover import Handing, handed_for
 from gpuproj._cuda.layouts import Layouts
 from gpuproj._derivatives.faces import find_sides
 from gpuproj._model.bounds import Bounds
-from gpuproj._pipeline.core import USUAL_REQUEST, Core
+from gpuproj._pipeline.core import Core
 from gpuproj._pipeline.derivatives import answers_of
+from gpuproj._pipeline.request import USUAL_REQUEST
+from gpuproj._pipeline.resident import project_on
 
 
 def project_for_layer(
@@ -40,7 +41,7 @@ def project_for_layer(
     given, _ = core.named(y, own, start)
     if caller := core.caller_for(given, manner):
         with caller:
-            result, arrays = core.project_on(caller, given, handing=handing)
+            result, arrays = project_on(core, caller, given, handing=handing)
             if not (arrays and "sides" in arrays):
                 arrays = _handed_on_device(core, result, caller, handing, arrays)
             x, *others = map(arrays.get, HANDED)
@@ -61,7 +62,7 @@ def planned_bytes(
     """
     is_backward = not isinstance(task, Handing)
     gpu = core.choice.gpu_for(holder, core.kernel_for(layouts, is_backward))
-    if not gpu or (core.has_helpers and layouts.keys().isdisjoint(NORMS)):
+    if not gpu or core.brings_helpers(layouts):
         return None
     with Caller(gpu):
         plan = (

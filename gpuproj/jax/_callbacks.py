@@ -1,7 +1,6 @@
 """How a compiled computation calls the projector."""
 
 import importlib
-import importlib.util
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -14,6 +13,7 @@ from gpuproj._pipeline import (
     Handing,
     Layout,
     Manner,
+    has_cupy,
     on_stream,
     planned_bytes,
     warn_of_detour,
@@ -53,7 +53,7 @@ def in_place(task: Task, shapes: Sequence[Any], *arrays: Any) -> Any:
 
 def on_gpu(task: Task, shapes: Sequence[Any], *arrays: Any) -> Any:
     """On XLA's stream too. The scratch is a last output, so that XLA allocates it."""
-    if not ((callback := _buffer_callback()) and importlib.util.find_spec("cupy")):
+    if not ((callback := _buffer_callback()) and has_cupy()):
         warn_of_detour("install gpuproj's extra [cuda12] or [cuda13], and a recent JAX")
         return on_host(task, shapes, *arrays)
     numbers = [each.local_hardware_id for each in jax.local_devices(backend="cuda")]

@@ -1,6 +1,8 @@
 """Calls that do not wait, and what the device must therefore do alone."""
 
 import pickle
+import re
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -185,6 +187,41 @@ def test_a_ray_reaches_a_host_batch_too(gpu):
         result = project(points(BIRKHOFF, 2), BIRKHOFF, device="cuda", upper=upper)
     assert result.stats.route == "device"
     assert proves_empty(BIRKHOFF, result.certificate[1], upper=np.full(BIRKHOFF.shape[1], 0.001))
+
+
+@pytest.mark.parametrize("waits", [True, False])
+def test_xla_may_record_a_layer_that_does_not_wait(emulated, monkeypatch, waits):
+    import jax
+
+    from gpuproj.jax import projection
+
+    monkeypatch.setattr(
+        jax, "local_devices", lambda backend: [SimpleNamespace(local_hardware_id=0)]
+    )
+    layer = projection(FLOW, device="cuda", wait=waits)
+    traced = jax.jit(jax.grad(lambda y: (layer(y) ** 2).sum())).trace(np.float32(points(FLOW, 4)))
+    text = traced.lower(lowering_platforms=("cuda",)).as_text()
+    assert text.count("_cmd_buffer") == 2 * (not waits)
+    assert len(re.findall(r"custom_call.*-> .*tensor<\d{3,}xui8>", text)) == 2  # the scratch
+
+
+def test_the_compiler_gives_the_operator_no_tensor_of_the_host():
+    import torch
+    from torch._subclasses import FakeTensorMode
+
+    from gpuproj.torch import Projection
+
+    def inspect(graph, inputs):
+        devices.update(each.device.type for each in inputs)
+        values = [node.meta.get("example_value") for node in graph.graph.nodes]
+        devices.update(each.device.type for each in values if isinstance(each, torch.Tensor))
+        return graph
+
+    layer, devices = Projection(SIMPLEX), set()
+    with FakeTensorMode(allow_non_fake_inputs=True):
+        y = torch.empty(3, 40, device="cuda")
+        torch.compile(layer, backend=inspect, fullgraph=True)(y, upper=0.5)
+    assert devices == {"cuda"}
 
 
 @pytest.mark.gpu

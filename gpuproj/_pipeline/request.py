@@ -1,0 +1,43 @@
+"""What a call brings: its arrays by name, and its other wishes."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from gpuproj import _native
+from gpuproj._base.types import AnyArray
+from gpuproj._call.call import Call
+from gpuproj._call.packed import OWN_NAMES
+from gpuproj._call.stats import Timeline
+from gpuproj._cuda.runtime import as_array_of
+
+
+class Request(NamedTuple):
+    """What a call asks for, beside its arrays. `rules` are fields of `Call`."""
+
+    seconds: float = np.inf
+    progress: bool | Callable[[int], None] = False
+    rules: Mapping[str, Any] = {}
+
+    def call(self, tol: float, timeline: Timeline) -> Call:
+        return Call(tol, _native.Stop(self.seconds - timeline.now()), timeline, **self.rules)
+
+    def fits_a_plan(self) -> bool:
+        return self.seconds == np.inf and not self.progress and self.rules.keys() <= {"is_last"}
+
+
+USUAL_REQUEST = Request()
+
+
+def as_arguments_of(xp: Any, given: Mapping[str, AnyArray]) -> dict[str, AnyArray]:
+    """Arrays of `xp`. Only a metric of SciPy's stays sparse."""
+    return {
+        name: each if name == "metric" and sp.issparse(each) else as_array_of(xp, name, each)
+        for name, each in given.items()
+    }
+
+
+def in_places(given: Mapping[str, AnyArray]) -> tuple[AnyArray, tuple[AnyArray, ...], AnyArray]:
+    return given["Y"], tuple(map(given.get, OWN_NAMES)), given.get("warm_start")
