@@ -36,13 +36,13 @@ __attribute__((no_sanitize("thread"))) static void log(void* place, long long by
     emulator::log(place, bytes, __builtin_return_address(0)); \
   }
 
-HOOKS(1)
-HOOKS(2)
-HOOKS(4)
-HOOKS(8)
-HOOKS(16)
+HOOKS(1);
+HOOKS(2);
+HOOKS(4);
+HOOKS(8);
+HOOKS(16);
 
-    HOOK void __tsan_read_range(void* place, long bytes) {
+HOOK void __tsan_read_range(void* place, long bytes) {
   emulator::log(place, bytes, __builtin_return_address(0));
 }
 HOOK void __tsan_write_range(void* place, long bytes) {
