@@ -22,6 +22,7 @@ class Call:
     adapts: bool = True
     aim: float = FIRST_AIM  # the share of `tol` that the kernels go for
     is_last: bool = False  # so that nothing need be kept for a later call
+    horizon: int = 1  # the points to expect, over which work on the first ones may pay off
     head_start: Any = None  # what a launch plan has found, for the first engine that the call meets
     # For each chunk with an empty set: by what share of its rows' sizes, at the least.
     shortfalls: list[float] = field(default_factory=list)

@@ -30,7 +30,8 @@ class Stage(enum.IntEnum):
     INTERIOR = 8
     NEWTON = 9
     FINISHER = 10
-    SMALL = 11  # pickles store these numbers
+    SMALL = 11
+    CONDENSED = 12  # pickles store these numbers
 
 
 STAGE_NAMES = [stage.name.lower() for stage in Stage]

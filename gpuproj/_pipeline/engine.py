@@ -33,6 +33,8 @@ from gpuproj._derivatives.weighted import WeightedFaces
 from gpuproj._pipeline.scheduler import HostSource, Source, schedule
 from gpuproj._prepare.reduction import Model, Reduction
 
+EXPECTED_CALLS = 8  # of a projector
+
 
 class Engine:
     """A prepared polyhedron, and what its calls have learned so far."""
@@ -123,6 +125,7 @@ class Engine:
     ) -> str:
         """Solve the source's points on the CPU. Returns the name of the route."""
         host, start = self.host, call.timeline.now()
+        call.horizon = batch.count * (1 if call.is_last else EXPECTED_CALLS)
         direct = host.direct_for(batch, call)
         plan = None if direct else host.plan_for(batch)
         call.timeline.add("prepare", start)

@@ -18,12 +18,10 @@ inline Choice to_choice(const GivenChoice& given) {
 
 // Python holds a neighbour by this, so that every holder counts as one.
 struct HeldNeighbour {
-  std::shared_ptr<Remembered> remembered;
+  Learned learned;
 };
 
-inline std::shared_ptr<Remembered> to_neighbour(const HeldNeighbour* held) {
-  return held ? held->remembered : nullptr;
-}
+inline Learned to_neighbour(const HeldNeighbour* held) { return held ? held->learned : Learned{}; }
 
 template <class... Arguments>
 auto released(void (Methods::*method)(Arguments...)) {
@@ -40,6 +38,10 @@ inline void bind_methods(nb::module_& module) {
       .def(nb::init<const Problem&, std::shared_ptr<const Analysis>, double, bool, const Prices&>(),
            nb::keep_alive<1, 2>());
   nb::class_<HeldNeighbour>(module, "Neighbour");
+  nb::class_<CondensedWork>(module, "CondensedWork")
+      .def_ro("steady", &CondensedWork::steady)
+      .def_ro("solved", &CondensedWork::solved)
+      .def_ro("has_given_up", &CondensedWork::has_given_up);
 
   nb::class_<Methods>(module, "Methods")
       .def(
@@ -62,7 +64,10 @@ inline void bind_methods(nb::module_& module) {
            [](Methods& self, int head, double budget) {
              return without_gil([&] { return self.sparsa(head, budget); });
            })
-      .def("share_face", released(&Methods::share_face))
+      .def("condense",
+           [](Methods& self, int head, double most_work, double patience) {
+             return without_gil([&] { return self.condense(head, most_work, patience); });
+           })
       .def("interior", released(&Methods::interior))
       .def("precise", released(&Methods::precise))
       .def("finish", released(&Methods::finish))
@@ -71,8 +76,9 @@ inline void bind_methods(nb::module_& module) {
       .def("interior_work", &Methods::interior_work)
       .def_prop_ro("neighbour",
                    [](const Methods& self) {
-                     return self.neighbour ? std::optional(HeldNeighbour{self.neighbour})
-                                           : std::nullopt;
+                     return self.neighbour
+                                ? std::optional(HeldNeighbour{{self.neighbour, self.contest}})
+                                : std::nullopt;
                    })
       .def_ro("has_new_neighbour", &Methods::has_new_neighbour)
       .def_rw("has_interior", &Methods::has_interior)

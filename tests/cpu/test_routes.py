@@ -8,15 +8,15 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given
 from numpy.testing import assert_allclose
-from truth import assert_certified, bounds_around, proves_empty, random_case, seeds
+from truth import SIDES, assert_certified, bounds_around, proves_empty, random_case, seeds
 
 from bench.problems import application, block_diagonal, points
-from gpuproj import Polyhedron, Status, UnsolvedWarning, project
+from gpuproj import Polyhedron, Projector, Status, UnsolvedWarning, project
 from gpuproj._call.stats import Stage
 from gpuproj._cpu import routes
 from gpuproj._cpu.routes import general, multilevel, structure
 from gpuproj._cpu.routes.general import GeneralRoute
-from gpuproj._cpu.routes.pilot import Choice
+from gpuproj._cpu.routes.pilot import Choice, History
 from gpuproj._prepare.ordering import dense_columns
 
 pytestmark = pytest.mark.usefixtures("routes_only")
@@ -28,10 +28,10 @@ def general_route(method=Stage.FINISHER, steps=0):
 
     def explore(methods, *_, **__):
         methods.has_interior = False
-        if method == Stage.SHARED_FACE:
+        if method in (Stage.SHARED_FACE, Stage.CONDENSED):
             methods.finish(1, np.inf)
             methods.remember()
-        return Choice(method, steps), 0
+        return History(Choice(method, steps), 0), 0
 
     with (
         mock.patch.object(routes, "choose_route", GeneralRoute),
@@ -72,7 +72,73 @@ def test_points_on_one_face_share_one_factor():
     Y = points(P, 1) + 1e-6 * points(P, 50)
     result = project(Y, P, device="cpu")
     assert_like_the_finisher(P, Y, result)
-    assert (result.stats.stage == "shared_face").all()
+    assert (result.stats.stage == "condensed").all()
+    assert not result.stats.updates[1:].any()
+
+
+@pytest.mark.parametrize("count", [3, 19])
+@pytest.mark.parametrize("has_own_bounds", [False, True])
+@given(seeds)
+def test_the_condensed_method(count, has_own_bounds, seed):
+    rng, P, Y = random_case(seed, count=count)
+    own = {}
+    if has_own_bounds:  # wider, so that equalities split, and held bounds go away
+        for name, way in zip(SIDES, (-1, 1, -1, 1), strict=True):
+            side = getattr(P, name)
+            own[name] = side + way * rng.choice(
+                [0, 0.3, np.inf], (count, len(side)), p=[0.6, 0.3, 0.1]
+            )
+    with general_route(Stage.CONDENSED, 1e12):
+        result = project(Y, P, device="cpu", **own)
+    assert_like_the_finisher(P, Y, result, **own)
+
+
+@pytest.mark.parametrize("name", ["birkhoff", "flow", "trajectory", "portfolio", "dense"])
+def test_the_condensed_method_needs_no_finisher(name):
+    """With hundreds contested, dependent rows among them, and block steps."""
+    P = application(name, 0.4 if name == "dense" else 0.2)
+    with general_route(Stage.CONDENSED, 1e12):
+        result = project(Y := 3 * points(P, 30), P, device="cpu")
+    assert (result.stats.stage[1:] == "condensed").all()
+    assert result.stats.updates.mean() > 10
+    assert_like_the_finisher(P, Y, result)
+
+
+def test_an_empty_sample_does_not_stop_the_condensed_method():
+    P = application("trajectory", 0.3)
+    Y, upper = points(P, 1) + 0.1 * points(P, 40), np.tile(P.upper, (40, 1))
+    upper[20] = np.where(np.isfinite(P.lower), P.lower, -50)
+    with general_route(Stage.CONDENSED, 1e12), pytest.warns(UnsolvedWarning):
+        result = project(Y, P, device="cpu", upper=upper)
+    assert np.flatnonzero(result.status).tolist() == [20]
+    assert result.status[20] == Status.INFEASIBLE
+    assert (np.delete(result.stats.stage, [0, 20]) == "condensed").all()
+
+
+def test_a_projector_keeps_its_contest_until_the_points_move_away(monkeypatch):
+    monkeypatch.setattr(GeneralRoute, "steady", lambda *_: None)
+    P, rng = application("trajectory", 1), np.random.default_rng(0)
+    projector, (here, there) = Projector(P, "cpu"), 3 * points(P, 2)
+
+    def means(centre):
+        Y = centre + 0.2 * rng.normal(size=(64, P.shape[1]))
+        assert_certified(P, Y, result := projector.project(Y))
+        assert (result.stats.stage == "condensed").all()
+        return result.stats.iterations.mean(), result.stats.updates.mean()
+
+    (first_rounds, pivots), *_, (later_rounds, _) = (means(here) for _ in range(4))
+    assert later_rounds < 1.1 < first_rounds
+    for share in np.linspace(0, 1, 30):
+        _, later_pivots = means(here + share * (there - here))
+    assert later_pivots < 4 * pivots
+
+
+def test_the_condensed_method_has_the_same_bits_for_any_workers():
+    P = application("trajectory", 0.5)
+    Y = points(P, 1) + 0.3 * points(P, 5000)
+    first, second = (project(Y, P, device="cpu", workers=workers) for workers in (1, 3))
+    assert (first.stats.stage == "condensed").mean() > 0.99
+    np.testing.assert_array_equal(first.x, second.x)
 
 
 @given(seeds)

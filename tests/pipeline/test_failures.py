@@ -117,7 +117,7 @@ def test_a_huge_point_leaves_its_neighbours_and_later_calls_alone(scale):
     assert_array_equal(together.multipliers[1:], alone.multipliers)
     projector = Projector(P, "cpu")
     projector.project(scale * Y)
-    assert_array_equal(projector.project(Y).multipliers, alone.multipliers)
+    assert_array_equal(projector.project(Y).multipliers, Projector(P, "cpu").project(Y).multipliers)
 
 
 def test_no_time_at_all(device):

@@ -22,8 +22,8 @@ SIZES = {"simplex": 0.01, "tall": 0.1, "dense": 0.2, "isotonic": 0.03, "flow": 0
 @pytest.fixture
 def planned(monkeypatch):
     """An entry for each call that Python has planned."""
-    calls, run = [], Core._plan_and_run
-    monkeypatch.setattr(Core, "_plan_and_run", lambda *each: calls.append(1) or run(*each))
+    calls, run = [], Core.run
+    monkeypatch.setattr(Core, "run", lambda *each: calls.append(1) or run(*each))
     return calls
 
 

@@ -100,7 +100,7 @@ def test_time_limit_stops_inside_one_point(hard):
 def test_ctrl_c_stops_inside_one_point(hard, workers, monkeypatch):
     """The signal comes once the kernel has used some CPU time, whatever the machine's load."""
 
-    def finish(methods, _, work, **__):
+    def finish(methods, _, work, __):
         signal.setitimer(signal.ITIMER_VIRTUAL, 0.05)
         try:
             methods.finish(1, np.inf)

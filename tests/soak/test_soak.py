@@ -13,7 +13,7 @@ from gpuproj import Projector, Status, UnsolvedWarning
 FIRST, LAST = map(int, os.environ.get("GPUPROJ_SOAK", "0:56").split(":"))
 # The emulator takes minutes over a large scene.
 GPU_SEEDS = range(FIRST, LAST, 9) if "GPUPROJ_SOAK" in os.environ else (0, 1, 9, 10, 27, 28, 36)
-ONCE_FAILED = 1348, 2420, 2790
+ONCE_FAILED = 1348, 2420, 2790, 6808
 
 
 def play(scene, device):
@@ -68,5 +68,5 @@ def test_the_scenes_reach_every_route(request):
     reached |= play(scenes.Scene(0, scenes.blocks), "cpu") | play(scenes.Scene(8), "cpu")
     assert reached >= {
         *("box", "disjoint_rows", "chains", "small", "dense", "multilevel", "general"),
-        *("sparsa", "shared_face", "newton", "finisher"),
+        *("sparsa", "shared_face", "condensed", "newton", "finisher"),
     }

@@ -27,7 +27,7 @@ class Sizes(NamedTuple):
 # Prices. `python -m bench costs` prints each stage's nanoseconds for a unit: they fit where all
 # stages take about the same. These are for one step of a whole wide tile.
 SPARSA_STEP = Sizes(fixed=400, rows=20, columns=6, entries=2)
-SHARED_FACE_STEP = Sizes(rows=30, columns=30, entries=5, fill=3)
+CONDENSED_ROUND = Sizes(rows=30, columns=30, entries=5, fill=3)
 NEWTON_STEP = Sizes(fixed=1000, rows=50, columns=50, entries=4, products=1.5, fill=5, flops=0.38)
 INTERIOR_STEP = Sizes(fixed=1000, rows=75, columns=75, entries=7, products=1.5, fill=8, flops=0.38)
 # For one point alone, with a factor of dense blocks.
@@ -49,9 +49,16 @@ COLD_PATIENCE = 0.08
 
 # The pilot's size. `python -m bench scaling` fits these: a longer pilot delays the other threads.
 PILOT_WORK = 3e7
-PILOT_TILES, MOST_PILOT_TILES = 3, 32
+PILOT_TILES, MOST_PILOT_TILES = 4, 32
 POINTS_A_FINISHER_TRIAL = 20
 FEWEST_POINTS_FOR_A_MEAN = 5
+
+# A trial of the condensed method may waste the work of a share of the points to come, or so many.
+TRIAL_SHARE, SECOND_TRIAL_SHARE, MOST_PATIENCE, CONDENSED_TRIAL_TILES = 0.2, 0.04, 30, 2
+CLEAR_SHARE = 0.7  # of what the others should cost: below it, they get no trial
+LATER_GROWTH = 1.3  # of its work, as more constraints turn out to be contested
+STALE_GROWTH = 1.5  # of a work a point, that calls for a second look
+PILOTS_A_RETRIAL = 8
 
 # The active set method for small polyhedra needs no set-up. `python -m bench matrices` and
 # `rivals` have cases on both sides of these.
@@ -84,7 +91,7 @@ class Costs:
     def __init__(self, sizes: Sizes, lanes: int, fits_lanes: bool) -> None:
         self.lanes, self._fits_lanes = lanes, fits_lanes
         self.sparsa_step = sizes.times(SPARSA_STEP)
-        self.shared_face_step = sizes.times(SHARED_FACE_STEP)
+        self.condensed_round = sizes.times(CONDENSED_ROUND)
         self.newton_step = sizes.times(NEWTON_STEP)
         self.interior_step = sizes.times(INTERIOR_STEP)
         if sizes.fill * 8 * lanes > CACHE_BYTES:
@@ -101,7 +108,7 @@ class Costs:
     def prices(self, fits_memory: bool) -> _native.Prices:
         return _native.Prices(
             self.sparsa_step,
-            self.shared_face_step,
+            self.condensed_round,
             self.newton_step,
             self.interior_step,
             self.precise_step,

@@ -10,7 +10,7 @@ import numpy as np
 from gpuproj import _native
 from gpuproj._base.types import Indices
 from gpuproj._call.stats import Stage
-from gpuproj._cpu.routes.pilot import Choice, choose_method
+from gpuproj._cpu.routes.pilot import History, choose_method
 from gpuproj._cpu.routes.route import Memory, Steady
 from gpuproj._cpu.routes.structure import Structure
 from gpuproj._cpu.work import Work
@@ -20,7 +20,7 @@ MOST_FLOPS_ON_ONE_THREAD = 1e6  # of a factor. Beyond, only Python can hold BLAS
 
 
 class State(NamedTuple):
-    choice: Choice
+    history: History
     neighbour: _native.Neighbour | None
     is_warm: bool
 
@@ -43,20 +43,24 @@ class GeneralRoute:
         methods = _native.Methods(structure.native, work.native(), state and state.neighbour)
         count = len(work.stages)
         if state is None or state.is_warm != work.is_warm:
-            choice, per_point = choose_method(methods, structure, work, tries_sparsa=True)
+            history, per_point = choose_method(methods, structure, work, None)
         elif memory.work_per_point is None and count > 2:
-            tries_sparsa = state.choice.method == Stage.SPARSA
-            choice, per_point = choose_method(methods, structure, work, tries_sparsa)
+            history, per_point = choose_method(methods, structure, work, state.history)
         else:
-            choice, per_point = state.choice, memory.work_per_point or 0
+            history, per_point = state.history, memory.work_per_point or 0
+        choice = history.choice
         if work.pending():
             methods.run(choice, count)
         is_current = methods.has_new_neighbour or (
             work.call.is_last and methods.neighbour is not None
         )
-        if not (is_current or choice.method == Stage.SPARSA or (work.call.is_last and count <= 2)):
+        if not (
+            is_current
+            or choice.method in (Stage.SPARSA, Stage.CONDENSED)
+            or (work.call.is_last and count <= 2)
+        ):
             methods.remember()
-        state = State(choice, methods.neighbour, work.is_warm)
+        state = State(history, methods.neighbour, work.is_warm)
         return Memory(per_point or methods.spent / count, state)
 
     def steady(self, memory: Memory, is_warm: bool) -> Steady | None:
@@ -64,7 +68,9 @@ class GeneralRoute:
         calls_blas = self._structure.analysis.factor_flops > MOST_FLOPS_ON_ONE_THREAD
         if state is None or state.is_warm != is_warm or calls_blas:
             return None
-        return Steady(_native.ChosenRoute(self._structure.native, state.choice, state.neighbour))
+        return Steady(
+            _native.ChosenRoute(self._structure.native, state.history.choice, state.neighbour)
+        )
 
 
 class PreciseRoute:

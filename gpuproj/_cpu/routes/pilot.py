@@ -15,29 +15,53 @@ class Choice(NamedTuple):
     steps: float = 0  # that a point may take in it, before it is handed on
 
 
+class History(NamedTuple):
+    """What earlier pilots have found."""
+
+    choice: Choice
+    fresh_work: float  # for a point of the condensed method, when its face was new
+    pilots: int = 0
+
+
 def choose_method(
-    methods: _native.Methods, structure: Structure, work: Work, tries_sparsa: bool
-) -> tuple[Choice, float]:
-    """The best method, and its work a point. It leaves all the chunk's points solved."""
-    pilot = Pilot(methods, structure, work)
+    methods: _native.Methods, structure: Structure, work: Work, history: History | None
+) -> tuple[History, float]:
+    """With the best method's work a point. It leaves all the chunk's points solved."""
+    pilot = Pilot(methods, structure, work, history)
     candidates = (
         pilot.sparsa,  # for well-conditioned rows
         pilot.first_point,  # for points that a few steps of SpaRSA bring close
-        pilot.finisher,  # for points on nearly the same face
+        pilot.condensed,  # for points that disagree on few constraints
+        pilot.finisher,  # for starts that are close, and for lone points
         pilot.newton,  # for a cheap factor
         pilot.interior,  # for faces that lie far apart
+        pilot.condensed_again,  # where the others have cost more than was expected
     )
-    for candidate in candidates[0 if tries_sparsa else 1 :]:
+    for candidate in candidates:
         if candidate():
             break
     pilot.confirm()
-    return pilot.best()
+    choice, least = pilot.best()
+    return History(choice, pilot.fresh_work, history.pilots + 1 if history else 0), least
 
 
 class Pilot:
     """A candidate adds its work a point to `found`, and returns whether the search may end."""
 
-    def __init__(self, methods: _native.Methods, structure: Structure, work: Work) -> None:
+    def __init__(
+        self, methods: _native.Methods, structure: Structure, work: Work, history: History | None
+    ) -> None:
+        self._last = history.choice if history else None
+        self.fresh_work = history.fresh_work if history else math.inf
+        is_due = (
+            not history or history.pilots % costs.PILOTS_A_RETRIAL == costs.PILOTS_A_RETRIAL - 1
+        )
+        has_won = self._last is not None and self._last.method == Stage.CONDENSED
+        is_possible = (
+            work.arrays.entries is None and work.arrays.penalty is None and not work.is_warm
+        )
+        self._may_condense = is_possible and (is_due or has_won)
+        self._refused_work = 0.0
         self._methods, self._structure, self._work = methods, structure, work
         self._costs, self._lanes = structure.costs, structure.costs.lanes
         self.found: dict[Choice, float] = {}
@@ -49,6 +73,8 @@ class Pilot:
         self._sparsa = Choice(Stage.SPARSA, self._budget / self._costs.sparsa_step)
 
     def sparsa(self) -> bool:
+        if self._last and self._last.method != Stage.SPARSA:
+            return False
         head = self._work.reach(2)
         passes = self._methods.sparsa(head, self._sparsa.steps)
         if passes > self._sparsa.steps or self._work.pending(head):
@@ -65,6 +91,47 @@ class Pilot:
         self.found = {Choice(Stage.FINISHER): 0}
         return True
 
+    def condensed(self) -> bool:
+        allowed = self._budget / self._lanes
+        if self._last and self._last.method == Stage.CONDENSED:
+            allowed = self._last.steps
+        else:
+            self.fresh_work = math.inf
+        found = self._try_condensed(allowed, costs.TRIAL_SHARE)
+        # Training moves the points away from the face. A new one must repay its mean.
+        excess = (found - self.fresh_work) * self._work.call.horizon
+        is_stale = found > costs.STALE_GROWTH * self.fresh_work
+        if is_stale and excess > self._methods.interior_work(1) and self._has_a_crowd():
+            self._solve_mean()
+            self.fresh_work = math.inf
+            found = self._try_condensed(allowed, costs.TRIAL_SHARE)
+        return found < costs.CLEAR_SHARE * allowed or (
+            found < math.inf and not self._work.pending()
+        )
+
+    def condensed_again(self) -> bool:
+        if self._least_work() > costs.STALE_GROWTH * self._refused_work > 0:
+            self._try_condensed(self._least_work(), costs.SECOND_TRIAL_SHARE)
+        return True
+
+    def _try_condensed(self, allowed: float, share: float) -> float:
+        """Returns its work a point, with that of the finisher for what it leaves."""
+        methods, work = self._methods, self._work
+        pending = work.pending(head := work.reach(costs.CONDENSED_TRIAL_TILES * self._lanes))
+        patience = min(work.call.horizon * share, costs.MOST_PATIENCE)
+        if not self._may_condense or pending <= 2 or patience < self._lanes / 2:
+            return math.inf
+        trial = methods.condense(head, allowed, patience)
+        if trial.has_given_up or 2 * trial.solved < pending:
+            self._refused_work = allowed
+            return math.inf
+        before = methods.spent
+        methods.settle(head, 1)
+        found = (costs.LATER_GROWTH * trial.steady + methods.spent - before) / pending
+        self.found[Choice(Stage.CONDENSED, max(allowed, 2 * found))] = found
+        self.fresh_work, self._refused_work = min(self.fresh_work, found), 0
+        return found
+
     def finisher(self) -> bool:
         methods, work, before = self._methods, self._work, self._methods.spent
         head = work.reach(
@@ -72,7 +139,7 @@ class Pilot:
         )
         outcome, iterations = work.arrays.outcome[:head], work.arrays.counters[:head, 1]
         earlier, pending = iterations.copy(), work.pending(head)
-        methods.share_face(head)
+        methods.condense(head, 0, 0)
         shared, before = (methods.spent - before) / self._lanes, methods.spent
         # It gives up as soon as its points so far have cost more than the interior method would.
         for turn, point in enumerate((outcome == PENDING).nonzero()[0].tolist()):
@@ -101,7 +168,7 @@ class Pilot:
     def interior(self) -> bool:
         if self._least_work() > self._interior_work():
             self._try_on_a_tile(Choice(Stage.INTERIOR))
-        return True
+        return False
 
     def confirm(self) -> None:
         """The winner takes the rest of the chunk. That is a fairer sample than its trial."""
@@ -135,11 +202,13 @@ class Pilot:
         # In a longer run, the lanes that end early take further points.
         self.found[choice] = (methods.spent - before - (methods.idle - idle)) / pending
 
+    def _has_a_crowd(self) -> bool:
+        return self._work.pending() >= costs.FEWEST_POINTS_FOR_A_MEAN and self._methods.has_interior
+
     def _solve_first(self) -> float:
         """Returns the finisher's work, if it sufficed."""
         methods, work, before = self._methods, self._work, self._methods.spent
-        is_crowd = work.pending() >= costs.FEWEST_POINTS_FOR_A_MEAN
-        if is_crowd and methods.has_interior and work.arrays.entries is None and not work.is_warm:
+        if self._has_a_crowd() and work.arrays.entries is None and not work.is_warm:
             self._solve_mean()
             return math.inf
         head = work.reach(1)

@@ -137,7 +137,7 @@ GPUPROJ_INLINE void store_lane(const Packs& packs, int lane, double* values) {
 
 #if GPUPROJ_VECTOR_BYTES == 64
 // By three perfect shuffles.
-GPUPROJ_INLINE void transpose(Vector (&rows)[kLanes]) {
+GPUPROJ_INLINE void transpose(Vector (&rows)[kVectorLanes]) {
   for (int round = 0; round < 3; ++round) {
     Vector next[kLanes];
     for (int r = 0; r < kLanes / 2; ++r) {
@@ -149,27 +149,39 @@ GPUPROJ_INLINE void transpose(Vector (&rows)[kLanes]) {
     std::copy_n(next, kLanes, rows);
   }
 }
+#elif GPUPROJ_VECTOR_BYTES == 32
+GPUPROJ_INLINE void transpose(Vector (&rows)[kVectorLanes]) {
+  const Vector a = _mm256_unpacklo_pd(rows[0], rows[1]), b = _mm256_unpackhi_pd(rows[0], rows[1]);
+  const Vector c = _mm256_unpacklo_pd(rows[2], rows[3]), d = _mm256_unpackhi_pd(rows[2], rows[3]);
+  rows[0] = _mm256_permute2f128_pd(a, c, 0x20), rows[1] = _mm256_permute2f128_pd(b, d, 0x20);
+  rows[2] = _mm256_permute2f128_pd(a, c, 0x31), rows[3] = _mm256_permute2f128_pd(b, d, 0x31);
+}
+#else
+GPUPROJ_INLINE void transpose(Vector (&rows)[kVectorLanes]) {
+  const Vector first = rows[0];
+  rows[0] = Vector{first[0], rows[1][0]}, rows[1] = Vector{first[1], rows[1][1]};
+}
 #endif
 
 // All lanes at once, which passes over the packs only once.
 template <class Value>
 static void load_lanes(Pack* out, std::size_t count, const Value* const* vectors) {
+  typedef Value Piece __attribute__((vector_size(kVectorLanes * sizeof(Value))));
   const Value* own[kLanes];
   std::copy_n(vectors, kLanes, own);
   std::size_t k = 0;
-#if GPUPROJ_VECTOR_BYTES == 64
-  for (; k + kLanes <= count; k += kLanes) {
-    typedef Value Piece __attribute__((vector_size(kLanes * sizeof(Value))));
-    Vector rows[kLanes];
-    for (int lane = 0; lane < kLanes; ++lane) {
-      Piece piece;
-      std::memcpy(&piece, own[lane] + k, sizeof(piece));
-      rows[lane] = __builtin_convertvector(piece, Vector);
+  for (; k + kVectorLanes <= count; k += kVectorLanes) {
+    for (int r = 0; r < kRegisters; ++r) {
+      Vector rows[kVectorLanes];
+      for (int lane = 0; lane < kVectorLanes; ++lane) {
+        Piece piece;
+        std::memcpy(&piece, own[r * kVectorLanes + lane] + k, sizeof(piece));
+        rows[lane] = __builtin_convertvector(piece, Vector);
+      }
+      transpose(rows);
+      for (int lane = 0; lane < kVectorLanes; ++lane) out[k + lane].part[r] = rows[lane];
     }
-    transpose(rows);
-    for (int lane = 0; lane < kLanes; ++lane) out[k + lane].part[0] = rows[lane];
   }
-#endif
   for (; k < count; ++k) {
     for (int lane = 0; lane < kLanes; ++lane) out[k][lane] = own[lane][k];
   }
@@ -177,19 +189,19 @@ static void load_lanes(Pack* out, std::size_t count, const Value* const* vectors
 
 template <class Value>
 static void store_lanes(const Pack* packs, std::size_t count, Value* const* vectors) {
+  typedef Value Piece __attribute__((vector_size(kVectorLanes * sizeof(Value))));
   std::size_t k = 0;
-#if GPUPROJ_VECTOR_BYTES == 64
-  for (; k + kLanes <= count; k += kLanes) {
-    typedef Value Piece __attribute__((vector_size(kLanes * sizeof(Value))));
-    Vector rows[kLanes];
-    for (int lane = 0; lane < kLanes; ++lane) rows[lane] = packs[k + lane].part[0];
-    transpose(rows);
-    for (int lane = 0; lane < kLanes; ++lane) {
-      const Piece piece = __builtin_convertvector(rows[lane], Piece);
-      std::memcpy(vectors[lane] + k, &piece, sizeof(piece));
+  for (; k + kVectorLanes <= count; k += kVectorLanes) {
+    for (int r = 0; r < kRegisters; ++r) {
+      Vector rows[kVectorLanes];
+      for (int lane = 0; lane < kVectorLanes; ++lane) rows[lane] = packs[k + lane].part[r];
+      transpose(rows);
+      for (int lane = 0; lane < kVectorLanes; ++lane) {
+        const Piece piece = __builtin_convertvector(rows[lane], Piece);
+        std::memcpy(vectors[r * kVectorLanes + lane] + k, &piece, sizeof(piece));
+      }
     }
   }
-#endif
   for (; k < count; ++k) {
     for (int lane = 0; lane < kLanes; ++lane) vectors[lane][k] = packs[k][lane];
   }

@@ -11,7 +11,7 @@
 #include "cpu/faces/faces.h"
 #include "cpu/factor/panels.h"
 #include "cpu/factor/supernodes.h"
-#include "cpu/methods/finisher/neighbour.h"
+#include "cpu/methods/condensed/contest.h"
 #include "cpu/methods/rules.h"
 
 namespace gpuproj {
@@ -27,7 +27,7 @@ struct LaneKernels {
   double (*lone_interior)(const Problem&, const Panels&, const Points&, const NewtonRules&, Stop&);
   double (*supernodal_interior)(const Problem&, const Supernodes&, const Points&,
                                 const NewtonRules&, Stop&);
-  void (*shared_face)(const Neighbour&, const Points&, double tolerance, Stop&);
+  CondensedWork (*condensed)(Contest&, const Points&, const CondensedRules&, Stop&);
   // The caller owns it. `inverse_weights` may be null.
   Certifier* (*new_certifier)(const Problem&, const Given&, const double* inverse_weights);
   // `panels` may be null, for conjugate gradients alone.

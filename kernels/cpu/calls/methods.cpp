@@ -9,12 +9,14 @@ constexpr double kInteriorShift = 1e-12;  // with less, rounding shortens steps 
 constexpr double kNewtonDamping = 0.1, kMostNewtonSteps = 1000;
 constexpr int kMostPreciseSteps = 100, kPrecisePolishSteps = 8;
 constexpr double kPreciseDoubt = 1e-11, kPreciseShift = 1e-19;
+constexpr double kCondensedPatience = 30;
 
 }  // namespace
 
-Methods::Methods(const Structure& structure, const Work& chunk, std::shared_ptr<Remembered> last)
+Methods::Methods(const Structure& structure, const Work& chunk, Learned last)
     : work(chunk),
-      neighbour(std::move(last)),
+      neighbour(std::move(last.neighbour)),
+      contest(std::move(last.contest)),
       has_interior(structure.prices.fits_lanes ||
                    (structure.prices.fits_memory && shares_matrix())),
       structure_(structure),
@@ -32,7 +34,7 @@ void Methods::attempt(const Choice& choice, int head) {
   } else if (choice.method == Stage::kInterior) {
     interior(head);
   } else {
-    share_face(head);
+    condense(head, choice.method == Stage::kCondensed ? choice.steps : 0, kCondensedPatience);
   }
   if (choice.method == Stage::kNewton)
     newton(head, static_cast<int>(std::ceil(std::min(choice.steps, kMostNewtonSteps))),
@@ -120,14 +122,34 @@ double Methods::interior_work(int points) const {
          (goes_alone(points) ? points * prices_.lone_step : tiles(points) * prices_.interior_step);
 }
 
-void Methods::share_face(int head) {
-  if (work.is_warm || !neighbour) return;
+CondensedWork Methods::condense(int head, double most_work, double patience) {
   const int pending = work.pending(head);
-  if (neighbour->finisher.has_neighbour()) {
-    work.lanes.for_points(pending).shared_face(neighbour->finisher.neighbour(), work.head(head),
-                                               work.tolerance, *work.stop);
+  if (work.is_warm || !neighbour || !neighbour->finisher.has_neighbour() || !pending) return {};
+  if (work.points.penalty.data) most_work = 0;
+  const CondensedRules rules{work.tolerance, prices_.condensed_round, most_work, patience};
+  const CondensedWork found = work.lanes.for_points(pending).condensed(
+      own_contest(most_work > 0), work.head(head), rules, *work.stop);
+  credit(most_work > 0 ? Stage::kCondensed : Stage::kSharedFace, found.all);
+  return found;
+}
+
+Contest& Methods::own_contest(bool may_grow) {
+  if (!contest || (may_grow && !contest->shared->is_exact)) {
+    const Factor* factor = &neighbour->finisher.factor();
+    std::optional<Factor> exact;
+    if (may_grow && factor->shift() > structure_.shift) {
+      Effort effort;
+      exact.emplace(*structure_.analysis).set_shift(structure_.shift);
+      exact->refactorize(factor->face(), effort);
+      factor = &*exact, spent += effort.work;
+    }
+    contest = std::make_shared<Contest>(std::make_shared<SharedFace>(
+        *structure_.analysis, factor->face(), factor->columns(), neighbour->finisher.multipliers(),
+        may_grow || factor->shift() <= structure_.shift));
+  } else if (may_grow && contest.use_count() > 1) {
+    contest = std::make_shared<Contest>(*contest);
   }
-  credit(Stage::kSharedFace, tiles(pending) * prices_.shared_face_step);
+  return *contest;
 }
 
 void Methods::finish(int head, double most_work) {
@@ -152,6 +174,7 @@ void Methods::remember() {
   own_->multipliers.assign(points.multipliers[last],
                            points.multipliers[last] + structure_.problem.m());
   neighbour = std::move(own_);
+  contest = nullptr;
   has_new_neighbour = true;
   credit(Stage::kFinisher, more);
 }

@@ -9,7 +9,7 @@ namespace gpuproj {
 
 struct Choice {
   Stage method;
-  double steps;  // that a point may take in it, before it is handed on
+  double steps;  // that a point may take in it, before it is handed on. Condensed, its work
 };
 
 // A solved point. Its finisher holds the factor of its face. While several hold it, only copies of
@@ -19,18 +19,26 @@ struct Remembered {
   std::vector<double> multipliers;
 };
 
+// What earlier points have left. The contest is on the neighbour's face.
+struct Learned {
+  std::shared_ptr<Remembered> neighbour;
+  std::shared_ptr<Contest> contest;
+};
+
 // Each method takes `head`, and works on the pending points among that many.
 class Methods {
  public:
-  Methods(const Structure& structure, const Work& chunk, std::shared_ptr<Remembered> last);
+  Methods(const Structure& structure, const Work& chunk, Learned last);
 
   // The chosen method, and then the finisher on what it leaves.
   void run(const Choice& choice, int head);
   void attempt(const Choice& choice, int head);
   // `budget` is in steps. Returns the passes that it made.
   double sparsa(int head, double budget);
-  // Starts from the neighbour's face, unless the points brought starts of their own.
-  void share_face(int head);
+  // From the neighbour's face, unless the points brought starts of their own. It may spend
+  // `most_work` for each point that it solves, and for `patience` more. With 0 it only gives
+  // starts.
+  CondensedWork condense(int head, double most_work, double patience);
   // The interior point method, and the few exact steps that finish from there.
   void interior(int head);
   // The same with a factor of twice the digits, for faces that are too ill-conditioned.
@@ -46,6 +54,7 @@ class Methods {
 
   Work work;
   std::shared_ptr<Remembered> neighbour;
+  std::shared_ptr<Contest> contest;
   bool has_new_neighbour = false, has_interior;
   // Whether the finisher may work in a neighbour that nobody else holds. That suits a single `run`.
   bool consumes_neighbour = false;
@@ -58,6 +67,7 @@ class Methods {
   bool goes_alone(int points) const;
   bool shares_matrix() const { return !work.points.entries.data; }
   Finisher& own_finisher();
+  Contest& own_contest(bool may_grow);
   void credit(Stage stage, double more) { spent += more, work.credit(stage, more); }
 
   const Structure& structure_;

@@ -77,19 +77,19 @@ class DenseRoute : public Route {
 // The general route, once a pilot has chosen. Unlike the others it learns, so threads take turns.
 class ChosenRoute : public Route {
  public:
-  ChosenRoute(const Structure& structure, const Choice& choice,
-              std::shared_ptr<Remembered> neighbour)
+  ChosenRoute(const Structure& structure, const Choice& choice, Learned learned)
       : Route(structure.problem),
         structure_(structure),
         choice_(choice),
-        neighbour_(std::move(neighbour)) {}
+        learned_(std::move(learned)) {}
 
   void solve(const Work& work) override {
-    Methods methods(structure_, work, std::move(neighbour_));
-    methods.consumes_neighbour = true;
+    Methods methods(structure_, work, std::move(learned_));
+    const bool keeps_face = choice_.method == Stage::kSparsa || choice_.method == Stage::kCondensed;
+    methods.consumes_neighbour = !keeps_face;
     methods.run(choice_, work.points.count);
-    if (choice_.method != Stage::kSparsa) methods.remember();
-    neighbour_ = std::move(methods.neighbour);
+    if (!keeps_face) methods.remember();
+    learned_ = {std::move(methods.neighbour), std::move(methods.contest)};
     const double each = methods.spent / work.points.count;
     if (++calls_ <= kFirstCalls) recent_ = at_first_ += (each - at_first_) / calls_;
     recent_ += (each - recent_) / kFirstCalls;
@@ -103,7 +103,7 @@ class ChosenRoute : public Route {
 
   const Structure& structure_;
   const Choice choice_;
-  std::shared_ptr<Remembered> neighbour_;
+  Learned learned_;
   int calls_ = 0;
   double at_first_ = 0, recent_ = 0;  // the mean work for a point
 };

@@ -13,7 +13,7 @@ namespace gpuproj {
 
 // Of one step, in counted work. gpuproj/_cpu/routes/costs.py sets them.
 struct Prices {
-  double sparsa_step, shared_face_step, newton_step, interior_step, precise_step;  // for a tile
+  double sparsa_step, condensed_round, newton_step, interior_step, precise_step;  // for a tile
   double lone_step;
   double interior_steps, overhead;  // to expect; of one more method
   bool is_supernodal, fits_lanes, fits_memory;

@@ -26,7 +26,7 @@ GPUPROJ_PRAGMA(GCC target(GPUPROJ_FEATURES))
 #include "cpu/certificate/tile_certifier.h"
 #include "cpu/faces/in_lanes.h"
 #include "cpu/methods/active_set/small.h"
-#include "cpu/methods/finisher/shared_face.h"
+#include "cpu/methods/condensed/in_lanes.h"
 #include "cpu/methods/newton/in_lanes.h"
 #include "cpu/methods/sparsa/sparsa.h"
 
@@ -49,7 +49,7 @@ const LaneKernels kKernels{GPUPROJ_NAME(GPUPROJ_TARGET),
                            GPUPROJ_IF_WIDE(run_interior),
                            GPUPROJ_IF_WIDE(run_lone_interior),
                            GPUPROJ_IF_WIDE(run_supernodal_interior),
-                           run_shared_face,
+                           run_condensed,
                            new_certifier,
                            solve_faces,
                            solve_small};

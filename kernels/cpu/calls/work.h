@@ -21,6 +21,7 @@ enum class Stage : std::int8_t {
   kNewton,
   kFinisher,
   kSmall,
+  kCondensed,
   kReduce,
   kCertify
 };

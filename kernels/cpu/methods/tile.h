@@ -25,14 +25,14 @@ class Tile : public LanePoints {
     row_upper.shared = ordered_[1].data();
   }
 
-  // Gives the lane the next pending point, if there is one.
-  bool refill(int lane) {
+  // Gives the lane the next pending point, if there is one. If `y_waits`, `load_y` must follow.
+  bool refill(int lane, bool y_waits = false) {
     while (next_ < points_.count && points_.outcome[next_] != kPending) ++next_;
     point[lane] = -1;
     if (next_ == points_.count) return false;
     const int index = point[lane] = next_++;
     size[lane] = points_.size[index];
-    load_lane(own_y, lane, points_.y[index]);
+    if (!y_waits) load_lane(own_y, lane, points_.y[index]);
     load_rows(own_bounds[0], lane, points_.row_lower[index]);
     load_rows(own_bounds[1], lane, points_.row_upper[index]);
     load_rows(own_penalty, lane, points_.penalty[index]);
@@ -40,6 +40,26 @@ class Tile : public LanePoints {
     load_lane(own_bounds[3], lane, points_.upper[index]);
     matrix.load(lane, points_.entries[index]);
     return true;
+  }
+
+  // For all lanes in one pass, which is quicker where most are new. One must have a point.
+  void load_y() {
+    const double* vectors[kLanes];
+    const int some = *std::max_element(point, point + kLanes);
+    for (int lane = 0; lane < kLanes; ++lane)
+      vectors[lane] = points_.y[point[lane] < 0 ? some : point[lane]];
+    load_lanes(own_y.data(), own_y.size(), vectors);
+  }
+
+  void finish(const Mask& is_done, const Packs& x) {
+    double* vectors[kLanes];
+    spare_.resize(x.size());
+    for (int lane = 0; lane < kLanes; ++lane) {
+      const bool counts = point[lane] >= 0 && holds_in(is_done, lane);
+      vectors[lane] = counts ? points_.x[point[lane]] : spare_.data();
+      if (counts) points_.outcome[point[lane]] = kFinished;
+    }
+    store_lanes(x.data(), x.size(), vectors);
   }
 
   // The multipliers that the lane's point came with.
@@ -111,6 +131,7 @@ class Tile : public LanePoints {
   const Points& points_;
   const int* const order_;
   std::vector<double> ordered_[2];  // the rows' bounds, where the points share them
+  std::vector<double> spare_;
   int next_ = 0;
   Packs largest_;  // |x|, by block
   Packs room_;

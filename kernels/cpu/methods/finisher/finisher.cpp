@@ -66,6 +66,8 @@ double Finisher::run(const Points& points, double tolerance, double most_work, S
 double Finisher::finish(const Points& points, int point, double tolerance, double most_work,
                         Stop& stop) {
   load(points, point);
+  // Newton's method also leaves a point whose gaps are small, if its face amplifies them.
+  amplification_ = points.counters[point][kFactorizations] ? kInfinity : 0;
   const bool known_empty = has_ray_ && proves_empty(iterate_, ray_, effort_);
   const Outcome outcome = known_empty ? kEmpty : solve(tolerance, most_work, stop);
   has_ray_ = outcome == kEmpty;
@@ -91,10 +93,6 @@ double Finisher::remember(const Points& points, int point) {
   return effort_.work;
 }
 
-Neighbour Finisher::neighbour() const {
-  return {*analysis_, factor_.face(), factor_.columns(), neighbour_multipliers_};
-}
-
 Outcome Finisher::solve(double tolerance, double most_work, Stop& stop) {
   const Outcome outcome = converge(tolerance, most_work, stop);
   if (outcome != kFinished) return outcome;
@@ -109,7 +107,6 @@ Outcome Finisher::converge(double tolerance, double most_work, Stop& stop) {
   progress_ = {};
   is_local_ = false;
   calm_steps_ = 0;
-  amplification_ = 0;
   for (bool restart = true; !has_converged(tolerance); restart = false) {
     if (effort_.work > most_work || stop.requested()) return kPending;
     if (effort_.iterations >= most_iterations) return kExhausted;

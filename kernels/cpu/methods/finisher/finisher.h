@@ -9,7 +9,6 @@
 #include "cpu/methods/finisher/iterate.h"
 #include "cpu/methods/finisher/line_search.h"
 #include "cpu/methods/finisher/local_ascent.h"
-#include "cpu/methods/finisher/neighbour.h"
 
 namespace gpuproj {
 
@@ -26,7 +25,9 @@ class Finisher {
   // Takes the solved `point` as the neighbour. Returns the work.
   double remember(const Points& points, int point);
   bool has_neighbour() const { return has_neighbour_; }
-  Neighbour neighbour() const;
+  // The neighbour's, in the order of the analysis.
+  const Factor& factor() const { return factor_; }
+  const std::vector<double>& multipliers() const { return neighbour_multipliers_; }
 
  private:
   struct Progress {
