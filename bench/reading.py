@@ -11,20 +11,21 @@ import pandas as pd
 
 from bench.problems import model_files
 from bench.timing import best_seconds, print_header, print_row
-from gpuproj._files.csv_points import CsvOptions
 from gpuproj._files.points import open_points
 from gpuproj._files.read import read_model
+from gpuproj._files.table import Options
 
 
 def read_points(path: Path, names: list[str]) -> None:
-    with open_points(path, len(names), names, path.parent, CsvOptions()) as table:
+    with open_points(path, len(names), names, path.parent, Options()) as table:
         list(table.blocks(2**16))
 
 
-def read_with_highs(path: Path) -> None:
+def read_with_highs(path: Path) -> Any:
     highs = highspy.Highs()
     highs.setOptionValue("output_flag", False)
     highs.readModel(str(path))
+    return highs
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -46,9 +47,17 @@ def run(arguments: argparse.Namespace) -> None:
         theirs = best_seconds(functools.partial(pd.read_csv, path, **dialect))
         print_row(style, 1e3 * ours, 1e3 * theirs, ours / theirs)
     path.unlink()
-    if paths := model_files(arguments.data).values():
-        ours, theirs = (
-            sum(best_seconds(functools.partial(read, each), 1) for each in paths)
-            for read in (read_model, read_with_highs)
-        )
-        print(f"\n{len(paths)} models take {ours:.2f} s, and {theirs:.2f} s with HiGHS")
+    print_header("seconds for the models", "gpuproj", "HiGHS", "times as long")
+    for suffix in ("mps", "lp") if arguments.data else ():
+        copy, seconds = arguments.out / f"model.{suffix}", np.zeros(2)
+        for source in model_files(arguments.data).values():
+            highs = read_with_highs(source)
+            lp = highs.getLp()  # many of Netlib's names are not allowed in LP files
+            lp.col_names_ = [f"x{j}" for j in range(lp.num_col_)]
+            lp.row_names_ = [f"r{i}" for i in range(lp.num_row_)]
+            highs.passModel(lp)
+            highs.writeModel(str(copy))
+            readers = read_model, read_with_highs
+            seconds += [best_seconds(functools.partial(read, copy), 2) for read in readers]
+            copy.unlink()
+        print_row(suffix, *seconds.tolist(), float(seconds[0] / max(seconds[1], 1e-9)))

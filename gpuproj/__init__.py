@@ -11,13 +11,16 @@ with _loading_libraries():
     from gpuproj._call.stats import Stats
     from gpuproj._call.status import Status, UnsolvedError, UnsolvedWarning
     from gpuproj._derivatives.vjp import Gradients
+    from gpuproj._model.conflict import Conflict, Limit
     from gpuproj._model.polyhedron import Polyhedron
     from gpuproj._pipeline.projector import Projector, project
 
 __version__ = "0.2.0"
 
 __all__ = [
+    "Conflict",
     "Gradients",
+    "Limit",
     "LinearResult",
     "Polyhedron",
     "Projector",

@@ -14,8 +14,17 @@ from gpuproj._base.arrays import densified, real_array, require_real
 from gpuproj._base.extras import requiring
 from gpuproj._base.types import AnyArray
 from gpuproj._call import result as eager
+from gpuproj._call.packed import OWN_NAMES
 from gpuproj._call.status import Status, UnsolvedWarning
-from gpuproj._model.labels import Names, in_order, order_by
+from gpuproj._model.bounds import Bounds, without_none
+from gpuproj._model.labels import (
+    Names,
+    in_order,
+    in_order_of_points,
+    labels_of,
+    order_by,
+    shared_labels,
+)
 from gpuproj._model.polyhedron import Polyhedron, parts_of
 from gpuproj._pipeline import Projector, core_of, load_cupy, split_norms
 
@@ -75,15 +84,25 @@ def project(
     Y may be a frame of Dask or of pandas. Its columns are matched by name, and those of ``x`` stand
     in the frame's order.
     """
+    named = dict(
+        zip(
+            OWN_NAMES,
+            (row_lower, row_upper, lower, upper, A, entries, weights, metric, penalty),
+            strict=True,
+        )
+    )
+    named["warm_start"] = getattr(warm_start, "multipliers", warm_start)
+    row_lower, row_upper, lower, upper, A, entries, weights, metric, penalty, start = (
+        _following(name, each, Y, P) for name, each in named.items()
+    )
     shared_norms, (weights, metric) = split_norms(weights, metric)
     if any(map(dask.is_dask_collection, shared_norms)):  # which must stay lazy
         shared_norms, (weights, metric) = (None, None), shared_norms
     projector = Projector(P, device, tol, workers, shared_norms[0], metric=shared_norms[1])
     A = densified(A)
-    start = getattr(warm_start, "multipliers", warm_start)
     vectors: tuple[Any, ...] = row_lower, row_upper, lower, upper, start, entries, weights, penalty
     varies = any(np.ndim(each) > 1 for each in vectors) or max(np.ndim(A), np.ndim(metric)) > 2
-    order = order_by("Y", list(Y.columns), P.variable_names) if _is_frame(Y) else None
+    order = order_by("Y", labels_of(Y), P.variable_names)
     Y = da.asarray(_as_array("Y", Y, P.variable_names, needs_lengths=varies))
     require_real("Y", Y.dtype)
     if Y.ndim == 0 or not (parts_of(P).fits_any_length or Y.shape[-1] == P.shape[1]):
@@ -105,13 +124,6 @@ def project(
         "penalty": (penalty, (m,)),
     }
     for name, (array, ending) in own.items():
-        array = _as_array(
-            name,
-            array,
-            P.variable_names
-            if name in ("lower", "upper", "A", "weights", "metric")
-            else P.row_names,
-        )
         if np.ndim(array) > len(ending):
             if (
                 name in ("A", "entries", "warm_start", "metric")
@@ -155,15 +167,42 @@ def project(
     )
 
 
-def _is_frame(value: object) -> bool:
-    return hasattr(value, "columns")
+def _is_dask_frame(value: object) -> bool:
+    return hasattr(value, "to_dask_array")
 
 
-def _as_array(name: str, value: AnyArray, names: Names, needs_lengths: bool = True) -> AnyArray:
-    """A frame of pandas or of Dask, in the order of `names`. Anything else stays as it is."""
-    if not (_is_frame(value) and hasattr(value, "to_dask_array")):
-        value = in_order(name, value, names)
-        return real_array(name, value) if _is_frame(value) else value
+def _following(name: str, value: AnyArray, Y: AnyArray, P: Polyhedron) -> AnyArray:
+    """An argument as an array, in the order of the model, or else of Y, and of Y's points."""
+    if value is None:
+        return None
+    if name in Bounds._fields:
+        value = without_none(name, value)
+    if _is_dask_frame(value) and value.ndim == 1:
+        value = value.compute()  # one value for each variable or row, with its label
+    if name not in ("A", "metric") and all(map(_has_index, (value, Y))):
+        own, points = (dask.compute(each.index)[0] for each in (value, Y))
+        if not own.equals(points):
+            value = in_order_of_points(name, dask.compute(value)[0], points)
+    if name in ("lower", "upper", "A", "weights", "metric"):
+        names = P.variable_names or shared_labels(value, Y)
+        return _as_array(
+            name, value, names, row_names={"A": P.row_names, "metric": names}.get(name)
+        )
+    return _as_array(name, value, None if name == "entries" else P.row_names)
+
+
+def _has_index(value: AnyArray) -> bool:
+    return hasattr(value, "columns") and hasattr(value, "index")
+
+
+def _as_array(
+    name: str, value: AnyArray, names: Names, needs_lengths: bool = True, row_names: Names = None
+) -> AnyArray:
+    """Labelled data, in the order of `names`. Anything else stays as it is."""
+    if not _is_dask_frame(value):
+        return (
+            real_array(name, in_order(name, value, names, row_names)) if labels_of(value) else value
+        )
     if order := order_by(name, list(value.columns), names):
         value = value.iloc[:, order]
     if not all(isinstance(dtype, np.dtype) for dtype in value.dtypes):

@@ -16,11 +16,12 @@ def require_matrix_size(m: int, n: int, entries: int) -> None:
         raise TooLargeError(f"A has shape ({m}, {n}), which {_shortfall(needed)}")
 
 
-def require_result_size(points: int, bytes_per_point: int) -> None:
+def require_result_size(points: int, bytes_per_point: int, name: str = "Y") -> None:
     if (needed := points * bytes_per_point) > memory_limit():
+        streaming = ", or stream it with the command line or gpuproj.dask" * (name == "Y")
         raise TooLargeError(
-            f"Y has {points} points, whose result {_shortfall(needed)}. Project it in parts, or "
-            "stream it with the command line or gpuproj.dask"
+            f"{name} has {points} points, whose result {_shortfall(needed)}. Take it in "
+            f"parts{streaming}"
         )
 
 

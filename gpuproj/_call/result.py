@@ -1,5 +1,6 @@
 """What a projection returns."""
 
+import operator
 import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, fields
@@ -8,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gpuproj._base.arrays import real_array
 from gpuproj._base.public import public
 from gpuproj._base.types import AnyArray, Indices, Mask
 from gpuproj._call.packed import Packed, field_of
@@ -20,6 +22,10 @@ from gpuproj._call.status import (
     count_statuses,
     describe_unsolved,
 )
+from gpuproj._model.bounds import with_infinities
+from gpuproj._model.conflict import Conflict, conflict_of
+from gpuproj._model.matrix import to_matrix
+from gpuproj._model.polyhedron import Parts, Polyhedron, parts_of
 
 REAL_FIELDS = "x", "multipliers", "error", "certificate"
 Reading = tuple[NDArray[np.int8], Stats, float]  # a result's status, stats and shortfall
@@ -55,6 +61,7 @@ class Result:
     stats: Stats
     _bounds: dict[str, AnyArray] = field(default_factory=dict)  # those that the call brought
     _shortfall: float = np.inf  # see `advice_for`
+    _polyhedron: Polyhedron | None = None  # for `conflict`
 
     if not TYPE_CHECKING:
 
@@ -70,7 +77,8 @@ class Result:
             raise AttributeError(f"'Result' object has no attribute {name!r}")
 
     def __getstate__(self) -> dict[str, Any]:
-        return {each.name: getattr(self, each.name) for each in fields(self)}
+        state = {each.name: getattr(self, each.name) for each in fields(self)}
+        return state if (self.status == Status.INFEASIBLE).any() else state | {"_polyhedron": None}
 
     @property
     def solved(self) -> Mask:
@@ -82,8 +90,40 @@ class Result:
         if self.status.any():
             raise UnsolvedError(describe_failures(self))
 
+    def conflict(self, index: int | tuple[int, ...] | None = None) -> Conflict:
+        """Why the set of the point at `index` is empty. The default is the first such point."""
+        places = np.argwhere(self.status == Status.INFEASIBLE)
+        if index is None and not len(places):
+            raise ValueError("no point is INFEASIBLE, so there is no conflict")
+        at = tuple(map(operator.index, places[0] if index is None else np.atleast_1d(index)))
+        if len(at) != self.status.ndim:
+            raise ValueError(f"index {index} is no point of a batch of shape {self.status.shape}")
+        if (status := Status(self.status[at])) != Status.INFEASIBLE:
+            raise ValueError(f"the point at {index} is {status.name}, so it has no conflict")
+        if self._polyhedron is None:
+            raise ValueError("this result is from before release 0.3; project the point again")
+        parts = _parts_at(self._polyhedron, self._bounds, self.status.shape, at)
+        return conflict_of(parts, real_array("certificate", self.certificate[at]), at)
+
     def __repr__(self) -> str:
         return f"<Result: x of shape {tuple(self.x.shape)}, {count_statuses(self.status)}>"
+
+
+def _parts_at(
+    P: Polyhedron, given: dict[str, AnyArray], leading: tuple[int, ...], at: tuple[int, ...]
+) -> Parts:
+    """The polyhedron of one point of a call that was `given` those arrays."""
+    parts = parts_of(P)
+
+    def own(name: str, ending: tuple[int, ...]) -> AnyArray:
+        return np.broadcast_to(real_array(name, given[name]), (*leading, *ending))[at]
+
+    usual = parts.bounds._asdict()
+    sides = {name: with_infinities(own(name, usual[name].shape)) for name in usual.keys() & given}
+    matrix = to_matrix(own("A", P.shape)) if "A" in given else parts.matrix
+    if "entries" in given:
+        matrix = matrix.with_values(own("entries", matrix.values.shape).astype(float))
+    return parts._replace(matrix=matrix, bounds=parts.bounds._replace(**sides))
 
 
 def lazy_result(packed: Packed, Y: AnyArray, own: tuple[AnyArray, ...]) -> Result:
@@ -100,7 +140,7 @@ def device_result(
     """Of the `REAL_FIELDS`. If it `is_queued`, to `read` the others waits for the device."""
     result = object.__new__(Result)
     vars(result).update(zip(REAL_FIELDS, arrays, strict=True), _read=read, _is_queued=is_queued)
-    return keeping(result, {})
+    return result
 
 
 def is_queued(result: Result) -> bool:
@@ -108,9 +148,9 @@ def is_queued(result: Result) -> bool:
     return bool(vars(result).get("_is_queued"))
 
 
-def keeping(result: Result, given: dict[str, AnyArray]) -> Result:
+def keeping(result: Result, given: dict[str, AnyArray], P: Polyhedron) -> Result:
     """For a new result, to keep those arrays of its call."""
-    vars(result)["_bounds"] = given
+    vars(result).update(_bounds=given, _polyhedron=P)
     return result
 
 

@@ -34,7 +34,7 @@ class UnsolvedError(RuntimeError):
 NEAR_MISS = 1e-2
 
 _ADVICE = {
-    Status.INFEASIBLE: "the polyhedron is empty, as `certificate` proves",
+    Status.INFEASIBLE: "the polyhedron is empty, as `certificate` proves and `conflict()` explains",
     Status.INVALID_INPUT: (
         "a point or its own data is NaN or infinite, its bounds are contradictory, or its metric "
         "is not positive definite. To mask an entry, "

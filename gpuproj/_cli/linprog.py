@@ -6,17 +6,24 @@ from pathlib import Path
 
 import gpuproj
 from gpuproj._call.status import Status, UnsolvedWarning
-from gpuproj._cli.report import SOME_UNSOLVED, SUCCESS, Report, add_model_argument, load_model
+from gpuproj._cli.report import (
+    SOME_UNSOLVED,
+    SUCCESS,
+    Report,
+    add_model_argument,
+    load_model,
+    with_conflict,
+)
 from gpuproj._files.atomic import atomic_files, require_distinct
 from gpuproj._files.table import Block
-from gpuproj._files.writers import require_table_format, table_writer
+from gpuproj._files.writers import FORMATS, require_table_format, table_writer
+from gpuproj._model.conflict import conflict_of
+from gpuproj._model.polyhedron import parts_of
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model_argument(parser)
-    parser.add_argument(
-        "-o", "--output", type=Path, metavar="OUT", help="save x, as .npy, .csv or .parquet"
-    )
+    parser.add_argument("-o", "--output", type=Path, metavar="OUT", help=f"save x, as {FORMATS}")
     parser.add_argument(
         "--tol", type=float, default=1e-9, help="the relative error (default: 1e-9)"
     )
@@ -46,7 +53,14 @@ def run(arguments: argparse.Namespace) -> Report:
                 write(Block(result.x[None]))
     status = Status(int(result.status)).name
     if not result.solved:
-        return Report(status, {"status": status, "objective": None}, SOME_UNSOLVED)
+        report = Report(status, {"status": status, "objective": None}, SOME_UNSOLVED)
+        if result.status == Status.INFEASIBLE:
+            return with_conflict(report, conflict_of(parts_of(P), result.certificate))
+        if result.status == Status.UNBOUNDED:
+            return report
+        return report._replace(
+            text=f"{status}: it stopped at a relative error of {result.error:.1e}"
+        )
     objective, error = float(sign * result.fun + model.offset), float(result.error)
     fields = {"status": status, "objective": objective, "relative_error": error}
     return Report(

@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import math
+import re
 import sys
 import time
 from collections.abc import Iterator, Sequence
@@ -22,12 +23,12 @@ from gpuproj._cli.report import (
     add_model_argument,
     give_notices,
     load_model,
+    with_conflict,
 )
 from gpuproj._files.atomic import atomic_files, require_distinct
-from gpuproj._files.csv_points import CsvOptions
 from gpuproj._files.points import open_points
-from gpuproj._files.table import Block, Table
-from gpuproj._files.writers import holds_text, require_table_format, table_writer
+from gpuproj._files.table import Block, Options, Table
+from gpuproj._files.writers import FORMATS, holds_text, require_table_format, table_writer
 from gpuproj._model.polyhedron import Polyhedron, parts_of
 from gpuproj._pipeline import Core
 
@@ -46,7 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=Path,
         required=True,
         metavar="OUT",
-        help=".npy, .csv, .tsv or .parquet",
+        help=FORMATS,
     )
     add("--status", type=Path, metavar="FILE", help="also save each point's status")
     add("--errors", dest="error", type=Path, metavar="FILE", help="also save the KKT errors")
@@ -64,9 +65,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="copy it to the outputs; repeatable",
     )
     add("--sheet", metavar="NAME", help="of a workbook that has several")
+    add(
+        "--skip",
+        type=_lines,
+        action="append",
+        default=[],
+        metavar="LINES",
+        help="such as 7 or 1-3: they are no points; repeatable",
+    )
+    add("--in-order", action="store_true", help="take the columns in order, unless all are named")
     either = argparse.BooleanOptionalAction
     add("--header", action=either, help="whether a CSV has one (default: detect)")
     add("--progress", action=either, help="show a progress bar (default: on a terminal)")
+
+
+def _lines(text: str) -> range:
+    if not (found := re.fullmatch(r"([1-9]\d*)(?:-([1-9]\d*))?", text)):
+        raise argparse.ArgumentTypeError(f"{text!r} is no line, such as 7, or range, such as 1-3")
+    return range(int(found[1]), int(found[2] or found[1]) + 1)
 
 
 def run(arguments: argparse.Namespace) -> Report:
@@ -81,14 +97,17 @@ def run(arguments: argparse.Namespace) -> Report:
     core = Core(P, arguments.device, arguments.tol, arguments.workers)
 
     counts, worst, start = np.zeros(len(Status), int), 0.0, time.perf_counter()
+    conflict = None
     keep = list(dict.fromkeys(arguments.keep))
     if keep and not any(map(holds_text, outputs.values())):
-        raise ValueError("a .npy cannot hold the columns of --keep; write CSV or Parquet")
+        raise ValueError("a .npy cannot hold the columns of --keep; write CSV, xlsx or Parquet")
     source = arguments.points, P.shape[1], model.variable_names, arguments.x.parent
-    options = CsvOptions(arguments.decimal, arguments.header, keep), arguments.sheet
+    options = Options(
+        arguments.decimal, arguments.header, keep, None, arguments.in_order, arguments.skip
+    )
     with contextlib.ExitStack() as stack:
         files = stack.enter_context(atomic_files(list(outputs.values())))
-        points = stack.enter_context(open_points(*source, *options))
+        points = stack.enter_context(open_points(*source, options, arguments.sheet))
         give_notices(points.notices)
         writers = {
             field: stack.enter_context(table_writer(file, path, *_form_of(field, P, points), keep))
@@ -100,6 +119,8 @@ def run(arguments: argparse.Namespace) -> Report:
                 if field == "status" and holds_text(outputs[field]):
                     values = _STATUS_NAMES[values]
                 write(Block(values if values.ndim == 2 else values[:, None], labels))
+            if not counts[Status.INFEASIBLE] and (result.status == Status.INFEASIBLE).any():
+                conflict = result.conflict()
             counts += np.bincount(result.status, minlength=len(Status))
             worst = max(worst, result.error[result.solved].max(initial=0))
     seconds = time.perf_counter() - start
@@ -120,7 +141,8 @@ def run(arguments: argparse.Namespace) -> Report:
         "outputs": {field: str(path) for field, path in outputs.items()},
         "notices": [*model.notices, *points.notices],
     }
-    return Report(text, summary, SUCCESS if solved == points.size else SOME_UNSOLVED)
+    report = Report(text, summary, SUCCESS if solved == points.size else SOME_UNSOLVED)
+    return with_conflict(report, conflict) if conflict else report
 
 
 def _form_of(

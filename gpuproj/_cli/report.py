@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from gpuproj._files.model import ModelFile
 from gpuproj._files.read import read_model
+from gpuproj._model.conflict import Conflict
 from gpuproj._model.polyhedron import Polyhedron, from_model_file
 
 SUCCESS, SOME_UNSOLVED, BAD_INPUT, FAILED, INTERRUPTED = 0, 1, 2, 3, 130
@@ -34,3 +35,10 @@ def load_model(path: Path) -> tuple[Polyhedron, ModelFile]:
 def give_notices(notices: Iterable[str]) -> None:
     for notice in notices:
         print(f"gpuproj: notice: {notice}", file=sys.stderr)
+
+
+def with_conflict(report: Report, conflict: Conflict) -> Report:
+    limits = [limit._asdict() for limit in conflict.limits]
+    return report._replace(
+        text=f"{report.text}\n{conflict}", fields=report.fields | {"conflict": limits}
+    )

@@ -2,16 +2,19 @@
 
 import contextlib
 import itertools
+import math
 import re
 from collections.abc import Callable, Iterable, Sequence
 
 from gpuproj._files.csv_rows import Row, Rows
 from gpuproj._files.draft import LineError
-from gpuproj._files.names import choose_columns, names_any
-from gpuproj._files.numbers import is_missing, is_number
+from gpuproj._files.names import choose_columns, names_all, names_any
+from gpuproj._files.numbers import is_like_a_number, is_missing, is_number
+from gpuproj._files.table import Options
 
 DELIMITERS = ("\t", ";", ",", "|", " ")
-OPENING_ROWS, OPENING_CELLS = 50, 2**12  # in which the layout must show
+OPENING_ROWS, OPENING_CELLS, MOST_ROWS = 50, 2**12, 500  # in which the layout must show
+FEWEST_COUNTED_ROWS = 5
 _PERIOD = re.compile(r"(19|20|21)\d\d([01]\d([0-3]\d)?)?")  # a year, a month or a day
 
 Blocks = Callable[[], Iterable[str]]
@@ -22,23 +25,32 @@ def opening_rows(rows: Iterable[Row]) -> list[Row]:
     found, filled, numbers = [], 0, 0
     for row in rows:
         found.append(row)
-        filled += bool(row.cells) and not row.is_comment
-        numbers += len(row.cells) * any(map(is_number, row.cells[-3:]))
-        if filled >= OPENING_ROWS or (filled > 5 and numbers > OPENING_CELLS):
+        has_numbers = any(map(is_number, row.cells[-3:]))
+        filled += has_numbers
+        numbers += len(row.cells) * has_numbers
+        if (
+            filled >= OPENING_ROWS
+            or (filled > 5 and numbers > OPENING_CELLS)
+            or len(found) > MOST_ROWS
+        ):
             break
     return found
 
 
-def find_delimiter(blocks: Blocks, n: int, decimal: str | None) -> str:
+def find_delimiter(blocks: Blocks, n: int, names: Sequence[str], decimal: str | None) -> str:
     """The one that makes the most rows of numbers, of about the model's width."""
     if stated := re.match(r'"?sep=(.)"?[ \t]*(\n|$)', next(iter(blocks()), ""), re.IGNORECASE):
         return stated[1]
 
     def score(delimiter: str) -> tuple[int, int]:
         with contextlib.suppress(LineError):
-            rows = opening_rows(Rows(blocks(), delimiter))
+            rows = opening_rows(itertools.islice(Rows(blocks(), delimiter), OPENING_ROWS))
             counts = [sum(map(is_number, row.cells)) for row in rows]
             held = sum(row.span > 1 for row in rows) if delimiter in "\t;" else 0
+            # A header that names the variables settles it.
+            held += MOST_ROWS * any(
+                names_all(row.cells, names) for row in rows[:20] if len(names) > 1
+            )
             return sum(count >= n for count in counts) + held, sum(counts)
         return (0, 1) if delimiter == "," else (0, 0)
 
@@ -48,77 +60,30 @@ def find_delimiter(blocks: Blocks, n: int, decimal: str | None) -> str:
 
 
 class Layout:
-    """`has_header` settles what the rows leave open. The columns in `keep` are carried along."""
+    """No line with anything like a number in a variable's place is passed over."""
 
     def __init__(
         self,
         rows: list[Row],
         n: int,
         names: Sequence[str] | None,
-        has_header: bool | None,
-        keep: Sequence[str],
+        options: Options,
         is_spaced: bool,
     ) -> None:
-        self._n, self._names, self._has_header, self._is_spaced = n, names, has_header, is_spaced
-        self.columns, self.width, self.kept, self.notices = (
-            list(range(n)),
-            n,
-            list[int](),
-            list[str](),
-        )
-        above, self.first_line = self._split(rows)
-        header = self._choose_header(above)
-        if header and has_header is False:
-            self.first_line, header, above = header.line, None, []
-        elif not header and rows and len(above) == len(rows):
-            raise LineError(rows[0].line, "no row of numbers follows this one")
+        self._n, self._names, self._options, self._is_spaced = n, names, options, is_spaced
+        self.kept, self.notices = list[int](), list[str]()
+        numeric = [row for row in rows if self._has_numbers(row)]
+        start = numeric[0].line if numeric else math.inf
+        text = [row for row in rows if row.line < start]
+        header = None if options.has_header is False else self._find_header(rows, text, numeric)
         if header:
-            self._use_header(header, keep)
-        elif keep:
-            raise LineError(self.first_line, "--keep names columns, but the file has no header")
-        self._pass_remarks(
-            [row for row in above if not header or row.line > header.line], bool(header)
-        )
-
-    def _split(self, rows: list[Row]) -> tuple[list[Row], int]:
-        """The rows above the first point, and that point's line."""
-        for k, row in enumerate(rows):
-            numbers = [is_number(cell) for cell in row.cells if cell]
-            has_width = len(row.cells) >= self._n and not row.is_comment
-            if not (numbers and (all(numbers) or (has_width and any(numbers)))):
-                continue
-            is_first = not self._choose_header(rows[:k])
-            following = [each for each in rows[k + 1 :] if each.cells and not each.is_comment]
-            if not (
-                self._names_all(row) or (is_first and self._is_numeric_header(row, following))
-            ) or any(map(self._names_all, rows[:k])):
-                return rows[:k], row.line
-        return rows, rows[-1].line + 1 if rows else 1
-
-    def _names_all(self, row: Row) -> bool:
-        if not self._names or self._has_header is False or len(row.cells) < self._n:
-            return False
-        return set(self._names) <= {*row.cells, *(cell.removeprefix("'") for cell in row.cells)}
-
-    def _choose_header(self, above: list[Row]) -> Row | None:
-        """A row that names the variables, and otherwise the last one that is no title."""
-        header, is_naming = None, False
-        for row in above:
-            filled = sum(map(bool, row.cells))
-            is_title = filled < 2 and (self._n > 1 or not filled)
-            names = (
-                not is_title
-                and bool(self._names)
-                and names_any(self._cells(row), self._names or ())
-            )
-            is_gap = all(map(is_missing, row.cells[row.span > self._n > 1 :]))  # after any label
-            if is_title or ((is_gap or is_naming) and not names):
-                continue
-            if header and row.is_comment and not header.is_comment and not names:
-                continue
-            if header is None or filled >= min(self._n, sum(map(bool, header.cells))):
-                header, is_naming = row, names
-        return header
+            self._use_header(header, [row for row in rows if row.line < header.line])
+            below = [row for row in rows if row.line > header.line]
+            self.first_line = self._pass_remarks(below, header.line + 1)
+        else:
+            self._do_without_header(text, numeric)
+        if not (options.in_order or (header and self._names_any(header))):
+            self._require_no_labels([row for row in numeric if row.line >= self.first_line])
 
     def is_gap(self, row: Row) -> bool:
         """Whether it is a point with no values."""
@@ -128,58 +93,114 @@ class Layout:
     def used_cells(self, row: Row) -> list[str]:
         return [row.cells[k] for k in self.columns if k < len(row.cells)]
 
-    def _pass_remarks(self, rows: list[Row], is_below_header: bool) -> None:
-        """Points with no values count, from the last title on."""
-        remarks = [row for row in rows if not row.is_comment]
-        while remarks and self.is_gap(remarks[-1]):
-            self.first_line = remarks.pop().line
-        for row in remarks if is_below_header else ():
-            if row.cells and self.is_gap(row):
-                raise LineError(row.line, "a point with no values stands above a row of text")
-            if row.cells:
-                self.notices.append(
-                    f"line {row.line}: it has no number, so it is taken for units or a remark"
-                )
+    def _is_title(self, row: Row) -> bool:
+        return sum(map(bool, row.cells)) < min(self._n, 2)
 
-    def _is_numeric_header(self, row: Row, following: list[Row]) -> bool:
-        if self._has_header is not None:
-            return self._has_header
-        counting, cells = list(map(str, range(self._n))), row.cells
-        if cells == ["", *counting]:
+    def _has_numbers(self, row: Row) -> bool:
+        is_title = self._is_title(row)
+        return not row.is_comment and any(is_like_a_number(cell, is_title) for cell in row.cells)
+
+    def _cells(self, header: Row) -> list[str]:
+        """NumPy writes its header as a comment."""
+        if not (header.cells[0] == "#" and self._is_spaced):
+            return [header.cells[0].removeprefix("# ").strip(), *header.cells[1:]]
+        return header.cells[1:]
+
+    def _names_any(self, row: Row) -> bool:
+        return not self._is_title(row) and names_any(self._cells(row), self._names or ())
+
+    def _find_header(self, rows: list[Row], text: list[Row], numeric: list[Row]) -> Row | None:
+        """The row that names the variables, or else the first that is wide enough and is text."""
+        for row in rows if self._names else ():
+            if len(row.cells) >= self._n and names_all(self._cells(row), self._names or ()):
+                return row
+        text = [row for row in text if not (self._is_title(row) or all(map(is_missing, row.cells)))]
+        wide = [row for row in text if len(self._cells(row)) >= self._n]
+        candidates = [
+            *filter(self._names_any, wide),
+            *(row for row in wide if not row.is_comment),
+            *filter(self._names_any, text),
+        ]
+        if candidates:
+            return candidates[0]
+        return numeric[0] if numeric and self._is_numeric_header(*numeric[:2]) else None
+
+    def _is_numeric_header(self, row: Row, below: Row | None = None) -> bool:
+        counting, cells = list(map(str, range(self._n))), row.cells[-self._n :]
+        if self._options.has_header or row.cells == ["", *counting]:
             return True
-        below = following[0].cells if following else []
-        has_fractions = any(not cell.lstrip("-").isdigit() for cell in below)
-        periods = [cell for cell in cells if _PERIOD.fullmatch(cell)]
-        is_dated = len(set(periods)) == len(periods) == self._n and not all(
-            map(_PERIOD.fullmatch, below[-self._n :])
-        )
-        if self._n > 1 and (is_dated or (cells == counting and has_fractions)):
-            cause = f"{cells[0]}, {cells[1]}, ... may name the columns or be a point"
+        if below is None:
+            return False
+        is_dated = len(set(cells)) == self._n > 1 and all(map(_PERIOD.fullmatch, cells))
+        if cells == counting or (
+            is_dated and not all(map(_PERIOD.fullmatch, below.cells[-self._n :]))
+        ):
+            cause = f"{', '.join(cells[:2])}, ... may name the columns or be a point"
             raise LineError(row.line, f"{cause}; pass --header or --no-header")
         if (
-            has_fractions
-            and all(map(str.isdigit, cells))
-            and all(int(a) < int(b) for a, b in itertools.pairwise(cells) if len(a + b) < 99)
+            all(cell.isdecimal() and len(cell) < 20 for cell in cells)
+            and all(int(a) < int(b) for a, b in itertools.pairwise(cells))
+            and not all(cell.lstrip("-").isdigit() for cell in below.cells)
         ):
             self.notices.append(
                 f"line {row.line}: it is taken as a point; if it is a header, pass --header"
             )
         return False
 
-    def _cells(self, header: Row) -> list[str]:
-        cells = [header.cells[0].removeprefix("#").strip(), *header.cells[1:]]
-        return cells[1:] if header.cells[0] == "#" and self._is_spaced else cells
-
-    def _use_header(self, header: Row, keep: Sequence[str]) -> None:
-        cells = self._cells(header)
+    def _use_header(self, header: Row, above: list[Row]) -> None:
+        cells, options = self._cells(header), self._options
+        # A header of two rows has merged cells, whose text is in the upper one.
+        for row in above[-1:] if above and not self._is_title(above[-1]) else ():
+            cells = [
+                own or upper for own, upper in itertools.zip_longest(cells, row.cells, fillvalue="")
+            ]
         try:
-            self.columns, self.kept, notices = choose_columns(cells, self._n, self._names, keep)
+            self.columns, self.kept, notices = choose_columns(
+                cells, self._n, self._names, options.keep, options.in_order
+            )
         except ValueError as error:
             raise LineError(header.line, error) from None
-        if (
-            self.kept
-            or self.columns != list(range(self._n))
-            or (self._names and names_any(cells, self._names))
-        ):
-            self.width = len(cells)
+        self.width = len(cells)
         self.notices += [f"line {header.line}: {notice}" for notice in notices]
+        for row in above:
+            if any(is_like_a_number(cell, True) for cell in self.used_cells(row)):
+                cause = f"it has numbers, but stands above the header in line {header.line}"
+                raise LineError(row.line, f"{cause}. If it is no point, pass --skip {row.line}")
+
+    def _pass_remarks(self, rows: list[Row], first_line: int) -> int:
+        """Text right below the header, such as units. Returns the line after it."""
+        for row in rows:
+            if row.is_comment:
+                continue
+            if self.is_gap(row) or any(map(is_like_a_number, self.used_cells(row))):
+                return row.line
+            self.notices.append(
+                f"line {row.line}: it has no number, so it is taken for units or a remark"
+            )
+            first_line = row.line + 1
+        return first_line
+
+    def _do_without_header(self, text: list[Row], numeric: list[Row]) -> None:
+        filled = [row.cells for row in numeric]
+        margin = min(
+            (len(cells) - len([*itertools.dropwhile("".__eq__, cells)]) for cells in filled),
+            default=0,
+        )
+        margin *= any(len(cells) == margin + self._n for cells in filled)
+        self.columns, self.width = list(range(margin, margin + self._n)), margin + self._n
+        # Points with no values count, from the last title on.
+        titles = [row for row in text if row.is_comment or not self.is_gap(row)]
+        if self._options.has_header is False:
+            titles = [row for row in titles if row.is_comment or self._is_title(row)]
+        gaps = [row for row in text if row not in titles and any(row.cells)]
+        self.first_line = gaps[0].line if gaps else titles[-1].line + 1 if titles else 1
+        if self._options.keep:
+            raise LineError(self.first_line, "--keep names columns, but the file has no header")
+
+    def _require_no_labels(self, rows: list[Row]) -> None:
+        """A first column that counts the rows is more likely their number than a variable."""
+        first, *others = [*zip(*map(self.used_cells, rows), strict=False)] or [()]
+        counts = [tuple(map(str, range(start, start + len(first)))) for start in (0, 1)]
+        if len(first) >= FEWEST_COUNTED_ROWS and first in counts and others and first not in others:
+            cause = f"column {self.columns[0] + 1} counts the rows, so it may be no variable"
+            raise LineError(rows[0].line, f"{cause}. If it is one, pass --in-order")

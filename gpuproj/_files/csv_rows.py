@@ -1,12 +1,13 @@
 """A CSV file as rows of cells, one at a time or, where they are plain, in bulk."""
 
 import csv
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from gpuproj import _native
 from gpuproj._base.types import Floats, Indices
 from gpuproj._files.draft import LineError
+from gpuproj._files.numbers import is_like_a_number, is_missing
 
 
 class Row(NamedTuple):
@@ -16,8 +17,11 @@ class Row(NamedTuple):
 
     @property
     def is_comment(self) -> bool:
-        """A spreadsheet's #N/A is not one, and must not make its row vanish."""
-        return bool(self.cells) and (self.cells[0] == "#" or self.cells[0].startswith("# "))
+        """Neither a spreadsheet's #N/A is one, nor a row with a label like "# of units"."""
+        if not self.cells or not (self.cells[0] == "#" or self.cells[0].startswith("# ")):
+            return False
+        cells = filter(None, [self.cells[0][1:].strip(), *self.cells[1:]])
+        return not any(is_like_a_number(cell, True) or is_missing(cell) for cell in cells)
 
 
 class Rows(Iterator[Row]):
@@ -25,15 +29,15 @@ class Rows(Iterator[Row]):
 
     def __init__(self, blocks: Iterable[str], delimiter: str) -> None:
         self._blocks, self._delimiter = iter(blocks), delimiter
-        self._data, self._offset, self._line = b"", 0, 0
+        self._data, self._offset, self.line = b"", 0, 0
         self.unfinished_line = 0  # the last one, if it has no line break
 
     def __next__(self) -> Row:
         while (line := self._next_line()) is not None:
-            first = self._line
+            first = self.line
             if not line.strip(" \n" if self._delimiter != " " else None):
                 continue
-            if '"' in line and not line.startswith("# "):
+            if '"' in line and not (line.startswith("# ") and line.count('"') % 2):
                 cells = self._quoted_cells(line)
             else:
                 cells = line.split(None if self._delimiter == " " else self._delimiter)
@@ -44,7 +48,7 @@ class Rows(Iterator[Row]):
         raise StopIteration
 
     def skip_to(self, line: int) -> "Rows":
-        while self._line + 1 < line and self._next_line() is not None:
+        while self.line + 1 < line and self._next_line() is not None:
             pass
         return self
 
@@ -55,7 +59,7 @@ class Rows(Iterator[Row]):
         count, self._offset = _native.read_plain_rows(
             self._data, start, delimiter, ord(decimal), places, points
         )
-        self._line += count
+        self.line += count
         return count, memoryview(self._data)[start : self._offset]
 
     def _refill(self) -> bool:
@@ -68,16 +72,16 @@ class Rows(Iterator[Row]):
     def _next_line(self) -> str | None:
         if not self._refill():
             return None
-        start, self._line = self._offset, self._line + 1
+        start, self.line = self._offset, self.line + 1
         self._offset = self._data.find(b"\n", start) + 1 or len(self._data)
         line = self._data[start : self._offset].decode()
         if not line.endswith("\n") and line.strip():
-            self.unfinished_line = self._line
+            self.unfinished_line = self.line
         return line
 
     def _quoted_cells(self, line: str) -> list[str]:
         """A quoted cell may go on over further lines. Then a stray quote must not swallow rows."""
-        first, taken = self._line, [line.strip() + "\n" if self._delimiter == " " else line]
+        first, taken = self.line, [line.strip() + "\n" if self._delimiter == " " else line]
 
         def lines() -> Iterator[str]:
             yield taken[0]
@@ -95,3 +99,17 @@ class Rows(Iterator[Row]):
         except csv.Error as error:
             raise LineError(first, f"its quotes do not pair up: {error}") from None
         return cells
+
+
+def without_lines(blocks: Iterable[str], skipped: Sequence[range]) -> Iterator[str]:
+    """They become blank, so that the others keep their numbers."""
+    first = 1
+    for block in blocks:
+        end = first + block.count("\n")
+        if any(each.start <= end and first < each.stop for each in skipped):
+            lines = enumerate(block.split("\n"), first)
+            block = "\n".join(
+                "" if any(k in each for each in skipped) else line for k, line in lines
+            )
+        first = end
+        yield block

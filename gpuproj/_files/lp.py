@@ -1,9 +1,13 @@
 """LP files, as CPLEX, Gurobi, GLPK, HiGHS and PuLP write them. docs/files.md gives the rules."""
 
 import math
+import re
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
+import numpy as np
+
+from gpuproj._files import lp_bulk
 from gpuproj._files.draft import Draft, LineError
 from gpuproj._files.lp_tokens import Token, Tokens
 
@@ -23,6 +27,8 @@ _KEYWORDS = {
 }
 _OPENING_WORDS = {words[0] for words in _KEYWORDS}
 _LISTS = ("integers", "binaries", "semis")
+_FRACTION = re.compile(r"(.+)/[\d.]+")
+_TYPOGRAPHY = re.compile("^[(%]|[\u2212\u2013\u00d7\u00b7\u00f7\u00b2]")
 
 
 class Sum(NamedTuple):
@@ -51,7 +57,7 @@ class _Parser:
     def __init__(self, tokens: Tokens) -> None:
         self._tokens, self._draft, self._section = tokens, Draft(), ""
         # These wait, since they order new variables by section and not by their place in the file.
-        self._bounds: list[tuple[Token, dict[int, float]]] = []
+        self._bounds: list[tuple[str, int, dict[int, float]]] = []
         self._lists: dict[str, list[Token]] = {name: [] for name in _LISTS}
         self._labels: list[str] = []
 
@@ -60,6 +66,10 @@ class _Parser:
         readers |= {"rows": self._read_row, "bounds": self._read_bound}
         readers |= dict.fromkeys(_LISTS, self._read_listed)
         while self._section != "end":
+            if self._section == "rows":
+                lp_bulk.take_rows(tokens, self._draft, self._labels)
+            elif self._section == "bounds":
+                self._bounds.extend(lp_bulk.take_bounds(tokens))
             if keyword := self._keyword():
                 self._open(*keyword)
             elif self._section in readers:
@@ -139,14 +149,19 @@ class _Parser:
     def _number(self) -> float:
         return (self._sign() or 1) * float(self._tokens.expect("number", "a number").text)
 
-    def _sum(self, is_objective: bool = False) -> Sum:
-        """Terms with signs between them. It may be empty."""
+    def _sum(self, is_objective: bool = False, is_right_side: bool = False) -> Sum:
+        """Terms with signs between them. It may be empty. A right side ends with its line."""
         tokens, terms, constant, is_first = self._tokens, dict[int, float](), 0.0, True
-        while (sign := self._sign()) or (
-            is_first
-            and not self._keyword()
-            and (tokens.peek().kind in ("number", "name") or tokens.peek().text == "[")
-        ):
+        while is_first or not (is_right_side and self._starts_anew(tokens.peek())):
+            if not (is_right_side or is_first):
+                for column, value in lp_bulk.take_terms(tokens, self._draft):
+                    terms[column] = terms.get(column, 0) + value
+            if not (sign := self._sign()) and not (
+                is_first
+                and not self._keyword()
+                and (tokens.peek().kind in ("number", "name") or tokens.peek().text == "[")
+            ):
+                break
             value, is_first = sign or 1.0, False
             if tokens.peek().text == "[":
                 self._read_quadratic(is_objective)
@@ -155,7 +170,7 @@ class _Parser:
                 value *= float(tokens.take().text)
                 if tokens.peek().text == "*":
                     tokens.take()
-                elif tokens.peek().kind != "name" or self._ends_after_constant():
+                elif tokens.peek().kind != "name" or self._ends_after_constant(is_right_side):
                     constant += value
                     continue
             name = tokens.expect("name", "a number or a variable")
@@ -165,8 +180,13 @@ class _Parser:
             terms[column] = terms.get(column, 0) + value
         return Sum(terms, constant)
 
-    def _ends_after_constant(self) -> bool:
-        """Whether the name after a number opens a section, and is not that number's variable."""
+    def _starts_anew(self, token: Token) -> bool:
+        return token.line > self._tokens.last.line or token.follows_semicolon
+
+    def _ends_after_constant(self, is_right_side: bool) -> bool:
+        """Whether the name after a number is not that number's variable."""
+        if is_right_side and self._starts_anew(self._tokens.peek()):
+            return True
         keyword, is_on_new_line = self._keyword(), self._tokens.peek().line > self._tokens.last.line
         return bool(keyword and (is_on_new_line or keyword[1] > 1))
 
@@ -200,9 +220,17 @@ class _Parser:
             if not row.terms:
                 raise tokens.unexpected("a variable")
             comparison = tokens.take() if tokens.peek().kind == "comparison" else Token("", "", 0)
-        if comparison.text:
+        if comparison.text and not sides and self._is_sum_ahead():
+            right = self._sum(is_right_side=True)
+            for column, value in right.terms.items():
+                row.terms[column] = row.terms.get(column, 0) - value
+            _narrow(sides, _direction(comparison), right.constant - row.constant, line)
+            if (following := tokens.peek()).kind == "sign" and not following.follows_semicolon:
+                cause = "it may go on the last row's right side, or start a row; give it a label"
+                raise LineError(following.line, cause)
+        elif comparison.text:
             if tokens.peek().kind == "name":
-                raise tokens.unexpected("a number, with all variables on the other side,")
+                raise tokens.unexpected("a number")
             _narrow(sides, _direction(comparison), self._number() - row.constant, line)
         if tokens.peek().text == "->":
             raise LineError(line, "an indicator constraint does not make a polyhedron")
@@ -212,6 +240,19 @@ class _Parser:
             draft.add_entry(len(self._labels), column, value)
         draft.row_bounds.append((sides.get(-1, -math.inf), sides.get(1, math.inf)))
         self._labels.append(label)
+
+    def _is_sum_ahead(self) -> bool:
+        """Whether the rest of the line is a right side with more than a number."""
+        tokens, kinds = self._tokens, list[str]()
+        line = tokens.peek().line
+        while (token := tokens.peek(len(kinds))).line == line and token.kind != "end of file":
+            if kinds and (token.kind == "label" or token.follows_semicolon):
+                break
+            is_word = token.kind == "name" and token.text not in self._draft.columns
+            if token.kind == "comparison" or (is_word and token.text.lower() in _OPENING_WORDS):
+                return False
+            kinds.append(token.kind)
+        return "name" in kinds or kinds.count("number") > 1
 
     def _is_lone_number(self) -> bool:
         """Whether the right side is a number that ends its line, as in a row with no terms."""
@@ -231,15 +272,15 @@ class _Parser:
         elif not sides or tokens.peek().kind == "comparison":
             comparison = tokens.expect("comparison", "a comparison or free")
             _narrow(sides, _direction(comparison), self._number(), name.line)
-        self._bounds.append((name, sides))
+        self._bounds.append((name.text, name.line, sides))
 
     def _read_listed(self) -> None:
         self._lists[self._section].append(self._tokens.expect("name", "a variable"))
 
     def _finish(self) -> None:
         draft, used = self._draft, len(self._draft.columns)
-        for name, sides in self._bounds:
-            draft.bound_lines[column := draft.column(name.text)] = name.line
+        for variable, line, sides in self._bounds:
+            draft.bound_lines[column := draft.column(variable)] = line
             for side, value in sides.items():
                 (draft.lower if side < 0 else draft.upper)[column] = value
         for section, names in self._lists.items():
@@ -249,6 +290,7 @@ class _Parser:
                 if section == "binaries":
                     draft.lower[column] = max(draft.lower.get(column, 0), 0)
                     draft.upper[column] = min(draft.upper.get(column, 1), 1)
+        self._refuse_arithmetic_in_names()
         if unused := list(draft.columns)[used:]:
             listed = ", ".join(map(repr, unused[:5]))
             draft.notices.append(
@@ -260,3 +302,23 @@ class _Parser:
             while spare in taken:
                 spare += "_"
             draft.row_names.append(label or spare)
+
+    def _refuse_arithmetic_in_names(self) -> None:
+        """The format allows brackets and slashes in a name, so 2 (x + y) and x/2 have new ones."""
+        draft = self._draft
+        uses = np.bincount(np.array(draft.entry_columns), minlength=len(draft.columns))
+        for name, column in draft.columns.items():
+            if name.isidentifier() or column in draft.bound_lines or column in draft.integers:
+                continue
+            fraction = _FRACTION.fullmatch(name)
+            is_lone = uses[column] + (column in draft.cost) == 1
+            if (
+                name.count("(") != name.count(")")
+                or _TYPOGRAPHY.search(name)
+                or (fraction and (fraction[1] in draft.columns or is_lone))
+            ):
+                raise LineError(
+                    self._tokens.line_of(name),
+                    f"{name!r} would be the name of a variable. Multiply the terms out, as in "
+                    "0.5 x + 0.5 y. If it is a name, give it a line under Bounds",
+                )

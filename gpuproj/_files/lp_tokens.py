@@ -8,19 +8,24 @@ from typing import NamedTuple
 from gpuproj._files.draft import LineError
 
 _IN_NAME = r"[^\s+\-<>=:;*^\[\]]"
+NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+INFINITY = rf"(?i:inf(?:inity)?)(?!{_IN_NAME}|\[)"
+# What is a name for the pattern below too, wherever it stands.
+PLAIN_NAME = rf"(?![0-9.,/]|{INFINITY}){_IN_NAME}++(?:\[[^\s\[\]*^]*\]{_IN_NAME}*+)*+"
 _TOKEN = re.compile(
     rf"""
-      (?P<label>[^\s:;<>=+]{{1,255}}(?=\s*:))\s*:
-    | (?P<number>(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?
-        | (?i:inf(?:inity)?)(?!{_IN_NAME}|\[))
+      (?P<label>[^\s:;<>=+]{{1,255}}+)[^\S\n]*:
+    | (?P<number>{NUMBER}|{INFINITY})
     | (?P<other>->|[*^/\[\]])
     | (?P<sign>[-+])
-    | (?P<comparison>[<>]\s*=|=[<>=]|[<>=])
+    | (?P<comparison>[<>][^\S\n]*=|=[<>=]|[<>=])
     | (?P<name>(?![.,][0-9]){_IN_NAME}(?:{_IN_NAME}|\[[^\s\[\]*^]*\])*)
     | (?P<stray>[^\s;]\S*)
     """,
     re.VERBOSE,
 )
+# Elsewhere in a line, a semicolon ends a row.
+_FIRST_LABEL = re.compile(r"\s*?^[^\S\n]*(?P<label>[^\s:<>=+]{1,255}+)[^\S\n]*:", re.MULTILINE)
 
 
 class Token(NamedTuple):
@@ -28,21 +33,32 @@ class Token(NamedTuple):
     text: str
     line: int
     is_at_margin: bool = False
+    follows_semicolon: bool = False
+    end: int = 0  # in the text
 
 
 class Tokens:
     def __init__(self, lines: Iterable[str]) -> None:
-        self._source, self._ahead = _scan(lines), deque[Token]()
-        self.last = Token("", "", 0)
+        self._text, self._ahead = "\n".join(_without_comments(lines)), deque[Token]()
+        self._has_semicolons, self.last = ";" in self._text, Token("", "", 1)
 
     def peek(self, skip: int = 0) -> Token:
         while len(self._ahead) <= skip:
-            self._ahead.append(next(self._source))
+            self._ahead.append(self._scan(self._ahead[-1] if self._ahead else self.last))
         return self._ahead[skip]
 
     def take(self) -> Token:
-        self.last = self._ahead.popleft() if self._ahead else next(self._source)
+        self.last = self._ahead.popleft() if self._ahead else self._scan(self.last)
         return self.last
+
+    def take_all(self, pattern: re.Pattern[str], last_kind: str) -> Iterator[re.Match[str]]:
+        """In bulk, as long as the text goes on like that. `last` then has the line of each."""
+        text, end, line = self._text, self.last.end, self.last.line
+        while found := pattern.match(text, end):
+            line, end = line + text.count("\n", end, found.end()), found.end()
+            self._ahead.clear()
+            self.last = Token(last_kind, "", line, False, False, end)
+            yield found
 
     def expect(self, kind: str, wanted: str) -> Token:
         if self.peek().kind != kind:
@@ -55,18 +71,27 @@ class Tokens:
             return LineError(found.line, "the file is cut short or is not LP: it stops without End")
         return LineError(found.line, f"found {found.text!r} where {wanted} should be")
 
+    def line_of(self, name: str) -> int:
+        return 1 + self._text.count("\n", 0, self._text.find(name))
 
-def _scan(lines: Iterable[str]) -> Iterator[Token]:
-    number, is_in_comment = 0, False
-    for number, line in enumerate(lines, 1):
+    def _scan(self, before: Token) -> Token:
+        text, first = self._text, before.end
+        found = self._has_semicolons and _FIRST_LABEL.match(text, first)
+        if not (found := found or _TOKEN.search(text, first)):
+            return Token("end of file", "", before.line + text.count("\n", first), end=len(text))
+        start = found.start(kind := str(found.lastgroup))
+        gap, is_at_margin = text[first:start], not start or text[start - 1] == "\n"
+        line = before.line + gap.count("\n")
+        return Token(kind, found[kind], line, is_at_margin, ";" in gap, found.end())
+
+
+def _without_comments(lines: Iterable[str]) -> Iterator[str]:
+    is_in_comment = False
+    for line in lines:
         line = re.sub(r"\\\*.*?\*\\|\\.*", " ", line) if "\\" in line else line
         if is_in_comment or "/*" in line:
             line, opened, _ = re.sub(r"/\*.*?\*/", " ", "/* " * is_in_comment + line).partition(
                 "/*"
             )
             is_in_comment = bool(opened)
-        for found in _TOKEN.finditer(line):
-            kind = str(found.lastgroup)
-            yield Token(kind, found[kind], number, found.start() == 0)
-    while True:
-        yield Token("end of file", "", number)
+        yield line

@@ -8,8 +8,8 @@ from typing import IO, Any
 import numpy as np
 
 from gpuproj._base.extras import requiring
-from gpuproj._files.names import choose_columns, names_any
-from gpuproj._files.table import Block, Table
+from gpuproj._files.names import choose_columns
+from gpuproj._files.table import Block, Options, Table
 
 with requiring("tables", "Parquet"):
     import pyarrow as pa
@@ -26,17 +26,16 @@ def _blaming(path: Path) -> Iterator[None]:
         raise ValueError(f"{path} is cut short, damaged or not a Parquet file: {error}") from None
 
 
-def read_parquet(path: Path, n: int, names: Sequence[str] | None, keep: Sequence[str]) -> Table:
+def read_parquet(path: Path, n: int, names: Sequence[str] | None, options: Options) -> Table:
     """A null is NaN, which is how pandas stores that."""
     with _blaming(path):
         file = pq.ParquetFile(path, pre_buffer=False)
         schema = file.schema_arrow
+    keep = options.keep
     index = (schema.pandas_metadata or {}).get("index_columns", ())
     header = [name for name in schema.names if name not in index or name in (*keep, *(names or ()))]
     try:
-        columns, kept, notices = choose_columns(header, n, names, keep)
-        if len(header) != n + len(kept) and not (names and names_any(header, names)):
-            raise ValueError(f"it has {len(header)} columns, but the model has {n} variables")
+        columns, kept, notices = choose_columns(header, n, names, keep, options.in_order)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
     wanted = [header[k] for k in (*columns, *kept)]

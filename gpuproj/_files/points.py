@@ -1,14 +1,13 @@
 """The choice of reader for a file of points, which are then read a block at a time."""
 
 import contextlib
-import functools
 import itertools
 import json
 import math
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -17,9 +16,12 @@ from numpy.typing import NDArray
 
 from gpuproj._base.arrays import require_real
 from gpuproj._files import npy
-from gpuproj._files.csv_points import CsvOptions, CsvPoints
+from gpuproj._files.csv_layout import find_delimiter, opening_rows
+from gpuproj._files.csv_points import CsvPoints
+from gpuproj._files.csv_rows import Rows, without_lines
+from gpuproj._files.csv_turned import turned_text
 from gpuproj._files.draft import LineError
-from gpuproj._files.table import Block, Table
+from gpuproj._files.table import Block, Options, Table
 from gpuproj._files.text import open_bytes, read_blocks, suffix_of
 
 _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
@@ -31,7 +33,7 @@ def open_points(
     n: int,
     names: Sequence[str] | None,
     scratch: Path,
-    options: CsvOptions,
+    options: Options,
     sheet: str | None = None,
 ) -> Iterator[Table]:
     """Text is first converted in `scratch`, so that its faults show before any work is done."""
@@ -39,6 +41,8 @@ def open_points(
         raise ValueError(f"{path} is not a regular file")
     with open_bytes(path) as file:
         magic, suffix = file.read(len(npy.MAGIC)), suffix_of(path)
+    if options.skipped and (magic == npy.MAGIC or magic.startswith(b"PAR1")):
+        raise ValueError(f"--skip gives lines, but {path} has none")
     with contextlib.ExitStack() as stack:
 
         def temporary() -> IO[bytes]:
@@ -51,7 +55,7 @@ def open_points(
         elif magic.startswith(b"PAR1") or suffix == ".parquet":
             from gpuproj._files.parquet import read_parquet
 
-            yield read_parquet(path, n, names, options.keep)
+            yield read_parquet(path, n, names, options)
         elif magic.startswith(_OLD_WORKBOOK) or suffix in (".npz", ".zip", ".ods"):
             raise ValueError(
                 f"{path} is an archive or a workbook; save the points as .npy, CSV or xlsx"
@@ -66,15 +70,34 @@ def open_points(
                 with text.open("w", encoding="utf-8") as copy:
                     write_as_csv(path, sheet, copy)
                 options = options._replace(decimal=".", delimiter=",")
-            try:
-                points = CsvPoints(functools.partial(read_blocks, text), n, names, options)
-                table = _convert(points, path, n, temporary(), temporary())
-            except LineError as error:
-                raise ValueError(f"{path}, {error}") from None
-            yield table
+            yield _read_text(text, str(path), n, names, options, (temporary(), temporary()))
 
 
-def _convert(points: CsvPoints, path: Path, n: int, binary: IO[bytes], labels: IO[bytes]) -> Table:
+def _read_text(
+    text: Path,
+    place: str,
+    n: int,
+    names: Sequence[str] | None,
+    options: Options,
+    spares: tuple[IO[bytes], IO[bytes]],
+) -> Table:
+    turned = None
+
+    def blocks() -> Iterable[str]:
+        return [turned] if turned else without_lines(read_blocks(text), options.skipped)
+
+    try:
+        delimiter = options.delimiter or find_delimiter(blocks, n, names or (), options.decimal)
+        opening = opening_rows(Rows(blocks(), delimiter))
+        if turned := turned_text(blocks, delimiter, opening, n, names or ()):
+            place, options = f"{place} with its columns as lines", options._replace(has_header=None)
+        points = CsvPoints(blocks, n, names, options._replace(delimiter=delimiter))
+        return _convert(points, place, n, *spares)
+    except LineError as error:
+        raise ValueError(f"{place}, {error}") from None
+
+
+def _convert(points: CsvPoints, path: str, n: int, binary: IO[bytes], labels: IO[bytes]) -> Table:
     count = 0
     for block in points:
         binary.write(block.points.data)

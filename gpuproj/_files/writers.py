@@ -4,25 +4,25 @@ import contextlib
 import csv
 import importlib
 import io
+import math
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
-from gpuproj._files.names import as_text_cell
-from gpuproj._files.table import Block
+from gpuproj._files.names import as_kept_cell, as_text_cell
+from gpuproj._files.table import Block, as_lists
 
+FORMATS = ".npy, .csv, .tsv, .xlsx or .parquet"
 _DELIMITERS = {".csv": ",", ".tsv": "\t"}
 
 
 def require_table_format(path: Path) -> None:
-    if path.suffix.lower() not in (".npy", ".parquet", *_DELIMITERS):
-        raise ValueError(
-            f"cannot tell the format of {path}: end its name in .npy, .csv, .tsv or .parquet"
-        )
-    if path.suffix.lower() == ".parquet":
-        importlib.import_module("gpuproj._files.parquet")
+    if (suffix := path.suffix.lower()) in (".parquet", ".xlsx"):
+        importlib.import_module(f"gpuproj._files{suffix}")
+    elif suffix not in (".npy", *_DELIMITERS):
+        raise ValueError(f"cannot tell the format of {path}: end its name in {FORMATS}")
 
 
 def holds_text(path: Path) -> bool:
@@ -53,8 +53,15 @@ def table_writer(
 
         with contextlib.closing(ParquetWriter(file, [*kept, *names], dtype)) as writer:
             yield writer.write
+    elif suffix == ".xlsx":
+        from gpuproj._files.xlsx import XlsxWriter
+
+        width = len(names) or shape[-1]
+        sizes = math.prod(shape) // max(width, 1), len(kept) + width
+        with contextlib.closing(XlsxWriter(file, [*kept, *names], *sizes)) as sheet:
+            yield sheet.write
     else:
-        yield _text_writer(file, _DELIMITERS[suffix], [*kept, *map(as_text_cell, names)])
+        yield _text_writer(file, _DELIMITERS[suffix], list(map(as_text_cell, (*kept, *names))))
 
 
 def _text_writer(file: IO[bytes], delimiter: str, header: Sequence[str]) -> Callable[[Block], None]:
@@ -63,7 +70,7 @@ def _text_writer(file: IO[bytes], delimiter: str, header: Sequence[str]) -> Call
         return text.getvalue()
 
     def write(block: Block) -> None:
-        labels = [each if isinstance(each, list) else each.to_pylist() for each in block.labels]
+        labels = [list(map(as_kept_cell, each)) for each in as_lists(block.labels)]
         for k, row in enumerate(block.points):
             before = line([*(column[k] for column in labels), ""])[:-1] if labels else ""
             file.write((before + delimiter.join(map(str, row.tolist())) + "\n").encode())

@@ -1,5 +1,6 @@
 """Linear programs for a batch of cost vectors: Hager's LP dual active set algorithm."""
 
+import math
 import time
 import warnings
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from numpy.typing import NDArray
 
 from gpuproj._base.arrays import converter_to, real_array
 from gpuproj._base.blas import blas_within
+from gpuproj._base.limits import require_result_size
 from gpuproj._base.public import public
 from gpuproj._base.types import AnyArray, Mask
 from gpuproj._call import settings
@@ -81,6 +83,7 @@ def linprog(
     (m, n), leading = P.shape, costs.shape[:-1]
     if costs.shape[-1:] != (n,):
         raise ValueError(f"C must have shape (..., {n}), one cost a row, but it has {costs.shape}")
+    require_result_size(math.prod(leading), 8 * (3 * n + 2 * m + 4), "C")
     costs = costs.reshape(-1, n).astype(float)
     start = None
     if warm_start is not None:

@@ -23,6 +23,7 @@ MOST_ROUNDS = 40
 BLOCK_VALUES = 2**20
 # A step's reach is |t c| over |z|. Long steps find the optimal face, and short ones keep digits.
 COLD_REACH, WARM_REACH, LEAST_REACH, MOST_REACH, REACH_FACTOR = 1e4, 1e7, 1e-4, 1e10, 100
+LONG_REACH = 1e8
 
 
 class Solutions(NamedTuple):
@@ -138,9 +139,10 @@ class ProximalSolver:
             found.status[rows] = status
 
             has_settled = (travel < 1e-11) | (result.status != Status.SOLVED)
-            reach = np.clip(
-                reach * REACH_FACTOR ** np.where(has_settled, -1.0, 1.0), LEAST_REACH, MOST_REACH
-            )
+            # A long step that outgrows x is lengthened by that alone.
+            is_growing = (reach >= LONG_REACH) & (travel * reach > 1)
+            changes = np.select([has_settled, is_growing], [1 / REACH_FACTOR, 1], REACH_FACTOR)
+            reach = np.clip(reach * changes, LEAST_REACH, MOST_REACH)
             rows, x, guess, reach = (
                 each[status == Status.INACCURATE] for each in (rows, x, guess, reach)
             )

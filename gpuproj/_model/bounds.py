@@ -1,5 +1,6 @@
 """The four bounds of a polyhedron or of a chunk of points."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -37,14 +38,28 @@ def admits_a_value(lower: Floats, upper: Floats) -> Mask:
     return (lower <= upper) & (lower < np.inf) & (upper > -np.inf)
 
 
-def require_consistent(lower_name: str, lower: Floats, upper_name: str, upper: Floats) -> None:
+def without_none(name: str, side: AnyArray) -> AnyArray:
+    """None is how several libraries spell "no bound", also within a list."""
+    infinity = -np.inf if name.endswith("lower") else np.inf
+    if isinstance(side, np.ndarray) and side.dtype == object:
+        side = side.tolist()
+    if isinstance(side, list | tuple):
+        return [each if type(each) is float else without_none(name, each) for each in side]
+    return infinity if side is None else side
+
+
+def require_consistent(
+    prefix: str, lower: Floats, upper: Floats, names: Sequence[str] | None
+) -> None:
     admitted = admits_a_value(lower, upper)
     if admitted.all():
         return
     k = int(np.argmin(admitted))
-    for name, side, impossible in ((lower_name, lower, np.inf), (upper_name, upper, -np.inf)):
+    low, high = f"{prefix}lower[{k}]", f"{prefix}upper[{k}]"
+    named = f" (its name is {names[k]!r})" if names else ""
+    for place, side, impossible in ((low, lower, np.inf), (high, upper, -np.inf)):
         if np.isnan(side[k]):
-            raise ValueError(f"{name}[{k}] is NaN; use an infinity for no bound")
+            raise ValueError(f"{place} is NaN{named}; use an infinity for no bound")
         if side[k] == impossible:
-            raise ValueError(f"{name}[{k}] is {impossible:+}, which no value can meet")
-    raise ValueError(f"{lower_name}[{k}] = {lower[k]} exceeds {upper_name}[{k}] = {upper[k]}")
+            raise ValueError(f"{place} is {impossible:+}, which no value can meet{named}")
+    raise ValueError(f"{low} = {lower[k]} exceeds {high} = {upper[k]}{named}")

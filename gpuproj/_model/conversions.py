@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gpuproj._base.arrays import real_array, real_vector, warn_if_trainable
+from gpuproj._base.limits import require_matrix_size
 from gpuproj._base.types import AnyArray
 
 Block = tuple[str, AnyArray, tuple[str, AnyArray], tuple[str, AnyArray]]
@@ -53,6 +54,7 @@ def _stacked(blocks: Sequence[Block]) -> tuple[Any, ...]:
         matrix = given if sp.issparse(given) else np.atleast_2d(real_array(name, given))
         if matrix.ndim != 2 or (matrices and matrix.shape[1] != matrices[0].shape[1]):
             raise ValueError(f"{name} has shape {matrix.shape}, which does not fit the others")
+        require_matrix_size(matrix.shape[0], matrix.shape[1], getattr(matrix, "nnz", 0))
         matrices.append(sp.csr_array(matrix))
         sides.append([real_vector(*side, matrix.shape[0], "row") for side in named_sides])
     return sp.vstack(matrices, format="csr"), *np.concatenate(sides, axis=1)

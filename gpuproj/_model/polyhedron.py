@@ -1,8 +1,8 @@
 """The set that points are projected onto."""
 
 import os
-import re
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,8 +14,8 @@ from gpuproj._base.types import AnyArray, Floats
 from gpuproj._files.model import ModelFile
 from gpuproj._files.read import read_model
 from gpuproj._model import conversions
-from gpuproj._model.bounds import Bounds, require_consistent, with_infinities
-from gpuproj._model.labels import in_order, is_pandas, shared_labels
+from gpuproj._model.bounds import Bounds, require_consistent, with_infinities, without_none
+from gpuproj._model.labels import checked_names, in_order, is_pandas, shared_labels
 from gpuproj._model.matrix import Matrix, to_matrix
 
 
@@ -31,7 +31,9 @@ class Polyhedron:
         Shape (m, n). None gives a plain box. With scalar bounds, that box fits points of any
         length.
     row_lower, row_upper, lower, upper : scalar or vector
-        A magnitude of 1e20 or more means infinite.
+        None, or a magnitude of 1e20 or more, means infinite.
+    variable_names, row_names : sequence of str, optional
+        With them, labelled data such as pandas' is matched by name, and a conflict names its rules.
     """
 
     _variable_names: tuple[str, ...] | None = None
@@ -44,32 +46,38 @@ class Polyhedron:
         row_upper: AnyArray = np.inf,
         lower: AnyArray = -np.inf,
         upper: AnyArray = np.inf,
+        variable_names: Iterable[str] | None = None,
+        row_names: Iterable[str] | None = None,
     ) -> None:
-        # None is how several libraries spell "no bound".
+        variables = self._variable_names = checked_names("variable_names", variable_names)
+        rows = self._row_names = checked_names("row_names", row_names)
         given = [
-            default if side is None else side
-            for side, default in zip(
-                (row_lower, row_upper, lower, upper), (-np.inf, np.inf) * 2, strict=True
-            )
+            without_none(name, in_order(name, side, rows if name.startswith("row") else variables))
+            for name, side in zip(Bounds._fields, (row_lower, row_upper, lower, upper), strict=True)
         ]
         for name, value in zip(("A", *Bounds._fields), (A, *given), strict=True):
             warn_if_trainable(name, value, f"To learn it, pass it to the layer's call as `{name}=`")
         if is_pandas(A, "DataFrame"):
             for k, (name, axis) in enumerate(zip(Bounds._fields, (A.T, A.T, A, A), strict=True)):
                 given[k] = in_order(name, given[k], shared_labels(given[k], axis))
+        A = in_order("A", A, variables, rows)
         self._fits_any_length = False
         if A is None:
             shapes = [real_array("lower", given[2]).shape, real_array("upper", given[3]).shape]
-            self._fits_any_length = shapes == [(), ()]
-            A = np.zeros((0, max((shape[-1] for shape in shapes if shape), default=1)))
+            self._fits_any_length = shapes == [(), ()] and not variables
+            lengths = [shape[-1] for shape in shapes if shape]
+            A = np.zeros((0, len(variables) if variables else max(lengths, default=1)))
         self._matrix: Matrix = to_matrix(A)
         m, n = self._matrix.m, self._matrix.n
+        for name, names, count in (("variable_names", variables, n), ("row_names", rows, m)):
+            if names and len(names) != count:
+                raise ValueError(f"{name} has {len(names)} names, but A has shape ({m}, {n})")
         sides = zip(
             Bounds._fields, given, (m, m, n, n), ["row"] * 2 + ["variable"] * 2, strict=True
         )
         self._bounds = Bounds(*(with_infinities(real_vector(*side)) for side in sides))
-        require_consistent("row_lower", self._bounds.row_lower, "row_upper", self._bounds.row_upper)
-        require_consistent("lower", self._bounds.lower, "upper", self._bounds.upper)
+        require_consistent("row_", *self._bounds[:2], rows)
+        require_consistent("", *self._bounds[2:], variables)
 
     @classmethod
     def from_mps(cls, path: str | os.PathLike[str]) -> "Polyhedron":
@@ -116,12 +124,12 @@ class Polyhedron:
 
     @property
     def variable_names(self) -> tuple[str, ...] | None:
-        """In the order of a point's entries, for a polyhedron that came from a file."""
+        """In the order of a point's entries, or None."""
         return self._variable_names
 
     @property
     def row_names(self) -> tuple[str, ...] | None:
-        """In the order of the multipliers, likewise."""
+        """In the order of the multipliers, or None."""
         return self._row_names
 
     @property
@@ -192,17 +200,11 @@ def sized_for(P: Polyhedron, shape: tuple[int, ...]) -> Polyhedron:
 
 def from_model_file(model: ModelFile, path: Path) -> Polyhedron:
     try:
-        polyhedron = Polyhedron(*model.constraints)
+        return Polyhedron(*model.constraints, *model[1:3])  # type: ignore[call-arg]
     except MemoryError:
         raise
     except ValueError as error:
-        message = str(error)
-        if place := re.match(r"(row_)?(?:lower|upper)\[(\d+)\]", message):
-            names = model.row_names if place[1] else model.variable_names
-            message += f" (its name is {names[int(place[2])]!r})" if names else ""
-        raise ValueError(f"{path}: {message}") from None
-    polyhedron._variable_names, polyhedron._row_names = model.variable_names, model.row_names
-    return polyhedron
+        raise ValueError(f"{path}: {error}") from None
 
 
 def _read(path: Path) -> Polyhedron:

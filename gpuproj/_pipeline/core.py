@@ -1,6 +1,6 @@
 """The projection as the rest of the package uses it: it reports statuses, and never warns."""
 
-import sys
+import copy
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
@@ -24,7 +24,7 @@ from gpuproj._cuda.gpu import Gpu
 from gpuproj._cuda.kinds import face_kernel_for, kernel_for
 from gpuproj._cuda.runtime import gpu_holding
 from gpuproj._model.helpers import are_helpers
-from gpuproj._model.labels import in_order
+from gpuproj._model.labels import in_order, labels_of, shared_labels
 from gpuproj._model.metric import Metric
 from gpuproj._model.polyhedron import Polyhedron, parts_of
 from gpuproj._pipeline.choice import Choice
@@ -59,6 +59,12 @@ class Core:
         self.workers = settings.checked_workers(workers)
         self.precision = settings.checked_precision(precision)
         self.weights = self.metric = None
+        # With no names in the model to put it in order, it follows each call's points.
+        self._labelled_norm = {
+            name: copy.copy(norm)
+            for name, norm in zip(NORMS, (weights, metric), strict=True)
+            if labels_of(norm) and not P.variable_names
+        }
         n = None if self.parts.fits_any_length else P.shape[1]
         if weights is not None:
             if metric is not None:
@@ -85,7 +91,8 @@ class Core:
 
     def arguments(self) -> tuple[Any, ...]:
         Q = self.metric.Q if self.metric else None
-        return self.polyhedron, self.device, self.tol, self.workers, self.weights, self.precision, Q
+        weights, Q = map(({"weights": self.weights, "metric": Q} | self._labelled_norm).get, NORMS)
+        return self.polyhedron, self.device, self.tol, self.workers, weights, self.precision, Q
 
     def project(
         self,
@@ -115,8 +122,9 @@ class Core:
         """A call's arrays in the polyhedron's order, and the order that Y's columns had."""
         named = ("Y", Y), *zip(OWN_NAMES, own, strict=False), ("warm_start", start)
         given = {name: each for name, each in named if each is not None or name == "Y"}
-        if "pandas" not in sys.modules:
-            return given, None
+        for name, norm in self._labelled_norm.items():
+            if given.keys().isdisjoint(NORMS) and shared_labels(norm, Y):
+                given[name] = norm
         order = frames.column_order(Y, self.parts)
         return frames.in_model_order(given, self.parts), order
 
@@ -187,7 +195,7 @@ class Core:
                     self._prepare(direct, batch, given, call)
             if batch.given.keys() & TERMS and result.status.any():
                 self._look_into_terms(engine, batch, given, result, call, gpu)
-        return keeping(result, kept_of(*in_places(given)[:2]))
+        return keeping(result, kept_of(*in_places(given)[:2]), self.polyhedron)
 
     def _look_into_terms(
         self,

@@ -22,6 +22,7 @@ from gpuproj._cuda.leftovers import Tallies
 from gpuproj._cuda.model import STATUS
 from gpuproj._cuda.planned import flat_outputs
 from gpuproj._cuda.runtime import described
+from gpuproj._model.polyhedron import Polyhedron
 from gpuproj._pipeline.choice import Choice
 from gpuproj._pipeline.engines import AnyEngine, is_lifted
 from gpuproj._pipeline.plans import Plans
@@ -33,6 +34,7 @@ _REAL_OUTPUTS = "x", "multipliers", "errors", "rays"
 class Core(Protocol):
     """What such a call needs of the class in core.py."""
 
+    polyhedron: Polyhedron
     tol: float
     choice: Choice
     plans: Plans
@@ -97,16 +99,16 @@ def project_on(
         last = Status.INFEASIBLE if has_terms else Status.INVALID_INPUT
         if reports[..., STATUS].max(initial=0) <= last:
             core.choice.learn_of_success()
-            return _keeping_own(launched.result(reports), caller, given), launched.arrays
+            return _keeping_own(core, launched.result(reports), caller, given), launched.arrays
         flat = flat_outputs(caller, launched.arrays), reports.reshape(-1, reports.shape[-1])
         call.head_start = HeadStart(*flat, launched.factorizes)
     if caller.waits:
         arrays = as_arguments_of(gpu.cupy, given)
         result = core.run(arrays, call, request, gpu)
         result = converted(result, lambda array: caller.adopt("result", array))
-        return _keeping_own(result, caller, given), None
+        return _keeping_own(core, result, caller, given), None
     launched = launched or _queue(core, caller, given, call)
-    return _keeping_own(launched.result(), caller, given), launched.arrays
+    return _keeping_own(core, launched.result(), caller, given), launched.arrays
 
 
 def _require_no_need_to_wait(core: Core, given: Mapping[str, AnyArray], request: Request) -> None:
@@ -143,6 +145,10 @@ def _queue(core: Core, caller: Caller, given: dict[str, AnyArray], call: Call) -
     return Launched(caller, shaped, True, call.timeline)
 
 
-def _keeping_own(result: Result, caller: Caller, given: Mapping[str, AnyArray]) -> Result:
+def _keeping_own(
+    core: Core, result: Result, caller: Caller, given: Mapping[str, AnyArray]
+) -> Result:
     kept = kept_of(*in_places(given)[:2]) if len(given) > 1 else {}
-    return keeping(result, {name: caller.keep(each) for name, each in kept.items()})
+    return keeping(
+        result, {name: caller.keep(each) for name, each in kept.items()}, core.polyhedron
+    )

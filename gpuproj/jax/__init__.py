@@ -8,6 +8,7 @@ import numpy as np
 
 from gpuproj._base.arrays import densified
 from gpuproj._base.extras import requiring
+from gpuproj._call.frames import column_order, in_model_order
 from gpuproj._call.terms import BOTH_NORMS
 from gpuproj._model.bounds import Bounds
 from gpuproj._model.polyhedron import Polyhedron
@@ -61,6 +62,9 @@ def projection(P: Polyhedron, *, wait: bool = True, **options: Any) -> Callable[
             "penalty": penalty,
             "warm_start": getattr(warm_start, "multipliers", warm_start),
         }
+        given = in_model_order(given | {"Y": None}, core.parts)
+        if column_order(y, core.parts):
+            raise TypeError("y must be an array in the model's order: pass y[variables].to_numpy()")
         x, multipliers, status = checked(
             {name: jnp.asarray(densified(each)) for name, each in given.items() if each is not None}
         )

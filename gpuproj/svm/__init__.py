@@ -179,7 +179,10 @@ class SVC(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
                 raise ValueError(f"{name} must be one of {choices}, not {getattr(self, name)!r}")
         for name in ("C", "tol", "cache_size", *["gamma"] * (self.gamma not in ("scale", "auto"))):
             value = getattr(self, name)
-            if not (isinstance(value, numbers.Real) and 0 < float(value) < np.inf):
+            if name == "C" and value == np.inf:
+                raise ValueError("C must be finite. For a hard margin, give one such as 1e6")
+            is_flat = name == "gamma" and value == 0
+            if not (is_flat or (isinstance(value, numbers.Real) and 0 < float(value) < np.inf)):
                 raise ValueError(f"{name} must be a positive number, not {value!r}")
         for name, least in (("degree", 0), ("max_iter", -1), ("working_set_size", 2)):
             checked_count(name, getattr(self, name), least)

@@ -7,6 +7,7 @@ import numpy as np
 from gpuproj._base.arrays import real_array
 from gpuproj._base.extras import requiring
 from gpuproj._base.types import AnyArray
+from gpuproj._call.frames import in_model_order
 from gpuproj._call.result import Result
 from gpuproj._model.polyhedron import Polyhedron
 from gpuproj._pipeline import Projector, core_of
@@ -22,6 +23,8 @@ from gpuproj.torch._operators import project
 __all__ = ["Projection"]
 
 _HALF_NAMES = {torch.float16: "float16", torch.bfloat16: "bfloat16"}
+_LABELLED = "row_lower", "row_upper", "lower", "upper", "A", "weights", "metric", "penalty"
+_UNLABELLED = {type(None), torch.Tensor}
 # PyTorch 2.6 cannot tell an export from a compilation.
 _is_exporting = getattr(torch.compiler, "is_exporting", torch.compiler.is_compiling)
 
@@ -114,6 +117,11 @@ class Projection(torch.nn.Module):
             )
         if A is not None and entries is not None:
             raise ValueError("A and entries both replace the matrix, so give only one of them")
+        own = row_lower, row_upper, lower, upper, A, weights, metric, penalty
+        if not (torch.compiler.is_compiling() or {*map(type, own)} <= _UNLABELLED):
+            given = dict(zip(_LABELLED, own, strict=True)) | {"Y": y}
+            ordered = map(in_model_order(given, core_of(self._projector).parts).get, _LABELLED)
+            row_lower, row_upper, lower, upper, A, weights, metric, penalty = ordered
         start = warm_start.multipliers if isinstance(warm_start, Result) else warm_start
         pattern = None if entries is None else self._tables_for(y)[0]
         problem = self._problem

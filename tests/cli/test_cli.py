@@ -88,7 +88,7 @@ def test_bad_input(run):
         ("narrow.npy", "x.npy", "the model has 3 variables"),
         ("objects.npy", "x.npy", "never loaded"),
         ("y.npy", "link.npy", "would overwrite"),
-        ("y.npy", "x.xlsx", "cannot tell the format"),
+        ("y.npy", "x.ods", "cannot tell the format"),
         ("y.npy", "nowhere/x.npy", "does not exist"),
     ]:
         code, _, err = run("project", MODEL, source, "-o", output)

@@ -1,7 +1,9 @@
 """Parquet, xlsx, and the columns that are carried along."""
 
 import gzip
+import re
 import sys
+import zipfile
 from pathlib import Path
 
 import numpy as np
@@ -63,6 +65,47 @@ def test_sheets_titles_and_text_in_a_workbook(run):
     sheet["B6"] = "1,250"
     book.save("y.xlsx")
     assert "line 6:" in run("project", MODEL, "y.xlsx", "-o", "x.npy", "--sheet", "points")[2]
+
+
+def test_formulas_count_once_they_are_calculated(run):
+    book = openpyxl.Workbook()
+    for row in ([None, *P.variable_names], [None, *Y[0].tolist()], [None, "=B2", "=C2", "=D2"]):
+        book.active.append(row)
+    book.save("new.xlsx")
+
+    def saved_with(value, is_calculated):
+        with zipfile.ZipFile("new.xlsx") as old, zipfile.ZipFile("y.xlsx", "w") as new:
+            for name in old.namelist():
+                text = re.sub(rb"<v ?/>|<v></v>", value, old.read(name))
+                new.writestr(
+                    name, text.replace(b'fullCalcOnLoad="1"', b"") if is_calculated else text
+                )
+        return run("project", MODEL, "y.xlsx", "-o", "x.npy")
+
+    for stand_in in (b"", b"<v>0</v>"):
+        assert re.search("line 3: '=B2'.* never calculated", saved_with(stand_in, False)[2])
+    assert saved_with(b"<v>0</v>", True)[0] == 0
+    assert_allclose(np.load("x.npy"), project([Y[0], [0, 0, 0]], P).x, atol=1e-8)
+
+
+def test_kept_cells_stay_text(run):
+    notes = ["=1+1", "007", "-5"]
+    FRAME.assign(**{"=A1": notes}).to_csv("y.csv", index=False)
+    for output in ("x.csv", "x.xlsx"):
+        assert run("project", MODEL, "y.csv", "-o", output, "--keep==A1")[0] == 0
+    assert [line.split(",")[0] for line in Path("x.csv").read_text().split()] == [
+        "'=A1",
+        "'=1+1",
+        "007",
+        "-5",
+    ]
+    cells = [row[0] for row in openpyxl.load_workbook("x.xlsx").active]
+    assert [(cell.value, cell.data_type) for cell in cells] == [
+        (text, "s") for text in ["=A1", *notes]
+    ]
+    for written in ("x.csv", "x.xlsx"):
+        assert run("project", MODEL, written, "-o", "again.csv", "--keep==A1")[0] == 0
+        assert_allclose(pd.read_csv("again.csv").iloc[:, 1:], X, atol=1e-8)
 
 
 def test_a_compressed_array(run):

@@ -11,9 +11,9 @@ from numpy.testing import assert_array_equal
 from truth import seeds
 
 from gpuproj._files import text
-from gpuproj._files.csv_points import CsvOptions
 from gpuproj._files.csv_rows import Rows
 from gpuproj._files.points import open_points
+from gpuproj._files.table import Options
 
 NAMES = ("bl\xe9", "maize", "barley")
 POINTS = [[1.5, -2.25, 1200.5], [0, 4, 3.125]]
@@ -52,13 +52,20 @@ FORMS = {
     "a date beside": "day,maize,bl\xe9,barley\n01.02.2024,-2.25,1.5,1200.5\n02.02.2024,4,0,3.125\n",
     "units": "barley,maize,bl\xe9\nkg,t,kg\n1200.5,-2.25,1.5\n3.125,4,0\n",
     "a comment": "barley,maize,bl\xe9\n# Mon, Tue, Fri\n1200.5,-2.25,1.5\n3.125,4,0\n",
+    "money and shares": 'bl\xe9,maize,barley\n150%,($2.25),"$1,200.50"\n\u20ac0,4 EUR,312.5 %\n',
+    "a label like a comment": "id,bl\xe9,maize,barley\n# of units,1.5,-2.25,1200.5\n#,0,4,3.125\n",
+    "units in the names": "Barley (t),maize [kg],bl\xe9 (t)\n1200.5,-2.25,1.5\n3.125,4,0\n",
+    "transposed": "Plan\n,2025,2026\nmaize,-2.25,4\nbl\xe9,1.5,0\nbarley,1200.5,3.125\n",
+    "a margin": "".join(f",,{line}\n" for line in BODY.split()),
+    "two header rows": "id,crops,,\n,barley,maize,bl\xe9\nu,1200.5,-2.25,1.5\nv,3.125,4,0\n",
+    "a title with a year": "2026 harvest\n2026-01-31\n" + BODY,
     "two lines": 'bl\xe9,maize,barley,note\n1.5,-2.25,1200.5,"7,8\n1,2,3"\n0,4,3.125,5" pipe\n',
 }
 
 
 def read(tmp_path, content, n=3, names=NAMES, notices=None, **options):
     (tmp_path / "p.csv").write_bytes(content.encode() if isinstance(content, str) else content)
-    with open_points(tmp_path / "p.csv", n, names, tmp_path, CsvOptions(**options)) as table:
+    with open_points(tmp_path / "p.csv", n, names, tmp_path, Options(**options)) as table:
         (notices if notices is not None else []).extend(table.notices)
         return np.vstack([block.points for block in table.blocks(2)]).tolist()
 
@@ -81,6 +88,21 @@ FAULTS = [
     (BODY + "#N/A,2,3\n", "line 3: '#N/A'"),
     ("#N/A,2,3\n" + BODY, "line 1: '#N/A'"),
     ("1;2;1.234\n", "line 1: '1.234' is ambiguous.*--decimal"),
+    ("1\t2\t1.000\n", "line 1: '1.000' is ambiguous"),
+    ("1;2;1,000\n", "line 1: '1,000' is ambiguous"),
+    ("1/3,1/3,1/3\n" + BODY, "line 1: '1/3' in column 1 is not a number.*--skip 1"),
+    ("5 kg,6 kg,7 kg\n" + BODY, "line 1: '5 kg'"),
+    ("0.5,n/a\n" + BODY, "line 1: a ragged row"),
+    ("1,2,3\n" + HEADED, "line 1: it has numbers, but stands above the header"),
+    (HEADED + "# 1,2,3\n", "line 4: '# 1'"),
+    (HEADED + "(1,2,3\n", "line 4: '\\(1'"),
+    ("0,1,2\n4,5,6\n", "line 1: .*--header or --no-header"),
+    ("id,a,b\n7,1.5,2\n", "line 1: the column 'id' seems to hold labels.*--in-order"),
+    (",0,1\n0,1.5,2\n", "line 1: "),
+    ("".join(f"{k},1.5,2\n" for k in range(6)), "line 1: column 1 counts the rows"),
+    ("barley sown,maize sown,rest\n" + BODY, "line 1: 'barley sown' nearly names.*--in-order"),
+    ("barleys,maizes,rest\n" + BODY, "line 1: 'barleys' nearly names"),
+    (",u,v,w\nmaize,1,2,3\nbarley,4,5,6\nrye,7,8,9\n", "columns as lines, line 1: .* but not 'bl"),
     ("1\t2\t1,234\n", "line 1: '1,234' is ambiguous"),
     (EUROPEAN + "1;2;3.5\n", "line 4: '3.5' .* decimal mark ','"),
     ("2021,2022,2023\n" + BODY, "line 1: 2021, 2022.*--header or --no-header"),
@@ -108,6 +130,8 @@ def test_options_settle_what_is_ambiguous(tmp_path):
     assert read(tmp_path, "1;2;1.234\n", decimal=".") == [[1, 2, 1.234]]
     assert read(tmp_path, "0,1,2\n" + BODY, has_header=True) == POINTS
     assert read(tmp_path, "0,1,2\n" + BODY, has_header=False) == [[0, 1, 2], *POINTS]
+    assert read(tmp_path, "id,a,b\n" + BODY, in_order=True) == POINTS
+    assert read(tmp_path, f"Year,2026\n{HEADED}9,9\n", skipped=[range(1, 2), range(5, 6)]) == POINTS
     assert read(tmp_path, "x\n1,5\n", 1, None, decimal=",") == [[1.5]]
     with pytest.raises(ValueError, match="ragged"):
         read(tmp_path, "x\n1,5\n", 1, None)
@@ -120,7 +144,7 @@ def test_numbers_as_names_and_nan_as_a_value(tmp_path):
 
 def test_only_the_columns_in_use_decide_the_decimal_mark(tmp_path):
     assert read(tmp_path, "day,x\n01.02.2024,1.125\n", 1, ["x"]) == [[1.125]]
-    assert read(tmp_path, "price;x\n1.5;1,125\n", 1, ["x"]) == [[1.125]]
+    assert read(tmp_path, "price;x\n1.5;1,25\n", 1, ["x"]) == [[1.25]]
     late = "1\t2\t3\n" * 500 + "1.125\t2,5\t3\n"
     assert read(tmp_path, late)[-1] == [1125, 2.5, 3]
 
@@ -143,6 +167,7 @@ def test_what_is_passed_over_gets_a_notice(tmp_path):
     for content, expected in [
         (FORMS["units"], "line 2: it has no number"),
         (HEADED + ",,\n", "line 4: the 1 empty rows at the end"),
+        (",bl\xe9,maize,barley\nu,1,2,3\nTotal,1,2,3\n", "line 3: it seems to be a total"),
         ("10,20,30\n" + BODY, "line 1: it is taken as a point"),
     ]:
         read(tmp_path, content, notices=(notices := []))
@@ -179,6 +204,53 @@ def test_any_written_table_reads_back(tmp_path, monkeypatch, seed, delimiter, no
     for y, note in zip(Y[:, order].tolist(), notes, strict=True):
         writer.writerow([*(str(value).replace(".", mark) for value in y), note])
     assert read(tmp_path, file.getvalue()) == Y.tolist()
+
+
+NUMBERS = (
+    "7",
+    "2.5",
+    "10%",
+    "$3",
+    "(4)",
+    "-1e3",
+    "1/3",
+    "5 kg",
+    "<0.1",
+    "=1+1",
+    "1.000",
+    "0",
+    "2021",
+)
+
+
+@given(seeds)
+def test_a_table_that_is_accepted_has_as_many_points_as_rows_with_data(tmp_path, seed):
+    rng, accepted = np.random.default_rng(seed), 0
+    for _ in range(60):
+        delimiter, has_labels, has_header = rng.choice([*",;\t"]), *(rng.random(2) < (0.4, 0.7))
+        words = rng.permutation(NAMES) if rng.random() < 0.7 else ["u", "v", "w"]
+        lines = [["Harvest plan"], ["# by hand", " in spring"]][: rng.integers(3)]
+        lines += [["id"] * int(has_labels) + [*words]] * int(has_header)
+        count, oddness = rng.integers(1, 70 if rng.random() < 0.1 else 5), rng.choice([0, 0.1, 0.5])
+        for _ in range(count):
+            cells = rng.choice(NUMBERS[:6], 3).astype(object)
+            for k in np.flatnonzero(rng.random(3) < oddness):
+                cells[k] = rng.choice([*NUMBERS, "", "n/a", "text"])
+            cells[rng.integers(3)] = rng.choice(NUMBERS if oddness else NUMBERS[:6])
+            label = [rng.choice(["a", "# of units", "#", "", "Total", "2024-01-31"])] * int(
+                has_labels
+            )
+            lines.append(
+                [*label, *cells[: 3 - (rng.random() < oddness / 3 and cells[0] in NUMBERS)]]
+            )
+        content = "".join(delimiter.join(line) + "\n" for line in lines)
+        try:
+            found = read(tmp_path, content)
+        except ValueError:
+            continue
+        accepted += 1
+        assert len(found) == count, content
+    assert accepted
 
 
 PIECES = [

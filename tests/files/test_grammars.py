@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from truth import random_case, seeds, sides_of
 
 from gpuproj import Polyhedron
+from gpuproj._files.lp_tokens import Tokens
 from gpuproj._files.read import read_model
 
 inf = np.inf
@@ -50,6 +51,17 @@ ROW = [(PQ, -inf, 6)]
 SPACED = "    p         r 1       1\n    q q       r 1       2"
 UNDERSTOOD = {
     "a constant on the left": (lp("p + 2 q - 1 <= 5"), ROW, {}),
+    "variables on both sides": (
+        lp("a: p <= 6 - 2 q\n p >= q; q + 1 = 3 p + 2 - p\n q <= 1 + 2"),
+        [*ROW, ({"p": 1, "q": -1}, 0, inf), ({"p": -2, "q": 1}, 1, 1), ({"q": 1}, -inf, 3)],
+        {},
+    ),
+    "a semicolon in a label": (lp("c;1;: p + 2 q <= 6"), ROW, {}),
+    "names like arithmetic": (
+        lp("c: x(1,2) + p/2 <= 1", "Bounds\n p/2 <= 4"),
+        [({"x(1,2)": 1, "p/2": 1}, -inf, 1)],
+        {"p/2": (0, 4)},
+    ),
     "two sides": (lp("c: -1 <= p + 2q + 1 <= 7"), [(PQ, -2, 6)], {}),
     "two sides, downward": (lp("6 >= p + 2 q >= 3"), [(PQ, 3, 6)], {}),
     "the number first": (lp("6 >= p + 2 * q\n p = 1"), [*ROW, ({"p": 1}, 1, 1)], {}),
@@ -135,8 +147,12 @@ def test_what_a_file_means(tmp_path, case):
 REFUSED = {
     "line 4: found 'q'": lp("p q <= 1"),
     "line 4: found ',5": lp("p <= 1,5\n -q <= 3"),
-    "line 4: found 'q' where a number, with all variables": lp("p <= q"),
-    "line 4: terms follow": lp("p <= 3 - q\n - p <= 4"),
+    "line 4: found 'q' where a number should": lp("1 <= p <= q"),
+    "line 5: it may go on the last row's right side": lp("p <= 3 - q\n - p <= 4"),
+    "line 4: '\\(p' would be the name": lp("2 (p + q) <= 1"),
+    "line 4: 'p/2' would be the name": lp("c: p/2 + q <= 1"),
+    "line 5: 'z/3' would be the name": lp("p <= 1\n z/3 + q <= 1"),
+    "line 4: 'p\u2212q' would be the name": lp("p\u2212q <= 1"),
     "line 4: its two comparisons": lp("1 <= p >= 0"),
     "line 4: a quadratic constraint": lp("p + [ q ^ 2 ] <= 1"),
     "line 4: an indicator": lp("p = 1 -> q <= 3"),
@@ -232,8 +248,7 @@ def test_public_models_read_as_in_highs():
     assert paths
 
 
-@given(seeds)
-def test_damaged_text_is_read_or_refused_and_never_crashes(tmp_path, seed):
+def damaged_texts(seed):
     rng, texts = np.random.default_rng(seed), [case[0] for case in UNDERSTOOD.values()]
     texts += [*REFUSED.values(), (DATA / "small.mps").read_text()]
     for _ in range(30):
@@ -241,6 +256,27 @@ def test_damaged_text_is_read_or_refused_and_never_crashes(tmp_path, seed):
         for _ in range(rng.integers(1, 4)):
             at, source, cut, added = rng.integers([len(text) + 1, len(other), 6, 9])
             text = text[:at] + other[source : source + added] + text[at + cut :]
+        yield text
+
+
+@given(seeds)
+def test_lp_reads_the_same_in_bulk_and_by_tokens(tmp_path, monkeypatch, seed):
+    def outcome(text):
+        try:
+            return meaning(model := read(tmp_path, text)), model.row_names, model.cost.tolist()
+        except ValueError:
+            return None
+
+    for text in damaged_texts(seed):
+        with monkeypatch.context() as patch:
+            patch.setattr(Tokens, "take_all", lambda *_: ())
+            by_tokens = outcome(text)
+        assert by_tokens in (None, outcome(text)), text
+
+
+@given(seeds)
+def test_damaged_text_is_read_or_refused_and_never_crashes(tmp_path, seed):
+    for text in damaged_texts(seed):
         (path := tmp_path / "damaged").write_text(text)
         with (
             warnings.catch_warnings(action="ignore", category=UserWarning),
