@@ -15,7 +15,7 @@ with _loading_libraries():
     from gpuproj._model.polyhedron import Polyhedron
     from gpuproj._pipeline.projector import Projector, project
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Conflict",

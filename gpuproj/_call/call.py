@@ -20,6 +20,7 @@ class Call:
     counts_blur: bool = True  # False for a caller that has a certificate of its own
     # False for a caller that moves y and tries again itself: no mask is cut, no miss retried.
     adapts: bool = True
+    most_steps: float = float("inf")  # of the finisher on one point, for such a caller
     aim: float = FIRST_AIM  # the share of `tol` that the kernels go for
     is_last: bool = False  # so that nothing need be kept for a later call
     horizon: int = 1  # the points to expect, over which work on the first ones may pay off

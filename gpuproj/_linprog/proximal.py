@@ -7,23 +7,26 @@ Moving the centre z to the answer ends at an optimum after finitely many rounds.
 
 import time
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpuproj._base.types import Floats, Indices, Mask
+from gpuproj._call.call import FIRST_AIM
 from gpuproj._call.result import Result
 from gpuproj._call.status import Status
 from gpuproj._linprog.optimality import Checks
 from gpuproj._model.polyhedron import Polyhedron, parts_of
 from gpuproj._pipeline import Core
 
-MOST_ROUNDS = 40
+MOST_ROUNDS = 60
+# By then, large variables may hide the gaps of small rows. So the projections go on to rounding.
+LATE_ROUND, LATE_AIM = 12, 1e-4
 BLOCK_VALUES = 2**20
 # A step's reach is |t c| over |z|. Long steps find the optimal face, and short ones keep digits.
 COLD_REACH, WARM_REACH, LEAST_REACH, MOST_REACH, REACH_FACTOR = 1e4, 1e7, 1e-4, 1e10, 100
-LONG_REACH = 1e8
+LONG_REACH = 1e7  # from here on, rounding may stall a step
 
 
 class Solutions(NamedTuple):
@@ -109,9 +112,19 @@ class ProximalSolver:
             # The anchor's face and factor, at this reach, predict the others' multipliers.
             self._step(self._costs[[anchor]], x[:1], guess[:1], reach[:1])
             guess = None
+        most_reach, stalls = np.full(len(rows), MOST_REACH), 0
         for turn in range(MOST_ROUNDS):
-            costs = self._costs[rows]
-            result, guess = self._step(costs, x, guess, reach)
+            costs, centres, earlier_guess, is_late = self._costs[rows], x, guess, turn >= LATE_ROUND
+            may_stall = turn > 0 and reach.max() >= LONG_REACH
+            most_steps = (500 + sum(self._P.shape) / 4) * 1.5**stalls if may_stall else np.inf
+            result, guess = self._step(
+                costs,
+                x,
+                guess,
+                reach,
+                most_steps=most_steps,
+                aim=LATE_AIM if is_late else FIRST_AIM,
+            )
             travel, x = (self._norm(result.x - x) / self._size(x)).max(axis=1) / reach, result.x
             error = self._checks.error(costs, x, guess)
             better = error <= found.error[rows]
@@ -138,19 +151,25 @@ class ProximalSolver:
                 )
             found.status[rows] = status
 
-            has_settled = (travel < 1e-11) | (result.status != Status.SOLVED)
+            has_settled = (travel < (1e-14 if is_late else 1e-11)) | (
+                result.status != Status.SOLVED
+            )
+            is_stalled = may_stall & (result.status == Status.ITERATION_LIMIT)
+            if earlier_guess is not None and is_stalled.any():
+                x[is_stalled], guess[is_stalled] = centres[is_stalled], earlier_guess[is_stalled]
+                most_reach[is_stalled], stalls = reach[is_stalled] / 10, stalls + 1
             # A long step that outgrows x is lengthened by that alone.
-            is_growing = (reach >= LONG_REACH) & (travel * reach > 1)
-            changes = np.select([has_settled, is_growing], [1 / REACH_FACTOR, 1], REACH_FACTOR)
-            reach = np.clip(reach * changes, LEAST_REACH, MOST_REACH)
-            rows, x, guess, reach = (
-                each[status == Status.INACCURATE] for each in (rows, x, guess, reach)
+            stays = is_stalled | ((reach >= LONG_REACH) & (travel * reach > 1) & ~has_settled)
+            changes = np.select([stays, has_settled], [1, 1 / REACH_FACTOR], REACH_FACTOR)
+            reach = np.clip(reach * changes, LEAST_REACH, most_reach)
+            rows, x, guess, reach, most_reach = (
+                each[status == Status.INACCURATE] for each in (rows, x, guess, reach, most_reach)
             )
             if not len(rows):
                 return
 
     def _step(
-        self, costs: Floats, x: Floats, guess: Floats | None, reach: Floats
+        self, costs: Floats, x: Floats, guess: Floats | None, reach: Floats, **rules: Any
     ) -> tuple[Result, Floats]:
         """One projection, and the LP's multipliers that it gives."""
         blocks, moves = self._blocks, costs / self._weights
@@ -170,6 +189,7 @@ class ProximalSolver:
             floor_share=share,
             counts_blur=False,
             adapts=False,
+            **rules,
         )
         return result, result.multipliers / steps[:, blocks.of_row]
 

@@ -80,6 +80,7 @@ inline void bind_methods(nb::module_& module) {
                                 ? std::optional(HeldNeighbour{{self.neighbour, self.contest}})
                                 : std::nullopt;
                    })
+      .def("limit_steps", [](Methods& self, double most) { self.work.most_steps = most; })
       .def_ro("has_new_neighbour", &Methods::has_new_neighbour)
       .def_rw("has_interior", &Methods::has_interior)
       .def_ro("spent", &Methods::spent)

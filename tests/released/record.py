@@ -29,7 +29,13 @@ def objects():
     result, sets = projector.project(Y, upper=[3, 9, 9]), gpuproj.sets
     with warnings.catch_warnings(action="ignore"):
         apart = sets.find_point([0, 0], [sets.Halfspace([1, 0], -1), sets.Box(lower=1)])
+        named = gpuproj.Polyhedron(
+            [[1, 1]], 3, upper=1, variable_names=["u", "v"], row_names=["sum"]
+        )
+        empty = gpuproj.project([0, 0], named)
     return {
+        "empty": empty,
+        "conflict": empty.conflict(),
         "polyhedron": P,
         "projector": projector,
         "result": result,
@@ -57,7 +63,7 @@ def network():
 def exported():
     """A graph that carries a polyhedron and a metric."""
     P = gpuproj.Polyhedron([[1, 1]], row_upper=1)
-    layer = gpuproj.torch.Projection(P, metric=[[2, 1], [1, 4]])
+    layer = gpuproj.torch.Projection(P, metric=[[2, 1], [1, 4]], wait=False)
     program = torch.export.export(layer, (torch.ones(2),))
     for node in program.graph.nodes:
         node.meta.pop("stack_trace", None)  # it names the checkout's folder
@@ -90,7 +96,7 @@ def signatures():
                 if member == "__init__" or not member.startswith(("_", "set_")):  # scikit-learn's
                     add(f"{path}.{member}", getattr(thing, member))
     add("gpuproj.jax.projection()", gpuproj.jax.projection(gpuproj.Polyhedron(None)))
-    results = r"(Status|Result|Stats|Gradients)\.__init__"  # only gpuproj makes these
+    results = r"(Status|Result|Stats|Gradients|Conflict)\.__init__"  # only gpuproj makes these
     return {name: value for name, value in found.items() if not re.search(results, name)}
 
 

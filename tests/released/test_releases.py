@@ -41,6 +41,9 @@ def assert_working(stored):
     assert_allclose(stored["minimize"].x, gpuproj.project(np.zeros(3), P).x, atol=1e-5)
     assert stored["svc"].predict(record.FEATURES + 0.1).tolist() == [0, 0, 0, 1, 1, 1]
     assert_allclose(gpuproj.sets.nearest_point([5, 5], stored["shapes"]).x, [0.5, 0.5])
+    if "conflict" in stored:  # from 0.3 on
+        assert stored["empty"].conflict() == stored["conflict"]
+        assert list(map(str, stored["conflict"].limits)) == ["sum >= 3", "u <= 1", "v <= 1"]
     assert stored["apart"].status is stored["statuses"][0] is gpuproj.Status.INFEASIBLE
     assert stored["apart"].certificate.weights @ stored["apart"].certificate.offsets > 0
 

@@ -41,6 +41,7 @@ class GeneralRoute:
         state: State | None = memory.state
         structure = self._structure
         methods = _native.Methods(structure.native, work.native(), state and state.neighbour)
+        methods.limit_steps(work.call.most_steps)
         count = len(work.stages)
         if state is None or state.is_warm != work.is_warm:
             history, per_point = choose_method(methods, structure, work, None)

@@ -153,9 +153,10 @@ Contest& Methods::own_contest(bool may_grow) {
 }
 
 void Methods::finish(int head, double most_work) {
-  if (work.pending(head))
-    credit(Stage::kFinisher,
-           own_finisher().run(work.head(head), work.tolerance, most_work, *work.stop));
+  if (!work.pending(head)) return;
+  Finisher& finisher = own_finisher();
+  finisher.most_steps = work.most_steps;
+  credit(Stage::kFinisher, finisher.run(work.head(head), work.tolerance, most_work, *work.stop));
 }
 
 void Methods::settle(int head, double patience) {

@@ -76,6 +76,7 @@ struct Work {
   Lanes lanes;
   Stop* stop;
   Timeline* timeline;
+  double most_steps = kInfinity;  // of the finisher on one point, beside its own limit
 };
 
 }  // namespace gpuproj

@@ -102,7 +102,8 @@ Outcome Finisher::solve(double tolerance, double most_work, Stop& stop) {
 }
 
 Outcome Finisher::converge(double tolerance, double most_work, Stop& stop) {
-  const double most_iterations = 1000 + 20.0 * (iterate_.problem.m() + iterate_.problem.n());
+  const double most_iterations =
+      smaller(most_steps, 1000 + 20.0 * (iterate_.problem.m() + iterate_.problem.n()));
   gamma_ = kGamma;
   progress_ = {};
   is_local_ = false;
@@ -308,8 +309,8 @@ bool Finisher::iterate_for_direction(Stop& stop) {
   const bool must = std::isinf(affordable);
   if (!must && (affordable < kFewestIterations || iteration_pause_-- > 0)) return false;
   ConjugateGradients solver(iterate_.problem, iterate_.face, factor_.shift());
-  const int most_steps = static_cast<int>(smaller(affordable / 2, 1000.0));
-  const bool converged = solver.solve(gradient_, direction_, 0.01, most_steps, effort_, stop);
+  const int allowed = static_cast<int>(smaller(affordable / 2, 1000.0));
+  const bool converged = solver.solve(gradient_, direction_, 0.01, allowed, effort_, stop);
   iteration_failures_ = converged ? 0 : smaller(iteration_failures_ + 1, 10);
   iteration_pause_ = (1 << iteration_failures_) - 1;
   if (!converged && !must && !stop.requested()) return false;

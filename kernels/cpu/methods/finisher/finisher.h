@@ -29,6 +29,8 @@ class Finisher {
   const Factor& factor() const { return factor_; }
   const std::vector<double>& multipliers() const { return neighbour_multipliers_; }
 
+  double most_steps = kInfinity;  // on one point, beside its own limit
+
  private:
   struct Progress {
     double milestone = kInfinity, best_error = kInfinity;
