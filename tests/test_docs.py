@@ -9,19 +9,21 @@ import shutil
 import tomllib
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import pytest
 
 from gpuproj._cli import main
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+TUTORIALS = [page for page in PAGES if page.parent.name == "tutorials"]
 
 
 @pytest.fixture(autouse=True)
 def scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "Agg")
-    shutil.copy(ROOT / "tests/data/small.mps", "model.mps")
+    shutil.copytree(ROOT / "examples", "examples")
 
 
 def run_blocks(text):
@@ -33,7 +35,7 @@ def run_blocks(text):
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_page(page):
     text = page.read_text()
-    if page.name != "gpu.md":
+    if page.name != "gpu.md" and page not in TUTORIALS:
         run_blocks(text)
     for target in re.findall(r"\]\(([^)#:]+)[)#]", text):
         assert (page.parent / target).exists(), target
@@ -41,8 +43,31 @@ def test_page(page):
         assert (ROOT / path).exists(), path
 
 
+def without_timings(text):
+    return re.sub(r"in \S+ s|\d\.\de[-+]\d+", "", text).split()
+
+
+@pytest.mark.xdist_group("torch")
+@pytest.mark.parametrize("page", TUTORIALS, ids=lambda page: page.name)
+def test_a_tutorial_prints_what_it_shows(page, capsys):
+    names, files = (
+        {},
+        {path.read_text() for path in Path("examples").glob("*.*") if path.suffix != ".py"},
+    )
+    for language, block in re.findall(r"```(\w+)\n(.*?)```", page.read_text(), re.DOTALL):
+        if language == "text":
+            assert without_timings(block) == without_timings(capsys.readouterr().out) != []
+        elif language == "sh":
+            main(shlex.split(block)[1:])
+        elif language == "python":
+            exec(block, names)
+        else:
+            assert block in files
+    plt.close("all")
+    assert Path(page.name).with_suffix(".png").stat().st_size > 5000
+
+
 def test_the_readme_command(capsys):
-    shutil.copytree(ROOT / "examples", "examples")
     (command,) = re.findall(r"^gpuproj (project .*)", PAGES[0].read_text(), re.MULTILINE)
     assert main(shlex.split(command, comments=True)) == 0
     assert "4 of 4 points solved" in capsys.readouterr().out

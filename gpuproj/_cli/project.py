@@ -128,9 +128,10 @@ def run(arguments: argparse.Namespace) -> Report:
     statuses = {status.name: int(counts[status]) for status in Status if counts[status]}
     solved = int(counts[Status.SOLVED])
     unsolved = "".join(f", {count} {name}" for name, count in statuses.items() if name != "SOLVED")
+    largest = f"; largest error of those solved {worst:.1e}" * (solved > 0)
     text = (
-        f"{solved} of {points.size} points solved{unsolved}, in {seconds:.3g} s; "
-        f"largest error of those solved {worst:.1e}\nwrote {', '.join(map(str, outputs.values()))}"
+        f"{solved} of {points.size} points solved{unsolved}, in {seconds:.3g} s{largest}\n"
+        f"wrote {', '.join(map(str, outputs.values()))}"
     )
     summary = {
         "points": points.size,

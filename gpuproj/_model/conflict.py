@@ -27,7 +27,7 @@ class Limit(NamedTuple):
     needed: float  # the value at which it would end the conflict, with the others as they are
 
     def __str__(self) -> str:
-        return f"{self.name} {'>=' if self.side.endswith('lower') else '<='} {self.value:.10g}"
+        return f"{self.name} {'>=' if self.side.endswith('lower') else '<='} {self.value:.7g}"
 
 
 @public()

@@ -10,6 +10,7 @@ from truth import proves_empty, random_case, seeds
 from bench.problems import application, points
 from gpuproj import Polyhedron, Status, UnsolvedError, UnsolvedWarning, linprog
 from gpuproj._cli import main
+from gpuproj._linprog import proximal
 from gpuproj._linprog.optimality import Checks
 
 
@@ -125,3 +126,23 @@ def test_a_block_in_other_units_changes_nothing(money):
     P = Polyhedron(A, row_upper=[4, 12, 18, money], lower=0)
     result = linprog([-3, -5, -1, -2], P)
     assert_allclose(result.x / [1, 1, money, money], [2, 6, 0, 1], atol=1e-8)
+
+
+def test_a_stalled_round_is_taken_again_with_a_shorter_step(monkeypatch):
+    step, reaches = proximal.ProximalSolver._step, []
+
+    def stall_if_long(self, costs, x, guess, reach, **rules):
+        result, found = step(self, costs, x, guess, reach, **rules)
+        reaches.append(reach[0])
+        if reach[0] > 10:
+            result.status[:], result.x[:] = Status.ITERATION_LIMIT, 1e9
+        return result, found
+
+    monkeypatch.setattr(proximal.ProximalSolver, "_step", stall_if_long)
+    monkeypatch.setattr(proximal, "COLD_REACH", 1e-2)
+    monkeypatch.setattr(proximal, "LONG_REACH", 10)
+    P = application("flow", 0.02)
+    cost = points(P, 1)[0]
+    assert_allclose(linprog(cost, P).fun, highs(cost, P).fun, rtol=1e-7)
+    assert reaches.count(100) == 1
+    assert reaches[reaches.index(100) + 1] == 10

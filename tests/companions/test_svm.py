@@ -78,3 +78,13 @@ def test_unscaled_data_closes_the_duality_gap_in_a_few_rounds(load):
     primal = w @ w / 2 + np.maximum(1 - margins, 0).sum()
     assert primal == pytest.approx(np.abs(model.dual_coef_).sum() - w @ w / 2, rel=1e-3)
     assert model.n_iter_.max() <= 20
+
+
+def test_the_ends_of_the_parameters_ranges():
+    X, y = np.random.default_rng(0).normal(size=(30, 2)), np.arange(30) % 3 == 0
+    found, expected = (
+        each(gamma=0).fit(X, y).decision_function(X) for each in (SVC, sklearn.svm.SVC)
+    )
+    np.testing.assert_allclose(found, expected, atol=1e-2)
+    with pytest.raises(ValueError, match="hard margin"):
+        SVC(C=np.inf).fit(X, y)
