@@ -3,7 +3,6 @@
 Values are checked wherever only gpuproj's kernels made them.
 """
 
-import contextlib
 import importlib
 import threading
 from concurrent.futures import ThreadPoolExecutor
@@ -170,7 +169,7 @@ def check_that_a_wrong_device_is_caught():
         Y = cupy.asarray(points(SIMPLEX, 3))
     (projector := Projector(SIMPLEX, "cuda")).project(Y)
     assert not stand_in.violations
-    with mock.patch.object(Gpu, "current", return_value=contextlib.nullcontext()):
+    with mock.patch.object(Gpu, "enter", return_value=None):
         projector.project(Y)
     assert "runs on cuda:0, with something of cuda:1" in stand_in.violations[0]
     stand_in.violations.clear()
