@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import scipy.sparse as sp
 
+from gpuproj._base.types import Floats, Indices
 from gpuproj._files.model import ModelFile
 
 INFINITE = 1e20
@@ -38,6 +39,15 @@ class Draft:
 
     def column(self, name: str) -> int:
         return self.columns.setdefault(name, len(self.columns))
+
+    def columns_of(self, names: list[str]) -> Indices:
+        columns = self.columns
+        return np.array([columns.setdefault(name, len(columns)) for name in names], np.int64)
+
+    def add_entries(self, rows: Indices, columns: Indices, values: Floats) -> None:
+        self.entry_rows.frombytes(rows.tobytes())
+        self.entry_columns.frombytes(columns.tobytes())
+        self.entry_values.frombytes(values.tobytes())
 
     def add_entry(self, row: int, column: int, value: float) -> None:
         self.entry_rows.append(row)

@@ -4,48 +4,30 @@ import math
 import re
 from collections.abc import Iterator
 
+from gpuproj import _native
 from gpuproj._files.draft import Draft
 from gpuproj._files.lp_tokens import INFINITY, NUMBER, PLAIN_NAME, Tokens
 
-_TERM = rf"(?:(?>{NUMBER})\s++)?+{PLAIN_NAME}"
 _VALUE = rf"[-+]?(?:(?>{NUMBER})|{INFINITY})"
 _LINE_END = r"(?=[^\S\n]*\n)"
-_PARTS = re.compile(rf"\s*+([-+]?)\s*+(?:((?>{NUMBER}))\s++)?+({PLAIN_NAME})")
-# A sign must follow, or the last name might be a label or open a section.
-_RUN = re.compile(rf"(?:\s*+[-+]\s*+{_TERM}(?=[^\S\n]*+\n?[^\S\n]*+[-+]))+")
-_ROW = re.compile(
-    rf"\s*+([^\s:;<>=+]{{1,255}}+):(\s*+[-+]?\s*+{_TERM}(?:\s*+[-+]\s*+{_TERM})*+)"
-    rf"\s*+([<>]?)=\s*+({_VALUE}){_LINE_END}"
-)
 _BOUND = re.compile(
     rf"\s*?\n\s*+(?:({_VALUE}) <= (?={PLAIN_NAME} <=))?+({PLAIN_NAME}) "
     rf"(?:([<>]?)= ({_VALUE})|[Ff]ree){_LINE_END}"
 )
 
 
-def _terms(text: str, draft: Draft) -> tuple[list[int], list[float]]:
-    parts, columns = _PARTS.findall(text), draft.columns
-    places = [columns.setdefault(name, len(columns)) for _, _, name in parts]
-    return places, [float(sign + (number or "1")) for sign, number, _ in parts]
-
-
 def take_terms(tokens: Tokens, draft: Draft) -> Iterator[tuple[int, float]]:
-    for found in tokens.take_all(_RUN, "name"):
-        yield from zip(*_terms(found[0], draft), strict=True)
+    if found := tokens.take_entries(_native.read_lp_terms, "name"):
+        columns = draft.columns_of(found.names)[found.places]
+        yield from zip(columns.tolist(), found.values.tolist(), strict=True)
 
 
 def take_rows(tokens: Tokens, draft: Draft, labels: list[str]) -> None:
-    for found in tokens.take_all(_ROW, "number"):
-        label, terms, way, side = found.groups()
-        columns, values = _terms(terms, draft)
-        draft.entry_rows.extend([len(labels)] * len(columns))
-        draft.entry_columns.extend(columns)
-        draft.entry_values.extend(values)
-        value = float(side)
-        draft.row_bounds.append(
-            (-math.inf if way == "<" else value, math.inf if way == ">" else value)
-        )
-        labels.append(label)
+    if found := tokens.take_entries(_native.read_lp_rows, "number"):
+        columns = draft.columns_of(found.names)[found.places]
+        draft.add_entries(len(labels) + found.statements, columns, found.values)
+        draft.row_bounds += zip(found.sides[::2].tolist(), found.sides[1::2].tolist(), strict=True)
+        labels += found.heads
 
 
 def take_bounds(tokens: Tokens) -> Iterator[tuple[str, int, dict[int, float]]]:

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from gpuproj._files.draft import LineError
+from gpuproj._files.plain_entries import Entries, Reader, plain_bytes, read_entries
 
 _IN_NAME = r"[^\s+\-<>=:;*^\[\]]"
 NUMBER = r"(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
@@ -41,6 +42,7 @@ class Tokens:
     def __init__(self, lines: Iterable[str]) -> None:
         self._text, self._ahead = "\n".join(_without_comments(lines)), deque[Token]()
         self._has_semicolons, self.last = ";" in self._text, Token("", "", 1)
+        self._bytes = plain_bytes(self._text)
 
     def peek(self, skip: int = 0) -> Token:
         while len(self._ahead) <= skip:
@@ -53,12 +55,19 @@ class Tokens:
 
     def take_all(self, pattern: re.Pattern[str], last_kind: str) -> Iterator[re.Match[str]]:
         """In bulk, as long as the text goes on like that. `last` then has the line of each."""
-        text, end, line = self._text, self.last.end, self.last.line
-        while found := pattern.match(text, end):
-            line, end = line + text.count("\n", end, found.end()), found.end()
-            self._ahead.clear()
-            self.last = Token(last_kind, "", line, False, False, end)
+        while found := pattern.match(self._text, self.last.end):
+            self._skip_to(found.end(), last_kind)
             yield found
+
+    def take_entries(self, reader: Reader, last_kind: str) -> Entries | None:
+        if found := read_entries(reader, self._bytes, self.last.end):
+            self._skip_to(found.end, last_kind)
+        return found
+
+    def _skip_to(self, end: int, last_kind: str) -> None:
+        line = self.last.line + self._text.count("\n", self.last.end, end)
+        self._ahead.clear()
+        self.last = Token(last_kind, "", line, False, False, end)
 
     def expect(self, kind: str, wanted: str) -> Token:
         if self.peek().kind != kind:

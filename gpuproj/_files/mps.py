@@ -1,13 +1,18 @@
 """MPS files, free or fixed. docs/files.md gives the rules."""
 
+import array
+import itertools
 import math
 import re
 from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
+from gpuproj import _native
 from gpuproj._files.draft import INFINITE, Draft, LineError, parse_value
+from gpuproj._files.plain_entries import Entries, plain_bytes, read_entries
 
+BLOCK_LINES = 2**14
 OBJECTIVE = -1  # further free rows count down from it
 _ROW_SECTIONS = ("ROWS", "LAZYCONS", "DELAYEDROWS")
 _QUADRATIC = ("QUADOBJ", "QMATRIX", "QSECTION")
@@ -67,7 +72,7 @@ class _Parser:
         self._kinds: list[str] = []
         self._free_rows, self._is_marked = 0, False
         self._values: dict[str, dict[int, float]] = {"RHS": {}, "RANGES": {}}
-        self._entry_lines = list[int]()
+        self._entry_lines, self._reads_in_bulk = array.array("q"), split is str.split
         self._first_sets: dict[str, str] = {}
         self._readers: dict[str, Callable[[list[str]], None]] = {
             **dict.fromkeys(_ROW_SECTIONS, self._read_row),
@@ -80,15 +85,45 @@ class _Parser:
         }
 
     def parse(self, lines: Iterable[str]) -> Draft:
-        for self._line, line in enumerate(lines, 1):
-            try:
-                self._read_line(line)
-            except ValueError as error:
-                raise LineError(self._line, error) from None
+        lines = iter(lines)
+        while block := list(itertools.islice(lines, BLOCK_LINES)):
+            self._read_block(block)
         if self._section != "ENDATA":
             raise LineError(self._line, _CUT)
         self._finish()
         return self._draft
+
+    def _read_block(self, lines: list[str]) -> None:
+        data, offset, before = plain_bytes("\n".join(lines)), 0, self._line
+        while self._line < before + len(lines):
+            if self._section == "COLUMNS" and self._reads_in_bulk:
+                found = read_entries(_native.read_mps_columns, data, offset)
+                if found and self._add_in_bulk(found):
+                    offset, self._line = found.end, self._line + len(found.heads)
+            line, self._line = lines[self._line - before], self._line + 1
+            offset += len(line) + 1
+            try:
+                self._read_line(line)
+            except ValueError as error:
+                raise LineError(self._line, error) from None
+
+    def _add_in_bulk(self, found: Entries) -> bool:
+        """False if they hold a fault, which reading line by line will then name."""
+        draft = self._draft
+        self._reads_in_bulk = all(name in self._rows for name in found.names)
+        if not self._reads_in_bulk:
+            return False
+        rows = np.array([self._rows[name] for name in found.names], np.int64)[found.places]
+        variables = draft.columns_of(found.heads)
+        columns, is_cost, is_entry = variables[found.statements], rows == OBJECTIVE, rows >= 0
+        cost = dict(zip(columns[is_cost].tolist(), found.values[is_cost].tolist(), strict=True))
+        self._reads_in_bulk = len(cost) == is_cost.sum() and draft.cost.keys().isdisjoint(cost)
+        if self._reads_in_bulk:
+            draft.cost |= cost
+            draft.add_entries(rows[is_entry], columns[is_entry], found.values[is_entry])
+            self._entry_lines.frombytes((self._line + 1 + found.statements[is_entry]).tobytes())
+            draft.integers.update(variables.tolist() if self._is_marked else ())
+        return self._reads_in_bulk
 
     def _read_line(self, line: str) -> None:
         if line[:1] == "*":

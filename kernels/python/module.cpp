@@ -12,6 +12,7 @@
 #include "python/direct.h"
 #include "python/face_factor.h"
 #include "python/faces.h"
+#include "python/plain_entries.h"
 #include "python/plain_rows.h"
 #include "python/prepared.h"
 #include "python/reduction.h"
@@ -170,6 +171,7 @@ NB_MODULE(_kernels, module) {
   nanobind::set_leak_warnings(false);
   gpuproj::bind_data(module);
   gpuproj::bind_reduction(module);
+  gpuproj::bind_plain_entries(module);
   gpuproj::bind_plain_rows(module);
   gpuproj::bind_lanes(module);
   gpuproj::bind_taming(module);

@@ -260,7 +260,7 @@ def damaged_texts(seed):
 
 
 @given(seeds)
-def test_lp_reads_the_same_in_bulk_and_by_tokens(tmp_path, monkeypatch, seed):
+def test_a_model_reads_the_same_in_bulk_and_word_by_word(tmp_path, monkeypatch, seed):
     def outcome(text):
         try:
             return meaning(model := read(tmp_path, text)), model.row_names, model.cost.tolist()
@@ -270,8 +270,23 @@ def test_lp_reads_the_same_in_bulk_and_by_tokens(tmp_path, monkeypatch, seed):
     for text in damaged_texts(seed):
         with monkeypatch.context() as patch:
             patch.setattr(Tokens, "take_all", lambda *_: ())
+            patch.setattr(Tokens, "take_entries", lambda *_: None)
+            patch.setattr("gpuproj._files.mps.read_entries", lambda *_: None)
             by_tokens = outcome(text)
-        assert by_tokens in (None, outcome(text)), text
+        assert by_tokens == outcome(text) or (by_tokens is None and "ROWS" not in text), text
+
+
+@pytest.mark.parametrize("block", [3, 2**14])
+@pytest.mark.parametrize(
+    ("last", "cause"),
+    [("p r 1", "second coefficient"), ("p cost 1", "second cost"), ("p s 1", "never defines")],
+)
+def test_a_fault_among_plain_entries_has_its_line(tmp_path, monkeypatch, block, last, cause):
+    monkeypatch.setattr("gpuproj._files.mps.BLOCK_LINES", block)
+    text = mps(f" p cost 3 r 1\n é r 2\n q r 2\n {last}\n z r 1")
+    line = 1 + text.split("\n").index(f" {last}")
+    with pytest.raises(ValueError, match=f"line {line}: .*{cause}"):
+        read(tmp_path, text)
 
 
 @given(seeds)
