@@ -190,7 +190,7 @@ class FaceSystem:
             return solver
         steps = 0
         if structure:
-            price = structure.costs.newton_step / structure.costs.sparsa_step
+            price = structure.costs.newton_step / structure.costs.gradient_step
             steps = int(min(price, MOST_GRADIENT_STEPS)) * (price >= FEWEST_GRADIENT_STEPS)
         native, shifts = (
             structure.native if structure else None,

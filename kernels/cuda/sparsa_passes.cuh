@@ -122,7 +122,8 @@ GPUPROJ_INLINE void row_pass(const Sparsa& sparsa, const Space& space, int first
     const Product<Real> activity = rows.product(i, space.x, space.partials);
     const Real trial = space.trial[i], lower = space.row_lower[i], upper = space.row_upper[i];
     space.trial_activity[i] = activity.sum;
-    add_trial_row(sums, trial, activity.sum, space.multipliers[i], space.activity[i], lower, upper);
+    add_trial_row(sums, trial, activity.sum, space.multipliers[i], space.activity[i],
+                  trial * row_target(trial, activity.sum, lower, upper));
     const Range<Real> row = row_range(space, i, trial, activity.sum);
     add_row(error, trial, activity.sum, activity.terms, row.lower, row.upper, row_weights[i],
             row_weights[rows.count + i], static_cast<Real>(sparsa.tolerance));

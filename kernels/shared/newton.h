@@ -34,7 +34,9 @@ struct Damping {
     // Near the end, a step that fails by far is rounding in the gaps over too small a shift.
     const auto is_phantom = (first.loss > Real(100) * first.slope) & (error < Real(1e-4));
     least_shift = choose(is_phantom, smaller(Real(1e3) * least_shift, Real(1e-8)), least_shift);
-    amplification = square_root(share_of(first.length, Real(2) * first.loss));
+    // A step that fails says little about the face, so it cannot take back what others have shown.
+    const Real shown = square_root(share_of(first.length, Real(2) * first.loss));
+    amplification = choose(first.is_good(), shown, larger(amplification, shown));
   }
 
   Real factor, least_shift;

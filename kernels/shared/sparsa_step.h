@@ -8,11 +8,12 @@
 
 namespace gpuproj {
 
-// Equations (2.2) and (2.3), with step = 1 / alpha. An infinite bound never wins.
+// Equations (2.2) and (2.3), with step = 1 / alpha. An infinite bound never wins. `kink` stands for
+// a multiplier of zero.
 template <class Real>
-GPUPROJ_INLINE Real prox(Real multiplier, Real activity, Real lower, Real upper, Real step) {
-  return clip(Real(0), multiplier + step * (lower - activity),
-              multiplier + step * (upper - activity));
+GPUPROJ_INLINE Real prox(Real multiplier, Real activity, Real lower, Real upper, Real step,
+                         Real kink = Real(0)) {
+  return clip(kink, multiplier + step * (lower - activity), multiplier + step * (upper - activity));
 }
 
 // A start from elsewhere may lean on a bound that this point does not have.
@@ -48,11 +49,11 @@ GPUPROJ_INLINE Real add_trial_column(TrialSums<Real>& sums, Real y, Real pull, R
   return x;
 }
 
+// `support` is the row's share of the dual function.
 template <class Real>
 GPUPROJ_INLINE void add_trial_row(TrialSums<Real>& sums, Real trial, Real trial_activity,
-                                  Real multiplier, Real activity, Real lower, Real upper) {
+                                  Real multiplier, Real activity, Real support) {
   const Real zero(0);
-  const Real support = trial * row_target(trial, trial_activity, lower, upper);
   const Real move = trial - multiplier;
   const Real change = choose(move == zero, zero, trial_activity - activity);
   sums.value = sums.value + support;
@@ -90,6 +91,11 @@ GPUPROJ_INLINE void start_point(SparsaState& state, const SparsaRules& rules) {
   state.best_error = state.reviewed_error = 1e300;
   state.steps = state.accepted = state.last_review = 0;
   state.next_review = static_cast<int>(clip(rules.budget / 16, 4.0, 1e6));
+}
+
+// The dual function has that value at the iterate, and earlier ones no longer count.
+GPUPROJ_INLINE void forget_values(SparsaState& state, double value) {
+  for (int k = 0; k < kValueMemory; ++k) state.values[k] = value;
 }
 
 // The nonmonotone test. Near the optimum, differences of dual values drown in rounding.
@@ -137,7 +143,7 @@ GPUPROJ_INLINE Verdict judge_trial(SparsaState& state, const TrialSums<double>& 
   if (error <= rules.tolerance) return kConverged;
   if (state.steps > 1 && sums.value_terms < 1e-290) return kHandOff;  // the squares underflow
   if (state.accepted == 0) {
-    for (int k = 0; k < kValueMemory; ++k) state.values[k] = sums.value;
+    forget_values(state, sums.value);
   } else if (is_acceptable(state, sums, rules)) {
     for (int k = kValueMemory - 1; k > 0; --k) state.values[k] = state.values[k - 1];
     state.values[0] = sums.value;

@@ -26,7 +26,8 @@ class Sizes(NamedTuple):
 
 # Prices. `python -m bench costs` prints each stage's nanoseconds for a unit: they fit where all
 # stages take about the same. These are for one step of a whole wide tile.
-SPARSA_STEP = Sizes(fixed=400, rows=20, columns=6, entries=2)
+SPARSA_STEP = Sizes(fixed=400, rows=12, columns=4, entries=1.2)
+GRADIENT_STEP = Sizes(fixed=400, rows=20, columns=6, entries=2)  # conjugate, for derivatives
 CONDENSED_ROUND = Sizes(rows=30, columns=30, entries=5, fill=3)
 NEWTON_STEP = Sizes(fixed=1000, rows=50, columns=50, entries=4, products=1.5, fill=5, flops=0.38)
 INTERIOR_STEP = Sizes(fixed=1000, rows=75, columns=75, entries=7, products=1.5, fill=8, flops=0.38)
@@ -91,6 +92,7 @@ class Costs:
     def __init__(self, sizes: Sizes, lanes: int, fits_lanes: bool) -> None:
         self.lanes, self._fits_lanes = lanes, fits_lanes
         self.sparsa_step = sizes.times(SPARSA_STEP)
+        self.gradient_step = sizes.times(GRADIENT_STEP)
         self.condensed_round = sizes.times(CONDENSED_ROUND)
         self.newton_step = sizes.times(NEWTON_STEP)
         self.interior_step = sizes.times(INTERIOR_STEP)

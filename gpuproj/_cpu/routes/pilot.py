@@ -70,7 +70,10 @@ class Pilot:
         self._budget = self._lanes * self._costs.finisher_guess
         if structure.fits_lanes:
             self._budget = min(self._budget, costs.NEWTON_STEPS * self._costs.newton_step)
-        self._sparsa = Choice(Stage.SPARSA, self._budget / self._costs.sparsa_step)
+        # It also spares the first point, which the others must solve from cold.
+        first = 0 if methods.neighbour or not methods.has_interior else methods.interior_work(1)
+        spared = first / math.ceil(max(work.call.horizon, 1) / self._lanes)
+        self._sparsa = Choice(Stage.SPARSA, (self._budget + spared) / self._costs.sparsa_step)
 
     def sparsa(self) -> bool:
         if self._last and self._last.method != Stage.SPARSA:

@@ -19,8 +19,10 @@ namespace gpuproj {
 struct LaneKernels {
   const char* name;
   int lanes;
-  // Finishes the points that converge within about `budget` steps. Returns its passes.
-  double (*sparsa)(const Problem&, const Points&, double tolerance, double budget, Stop&);
+  // Finishes the points that converge within about `budget` steps. An opening takes that many,
+  // and only improves their starts. Returns its passes.
+  double (*sparsa)(const Problem&, const Points&, double tolerance, double budget, bool is_opening,
+                   Stop&);
   // These return their number of factorizations. `interior` only improves the points' starts.
   double (*newton)(const Problem&, const Panels&, const Points&, const NewtonRules&, Stop&);
   double (*interior)(const Problem&, const Panels&, const Points&, const NewtonRules&, Stop&);

@@ -6,7 +6,8 @@ namespace {
 constexpr int kMostInteriorSteps = 250, kPolishSteps = 4;
 constexpr double kInteriorDoubt = 3e-7;   // of y: below it, Newton's method needs a step or two
 constexpr double kInteriorShift = 1e-12;  // with less, rounding shortens steps on a singular face
-constexpr double kNewtonDamping = 0.1, kMostNewtonSteps = 1000;
+constexpr double kNewtonOpening = 0.7;    // of the work of a step. Longer ones gain no more
+constexpr double kNewtonDamping = 0.1, kDampingOnceOpened = 0.03, kMostNewtonSteps = 1000;
 constexpr int kMostPreciseSteps = 100, kPrecisePolishSteps = 8;
 constexpr double kPreciseDoubt = 1e-11, kPreciseShift = 1e-19;
 constexpr double kCondensedPatience = 30;
@@ -36,17 +37,26 @@ void Methods::attempt(const Choice& choice, int head) {
   } else {
     condense(head, choice.method == Stage::kCondensed ? choice.steps : 0, kCondensedPatience);
   }
-  if (choice.method == Stage::kNewton)
-    newton(head, static_cast<int>(std::ceil(std::min(choice.steps, kMostNewtonSteps))),
-           kNewtonDamping, false);
+  if (choice.method != Stage::kNewton) return;
+  const bool has_opened = open(head, kNewtonOpening * prices_.newton_step / prices_.sparsa_step);
+  newton(head, static_cast<int>(std::ceil(std::min(choice.steps, kMostNewtonSteps))),
+         has_opened ? kDampingOnceOpened : kNewtonDamping, false);
 }
 
 double Methods::sparsa(int head, double budget) {
   const double passes =
       work.lanes.for_points(work.pending(head))
-          .sparsa(structure_.problem, work.head(head), work.tolerance, budget, *work.stop);
+          .sparsa(structure_.problem, work.head(head), work.tolerance, budget, false, *work.stop);
   credit(Stage::kSparsa, passes * prices_.sparsa_step);
   return passes;
+}
+
+bool Methods::open(int head, double steps) {
+  if (work.is_warm || work.pending(head) <= 2) return false;
+  const double passes = work.lanes.wide->sparsa(structure_.problem, work.head(head), work.tolerance,
+                                                steps, true, *work.stop);
+  credit(Stage::kSparsa, passes * prices_.sparsa_step);
+  return true;
 }
 
 void Methods::newton(int head, int most_steps, double damping, bool is_precise) {

@@ -62,6 +62,9 @@ class Methods {
   double idle = 0;  // the part of that which went to lanes with no point in them
 
  private:
+  // SpaRSA settles the easy constraints far more cheaply than factorizations do. Returns
+  // whether it ran: a warm start is too close for it, and a point or two would not repay a tile.
+  bool open(int head, double steps);
   void newton(int head, int most_steps, double damping, bool is_precise);
   double tiles(int points) const { return std::ceil(1.0 * points / work.lanes.wide->lanes); }
   bool goes_alone(int points) const;

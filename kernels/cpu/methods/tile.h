@@ -83,6 +83,10 @@ class Tile : public LanePoints {
     return found;
   }
 
+  bool may_refill() const {
+    return next_ < points_.count && *std::min_element(point, point + kLanes) < 0;
+  }
+
   bool is_busy() const { return *std::max_element(point, point + kLanes) >= 0; }
 
   // The points whose `error` passes, and that need the whole check for the local one. `excess` has
