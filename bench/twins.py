@@ -25,6 +25,7 @@ class Twin(NamedTuple):
     patches: dict[str, Any]  # that switch it off
     is_backward: bool = False
     is_weighted: bool = False
+    spread: float = 1  # of the points around the first
 
 
 def _never(*_: Any, **__: Any) -> None:
@@ -54,12 +55,14 @@ TWINS = (
     Twin("dense faces", "dense", 1, 256, {f"{FACES}.FEWEST_DENSE_ROWS": np.inf}, True),
     Twin("dense faces", "tall", 1, 256, {f"{FACES}.FEWEST_DENSE_ROWS": np.inf}, True),
     Twin("iterated faces", "scattered", 1, 64, {f"{FACES}.FEWEST_GRADIENT_STEPS": np.inf}, True),
+    Twin("condensed faces", "birkhoff", 8, 64, {f"{FACES}.ALL_HOPES": 1}, True, spread=0.001),
 )
 
 
 def seconds(twin: Twin, patches: dict[str, Any]) -> float:
     P = application(twin.family, twin.size)
     Y = np.random.default_rng(0).normal(size=(twin.points, P.shape[1]))
+    Y = Y[0] + twin.spread * (Y - Y[0]) if twin.spread < 1 else Y
     weights = np.linspace(1, 2, P.shape[1]) if twin.is_weighted else None
     with contextlib.ExitStack() as stack:
         for target, value in patches.items():

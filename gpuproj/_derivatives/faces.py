@@ -34,6 +34,7 @@ from gpuproj._prepare.reduction import NO_WEIGHTS, Model
 from gpuproj._prepare.rows import Rows
 
 LOST = 2
+ALL_HOPES = 7  # see kernels/cpu/calls/face_solver.h
 MOST_DIAGONAL_COUNT = 1  # rows that a variable is in
 CHUNK_VALUES = 2**19
 FEWEST_GRADIENT_STEPS = 25  # that a factor must cost, for conjugate gradients to get a try
@@ -132,7 +133,7 @@ class FaceSystem:
             and FEWEST_DENSE_ROWS <= matrix.m <= MOST_DENSE_ROWS
             and len(matrix.values) >= LEAST_DENSITY * matrix.m * matrix.n
         )
-        self._may_iterate = True  # until conjugate gradients have failed on it
+        self._hopes = ALL_HOPES
         self._chunk_points = 8 + CHUNK_VALUES // (matrix.m + matrix.n + len(matrix.values)) // 8 * 8
         self._structure: Structure | None = None
         self._solvers: dict[tuple[float, bool], _native.FaceSolver] = {}
@@ -168,12 +169,10 @@ class FaceSystem:
         found = _room_for(count, (matrix.n, matrix.m, matrix.n), wanted, given.dtype())
         step, tables = self._chunk_points, (sides, *given, entries, *found)
         # The first chunk decides for the others, so that the threads' timing changes no bit.
-        failed, may_iterate = self._solve_chunk(tables, workers, floor, 0, self._may_iterate)
-        self._may_iterate = may_iterate
+        failed, hopes = self._solve_chunk(tables, workers, floor, 0, self._hopes)
+        self._hopes = hopes
         if rest := range(step, count, step):
-            solve_later = functools.partial(
-                self._solve_chunk, tables, workers, floor, may_iterate=may_iterate
-            )
+            solve_later = functools.partial(self._solve_chunk, tables, workers, floor, hopes=hopes)
             threads = workers or available_cores()
             if threads == 1 or len(rest) < 2:
                 later = list(map(solve_later, rest))
@@ -237,9 +236,9 @@ class FaceSystem:
         workers: int | None,
         floor: float,
         first: int,
-        may_iterate: bool,
-    ) -> tuple[list[int], bool]:
-        """Returns the points that failed, and whether conjugate gradients deserve another try."""
+        hopes: int,
+    ) -> tuple[list[int], int]:
+        """Returns the points that failed, and the methods that deserve another try."""
         if len(whole[0]) > self._chunk_points:
             where = slice(first, first + self._chunk_points)
             whole = tuple([None if each is None else each[where] for each in whole])
@@ -248,20 +247,27 @@ class FaceSystem:
             *[None if each is None else as_table(each) for each in whole[1:]],
         )
         structure = self._structure
-        flags, may_iterate = self._solver_with(structure, floor).solve(lanes(), tables, may_iterate)
+        flags, hopes = self._solve_natively(structure, floor, tables, hopes)
         if flags and not structure:  # the analysis waits until a system needs it
             structure = self._structure = Structure(self._rows, careful=False)
-            flags, may_iterate = self._solver_with(structure, floor).solve(
-                lanes(), tables, may_iterate
-            )
+            flags, hopes = self._solve_natively(structure, floor, tables, hopes)
         if not flags:
-            return [], may_iterate
+            return [], hopes
         is_done = np.frombuffer(flags, bool).copy()
         if structure and not structure.fits_lanes:
             moves, forces = Moves(*tables[1:4]), Forces(*tables[5:])
             with blas_within(workers):
                 self._solve_large(tables[0], moves, tables[4], forces, is_done, floor)
-        return (first + np.flatnonzero(~is_done)).tolist(), may_iterate
+        return (first + np.flatnonzero(~is_done)).tolist(), hopes
+
+    def _solve_natively(
+        self, structure: Structure | None, floor: float, tables: tuple[Any, ...], hopes: int
+    ) -> tuple[bytes | None, int]:
+        solver = self._solver_with(structure, floor)
+        if not (structure and structure.calls_blas):
+            return solver.solve(lanes(), tables, hopes)
+        with blas_within(1):  # the chunks have the threads, and their number must change no bit
+            return solver.solve(lanes(), tables, hopes)
 
     def _solve_large(
         self,

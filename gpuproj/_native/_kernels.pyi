@@ -112,8 +112,8 @@ class FaceSolver:
         self, problem: Problem, roots: Floats, norms: Floats, floor: float, plan: FacePlan, /
     ) -> None: ...
     def solve(
-        self, lanes: Lanes, tables: tuple[Any, ...], may_iterate: bool, /
-    ) -> tuple[bytes | None, bool]: ...
+        self, lanes: Lanes, tables: tuple[Any, ...], hopes: int, /
+    ) -> tuple[bytes | None, int]: ...
 
 class Analysis:
     order: list[int]

@@ -20,7 +20,7 @@ class FaceSolver {
 
   // `tables` are the sides, the three moves, the entries and the three forces. Returns a flag for
   // each system that is solved, or None if all are; and see `solve_face_systems`.
-  nb::tuple solve(const Lanes& lanes, const nb::tuple& tables, bool may_iterate) const {
+  nb::tuple solve(const Lanes& lanes, const nb::tuple& tables, int hopes) const {
     const int m = face_.problem.m(), n = face_.problem.n();
     const int widths[] = {m + n, n, m, n, face_.problem.rows.entries(), n, m, n};
     Buffer buffers[8];
@@ -50,10 +50,9 @@ class FaceSolver {
                               is_done.get()};
     const int left = [&] {
       const nb::gil_scoped_release released;
-      return solve_face_systems(face_, plan_, lanes, systems, may_iterate);
+      return solve_face_systems(face_, plan_, lanes, systems, hopes);
     }();
-    return nb::make_tuple(left ? nb::object(nb::bytes(is_done.get(), count)) : nb::none(),
-                          may_iterate);
+    return nb::make_tuple(left ? nb::object(nb::bytes(is_done.get(), count)) : nb::none(), hopes);
   }
 
  private:

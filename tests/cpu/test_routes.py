@@ -256,3 +256,24 @@ def test_separator_tree(small_leaves):
         result = project(Y, P, device="cpu")
     assert result.stats.route == "multilevel"
     assert_like_the_finisher(P, Y, result)
+
+
+@pytest.mark.parametrize("term", [None, "weights", "penalty"])
+@pytest.mark.parametrize("scale", [1e-60, 1, 1e15])
+def test_sparsa_reaches_more_digits_than_its_floats_have(scale, term):
+    rng, A = np.random.default_rng(0), application("birkhoff", 0.1).A
+    (m, n), rows = A.shape, np.arange(A.shape[0]) % 2
+    P = Polyhedron(A, np.where(rows, scale, 0.5 * scale), scale, 0, np.inf)
+    Y = scale * rng.uniform(-1, 1, (21, n))
+    options = {
+        None: {},
+        "weights": {"weights": rng.uniform(0.5, 2, (21, n))},
+        "penalty": {"penalty": scale * rng.choice([0, 0.1, np.inf], (21, m))},
+    }[term]
+    with general_route(Stage.SPARSA, 3000):
+        result = project(Y, P, device="cpu", tol=1e-13, **options)
+    assert result.solved.all()
+    assert set(result.stats.stage) == {"sparsa"}
+    with general_route():
+        expected = project(Y, P, device="cpu", tol=1e-13, **options)
+    assert_allclose(result.x / scale, expected.x / scale, rtol=0, atol=1e-11)

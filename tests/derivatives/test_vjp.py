@@ -16,7 +16,15 @@ from gpuproj._pipeline import Handing, core_of, project_for_layer, solve_faces
 
 
 @pytest.fixture(
-    params=["lanes", "by point", "conjugate gradients", "scikit-sparse", "scipy", "dense"]
+    params=[
+        "lanes",
+        "by point",
+        "conjugate gradients",
+        "scikit-sparse",
+        "scipy",
+        "dense",
+        "condensed",
+    ]
 )
 def backend(request, monkeypatch):
     iterates = request.param == "conjugate gradients"
@@ -24,9 +32,10 @@ def backend(request, monkeypatch):
     if request.param == "by point":
         monkeypatch.setattr(faces, "FEWEST_DENSE_ROWS", 1)
         monkeypatch.setattr(faces, "LEAST_DENSITY", 0)
-    elif iterates:
+    elif iterates or request.param == "condensed":
         monkeypatch.setattr(costs, "NEWTON_STEP", costs.Sizes(fixed=1e9))
     elif request.param != "lanes":
+        monkeypatch.setattr(faces, "ALL_HOPES", 0)
         monkeypatch.setattr(faces, "Structure", too_large_for_lanes)
         monkeypatch.setattr(factor, "DENSE_SHARE", 0 if request.param == "dense" else 2)
     if request.param == "scipy":
@@ -101,7 +110,35 @@ def test_a_dense_matrix_gives_the_orthogonal_projector(seed):
         assert_allclose(own, free * c - np.linalg.pinv(face, 1e-10) @ face @ c, atol=1e-8)
 
 
+@given(seeds)
+def test_one_factor_serves_faces_that_differ(monkeypatch, seed):
+    monkeypatch.setattr(faces, "FEWEST_GRADIENT_STEPS", np.inf)
+    monkeypatch.setattr(costs, "NEWTON_STEP", costs.Sizes(fixed=1e12))
+    monkeypatch.setattr(faces, "Structure", too_large_for_lanes)
+    monkeypatch.setattr(faces, "solve_on_large_face", None)
+    rng = np.random.default_rng(seed)
+    m, count, is_dependent = rng.integers(3, 20), rng.integers(3, 20), rng.random() < 0.5
+    A = np.c_[3 * np.eye(m), rng.normal(size=(m, 2 * m)) * (rng.random((m, 2 * m)) < 0.3)]
+    A[:, -1], weights = rng.normal(size=m), rng.uniform(0.3, 3, 3 * m)
+    is_held = rng.random((count, 4 * m)) < rng.choice([0, 0.5, 1], 4 * m)
+    if is_dependent:
+        A[0] = A[1]
+    else:
+        is_held[:, m : 2 * m] = False
+    core = core_of(Projector(Polyhedron(A, 0, 0), "cpu", weights=weights))
+    force, wanted = rng.normal(size=(count, 3 * m)), (True, not is_dependent, False)
+    system = faces.FaceSystem(core.engines.usual((3 * m,)).model)
+    found = system.solve(is_held.astype(np.int8), faces.Moves(force), None, wanted, 1)
+    for k, held in enumerate(is_held):
+        face = A * held[:m, None] * (scale := ~held[m:] / np.sqrt(weights))
+        row_force = np.linalg.pinv(face.T, 1e-10) @ (scale * force[k])
+        assert_allclose(found.move[k], scale * (scale * force[k] - row_force @ face), atol=1e-8)
+        if not is_dependent:
+            assert_allclose(found.row_force[k], row_force, atol=1e-8)
+
+
 def test_points_on_one_face_share_a_factor(monkeypatch):
+    monkeypatch.setattr(faces, "ALL_HOPES", 0)
     P, rows, factorize = application("birkhoff", 0.025), [], factor.factorize_gram
     monkeypatch.setattr(faces, "Structure", too_large_for_lanes)
     monkeypatch.setattr(

@@ -16,8 +16,6 @@ from gpuproj._cpu.routes.structure import Structure
 from gpuproj._cpu.work import Work
 from gpuproj._prepare.rows import Rows
 
-MOST_FLOPS_ON_ONE_THREAD = 1e6  # of a factor. Beyond, only Python can hold BLAS to `workers`
-
 
 class State(NamedTuple):
     history: History
@@ -66,8 +64,7 @@ class GeneralRoute:
 
     def steady(self, memory: Memory, is_warm: bool) -> Steady | None:
         state: State | None = memory.state
-        calls_blas = self._structure.analysis.factor_flops > MOST_FLOPS_ON_ONE_THREAD
-        if state is None or state.is_warm != is_warm or calls_blas:
+        if state is None or state.is_warm != is_warm or self._structure.calls_blas:
             return None
         return Steady(
             _native.ChosenRoute(self._structure.native, state.history.choice, state.neighbour)

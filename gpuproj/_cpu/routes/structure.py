@@ -10,6 +10,7 @@ from gpuproj._prepare.rows import Rows
 MOST_LANE_FLOPS = 3e8
 MOST_LANE_ENTRIES = 5e6
 MOST_SUPERNODAL_ENTRIES = 1e8
+MOST_FLOPS_ON_ONE_THREAD = 1e6  # of a factor. Beyond, only Python can hold BLAS to `workers`
 MAY_ITERATE = True  # bench/ clears this, to measure what conjugate gradients gain
 
 
@@ -24,6 +25,7 @@ class Structure:
         )
         flops, fill = self.analysis.factor_flops, self.analysis.factor_entries
 
+        self.calls_blas = flops > MOST_FLOPS_ON_ONE_THREAD
         self.fits_lanes = max(flops, 8 * products) < MOST_LANE_FLOPS and fill < MOST_LANE_ENTRIES
         sizes = Sizes(1, matrix.m, matrix.n, len(matrix.values), products, fill, flops)
         self.costs = Costs(sizes, wide_kernels().lanes, self.fits_lanes)

@@ -3,6 +3,7 @@
 
 #include "cpu/calls/lane_kernels.h"
 #include "cpu/calls/structure.h"
+#include "cpu/faces/common_face.h"
 
 namespace gpuproj {
 
@@ -13,10 +14,12 @@ struct FacePlan {
   std::vector<double> precise_shifts;
 };
 
-// Returns the number of systems that are left. `may_iterate` becomes whether conjugate gradients
-// deserve another try.
+// The methods that may fail, and still deserve a try.
+enum FaceHope { kIterates = 1, kCondensesMoves = 2, kCondensesForces = 4 };
+
+// Returns the number of systems that are left, and takes from `hopes` those that were in vain.
 inline int solve_face_systems(const FaceProblem& face, const FacePlan& plan, const Lanes& lanes,
-                              const FaceSystems& systems, bool& may_iterate) {
+                              const FaceSystems& systems, int& hopes) {
   const auto left = [&] {
     return static_cast<int>(std::count(systems.is_done, systems.is_done + systems.count, false));
   };
@@ -25,13 +28,23 @@ inline int solve_face_systems(const FaceProblem& face, const FacePlan& plan, con
   if (plan.is_path) solve_pooled_faces(face, systems);
   if (plan.is_dense) solve_dense_faces(face, systems);
   if (!left() || !plan.structure) return left();
-  if (may_iterate && plan.gradient_steps) {
-    lanes.for_points(left()).solve_faces(face, nullptr, systems, {plan.gradient_steps, 0});
-    may_iterate = !left();
+  const Prices& prices = plan.structure->prices;
+  if (hopes & kIterates && plan.gradient_steps) {
+    lanes.for_points(left()).solve_faces(face, nullptr, nullptr, systems, {plan.gradient_steps, 0});
+    if (left()) hopes &= ~kIterates;
+  }
+  const FaceHope condenses = systems.wants_forces() ? kCondensesForces : kCondensesMoves;
+  if (const int before = left(); before > 2 && hopes & condenses && prices.fits_memory) {
+    const FaceWork work{0.6 * prices.condensed_round, prices.newton_step,
+                        prices.lone_step + prices.overhead};
+    if (auto contest = contest_among(systems, *plan.structure->analysis, lanes.wide->lanes, work)) {
+      lanes.wide->solve_faces(face, nullptr, &*contest, systems, {});
+      if (2 * left() > before) hopes &= ~condenses;
+    }
   }
   const auto factorize = [&](double precise_shift) {
-    if (left() && plan.structure->prices.fits_lanes)
-      lanes.for_points(left()).solve_faces(face, &plan.structure->panels(), systems,
+    if (left() && prices.fits_lanes)
+      lanes.for_points(left()).solve_faces(face, &plan.structure->panels(), nullptr, systems,
                                            {0, precise_shift});
   };
   factorize(0);

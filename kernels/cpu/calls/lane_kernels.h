@@ -32,8 +32,9 @@ struct LaneKernels {
   CondensedWork (*condensed)(Contest&, const Points&, const CondensedRules&, Stop&);
   // The caller owns it. `inverse_weights` may be null.
   Certifier* (*new_certifier)(const Problem&, const Given&, const double* inverse_weights);
-  // `panels` may be null, for conjugate gradients alone.
-  void (*solve_faces)(const FaceProblem&, const Panels*, const FaceSystems&, const FaceRules&);
+  // By the panels or the contest, or by conjugate gradients if both are null.
+  void (*solve_faces)(const FaceProblem&, const Panels*, Contest*, const FaceSystems&,
+                      const FaceRules&);
   void (*solve_small)(const Problem&, const Sweep&, bool has_disjoint_rows);
 };
 

@@ -13,7 +13,6 @@
 namespace gpuproj {
 namespace {
 
-constexpr double kSoundPivot = 1e-5;
 constexpr int kStrip = 16;  // columns whose sums stay in registers
 
 // An array of sums would live in memory.

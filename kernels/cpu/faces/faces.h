@@ -10,6 +10,8 @@
 
 namespace gpuproj {
 
+constexpr double kSoundPivot = 1e-5;  // above it, a row clearly depends on no others
+
 // The matrix over the roots of the weights, with unit rows.
 struct FaceProblem {
   const Problem& problem;
@@ -34,6 +36,8 @@ struct Output {
 };
 
 struct FaceSystems {
+  bool wants_forces() const { return row_force.data || bound_force.data; }
+
   int count;
   PerPoint<const Side> sides;                  // the rows', then the variables'
   Input force, row_move, bound_move, entries;  // null stands for zeros, or for the shared matrix

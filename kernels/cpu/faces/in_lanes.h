@@ -1,7 +1,9 @@
-// The systems of faces.h, a point to a lane: by conjugate gradients, or by a factor in each lane.
+// The systems of faces.h, a point to a lane: by conjugate gradients, by a factor that they share,
+// or by one in each lane.
 #pragma once
 
 #include "cpu/base/lanes.h"
+#include "cpu/faces/condensed_factor.h"
 #include "cpu/faces/faces.h"
 #include "cpu/factor/lane_factor.h"
 #include "shared/face_system.h"
@@ -10,7 +12,7 @@ namespace gpuproj::GPUPROJ_TARGET {
 
 class Faces {
  public:
-  Faces(const FaceProblem& face, const Panels* panels, const FaceSystems& systems,
+  Faces(const FaceProblem& face, const Panels* panels, Contest* contest, const FaceSystems& systems,
         const FaceRules& rules)
       : face_(face),
         systems_(systems),
@@ -23,6 +25,7 @@ class Faces {
         norms_(force_ + n_),
         system_(matrix_, face.floor, {norms_ + m_}) {
     if (panels) factor_.emplace(face.problem, matrix_, *panels, rules.precise_shift > 0);
+    if (contest) condensed_.emplace(*contest, matrix_);
     for (int i = 0; i < m_; ++i) norms_[i] = Pack(face.norms[i]);
   }
 
@@ -35,11 +38,14 @@ class Faces {
       if (count == 0) return;
       std::fill(points_ + count, points_ + kLanes, points_[0]);
       load();
-      const Mask is_solved = factor_ ? refine() : system_.iterate(rules_.most_steps);
+      const Mask is_solved = factor_      ? refine()
+                             : condensed_ ? refine_condensed()
+                                          : system_.iterate(rules_.most_steps);
       if (any(is_solved)) store();
       for (int lane = 0; lane < count; ++lane)
         systems_.is_done[points_[lane]] = holds_in(is_solved, lane);
-      if (!factor_ && !all(is_solved)) return;  // the others would fare no better
+      if (!factor_ && !(condensed_ ? any(is_solved) : all(is_solved)))
+        return;  // the others would fare no better
     }
   }
 
@@ -54,6 +60,15 @@ class Faces {
         system_.refine(*factor_) <= Pack(precise > 0 ? kFaceResidual : face_.floor);
     if (precise > 0) system_.shorten_multipliers(*factor_, precise);
     return is_solved;
+  }
+
+  // Where a point's own constraints depend on others, their forces would not be of least norm.
+  Mask refine_condensed() {
+    if (is_new_face_) condensed_->factorize(free_, active_);
+    const Mask may_solve =
+        condensed_->least_pivot() > Pack(systems_.wants_forces() ? kSoundPivot : -kInfinity);
+    return any(may_solve) ? may_solve & (system_.refine(*condensed_) <= Pack(face_.floor))
+                          : may_solve;
   }
 
   void gather(Pack* packs, int width, const Input& input) const {
@@ -166,6 +181,7 @@ class Faces {
   bool is_new_face_ = true;
   LaneMatrix matrix_;
   std::optional<LaneFactor<Pack>> factor_;
+  std::optional<CondensedFactor> condensed_;
   Packs memory_;
   Pack *const force_, *const norms_;
   const FaceSystem<Pack, Algebra<Pack>> system_;
@@ -174,9 +190,9 @@ class Faces {
   Packs sizes_, scales_;  // by block
 };
 
-static void solve_faces(const FaceProblem& face, const Panels* panels, const FaceSystems& systems,
-                        const FaceRules& rules) {
-  Faces(face, panels, systems, rules).run();
+static void solve_faces(const FaceProblem& face, const Panels* panels, Contest* contest,
+                        const FaceSystems& systems, const FaceRules& rules) {
+  Faces(face, panels, contest, systems, rules).run();
 }
 
 }  // namespace gpuproj::GPUPROJ_TARGET

@@ -6,7 +6,7 @@
 namespace gpuproj {
 
 SharedFace::SharedFace(const Analysis& ordering, const Face& states, const FactorColumns& columns,
-                       std::vector<double> start, bool has_least_shift)
+                       std::vector<double> start, bool has_least_shift, bool holds_all)
     : analysis(ordering),
       face(states),
       multipliers(std::move(start)),
@@ -16,7 +16,7 @@ SharedFace::SharedFace(const Analysis& ordering, const Face& states, const Facto
   const Problem& problem = analysis.problem;
   for (int j = 0; j < problem.n(); ++j) pull[j] = problem.columns.dot(j, multipliers.data());
   // Beside a border of dense columns, a row that depends on no other may have a tiny pivot too.
-  const double least_pivot = analysis.dense_columns.empty() ? 1e-9 : 0;
+  const double least_pivot = analysis.dense_columns.empty() && !holds_all ? 1e-9 : 0;
   std::size_t entries = 0;
   nodes.reserve(analysis.nodes());
   for (int node = 0; node < analysis.nodes(); ++node) {

@@ -15,10 +15,11 @@
 namespace gpuproj {
 
 // Rows are in the order of the analysis. A row that depends on earlier ones is loose, at the
-// multiplier that it has here: a division by its pivot would send all multipliers off.
+// multiplier that it has here: a division by its pivot would send all multipliers off. One that
+// `holds_all` keeps such rows, for right-hand sides that are known to agree on them.
 struct SharedFace {
   SharedFace(const Analysis& ordering, const Face& states, const FactorColumns& columns,
-             std::vector<double> start, bool has_least_shift);
+             std::vector<double> start, bool has_least_shift, bool holds_all = false);
 
   const Analysis& analysis;
   const Face face;

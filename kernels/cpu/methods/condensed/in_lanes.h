@@ -7,6 +7,7 @@
 #pragma once
 
 #include "cpu/methods/condensed/pivots.h"
+#include "cpu/methods/condensed/shared_solves.h"
 #include "cpu/methods/rules.h"
 #include "cpu/methods/tile.h"
 
@@ -150,29 +151,6 @@ class Condensed {
       exchange_[k].follower += effects.times(static_cast<int>(k), step_.data()).sum;
   }
 
-  void solve() {
-    const int* const start = shared_.factor.start.data();
-    const int* const index = shared_.factor.index.data();
-    const double* const value = shared_.factor.value.data();
-    const int count = static_cast<int>(shared_.nodes.size());
-    Pack* const values = step_.data();
-    for (int k = 0; k < count; ++k) {
-      const Pack known = values[shared_.nodes[k]];
-      for (int p = start[k], end = start[k + 1]; p < end; ++p)
-        values[index[p]] -= Pack(value[p]) * known;
-    }
-    for (int k = count - 1; k >= 0; --k) {
-      Pack even = values[shared_.nodes[k]] * Pack(shared_.inverse_pivots[k]), odd(0);
-      int p = start[k + 1] - 1;
-      for (const int first = start[k]; p > first; p -= 2) {
-        odd -= Pack(value[p]) * values[index[p]];
-        even -= Pack(value[p - 1]) * values[index[p - 1]];
-      }
-      if (p == start[k]) odd -= Pack(value[p]) * values[index[p]];
-      values[shared_.nodes[k]] = even + odd;
-    }
-  }
-
   // Two steps of inverse iteration, from a start in each lane.
   void measure_amplification() {
     Pack lengths[2] = {Pack(0), Pack(0)};
@@ -182,7 +160,7 @@ class Condensed {
     }
     for (Pack& length : lengths) {
       std::fill(step_.begin() + m_, step_.end(), Pack(0));
-      solve();
+      solve_shared(shared_, step_.data());
       for (int i : shared_.held_rows) length += step_[i] * step_[i];
     }
     const Pack growth = square_root(square_root(share_of(lengths[1], lengths[0])));
@@ -193,7 +171,7 @@ class Condensed {
   }
 
   void take_step() {
-    solve();
+    solve_shared(shared_, step_.data());
     for (int i : shared_.held_rows) move_[i] += step_[i];
   }
 
@@ -410,22 +388,10 @@ class Condensed {
       if (is_condensing_) contest_.add(constraint);
     }
     nominees_.clear();
-    for (int item = first; item < contest_.size(); item += kLanes)
-      complete_tableau(item, smaller(kLanes, contest_.size() - item));
-  }
-
-  void complete_tableau(int first, int count) {
-    std::fill(step_.begin(), step_.end(), Pack(0));
-    for (int lane = 0; lane < count; ++lane)
-      contest_.effects.each(first + lane, [&](int i, double a) { step_[i][lane] += a; });
-    solve();
-    const Lines<Pack> effects(contest_.effects);
-    for (int k = 0; k < first + count; ++k) {
-      const Pack part = effects.times(k, step_.data()).sum;
-      for (int lane = larger(k - first, 0); lane < count; ++lane)
-        contest_.complete(first + lane, k, part[lane]);
+    for (int item = first; item < contest_.size(); item += kLanes) {
+      complete_tableau(contest_, item, step_);
+      work_.all += kSolveShare * rules_.round_work + 30.0 * item;
     }
-    work_.all += kSolveShare * rules_.round_work + 30.0 * first;
   }
 
   Contest& contest_;
