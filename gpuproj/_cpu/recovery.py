@@ -44,13 +44,13 @@ class Recovery:
     def run(self, first: Plan) -> None:
         self._come_closer(first)
         for plan in (self.plans.careful, self.plans.precise):
-            if len(self._inaccurate()):
-                self._retry(plan())
+            if len(points := self._with(Status.INACCURATE, Status.ITERATION_LIMIT)):
+                self._retry(plan(), points)
                 self._come_closer(plan())
         self._widen()
 
-    def _inaccurate(self) -> Indices:
-        return np.flatnonzero((self.out.status == Status.INACCURATE) & self._has_time())
+    def _with(self, *statuses: Status) -> Indices:
+        return np.flatnonzero(np.isin(self.out.status, statuses) & self._has_time())
 
     def _has_time(self) -> bool:
         return not self.call.stop.requested()
@@ -65,9 +65,9 @@ class Recovery:
         kept = Answers(*(array[better] for array in vars(again).values()))
         self.out.put(points[better], kept, subset.bounds.select(np.flatnonzero(better)))
 
-    def _retry(self, plan: Plan) -> None:
+    def _retry(self, plan: Plan, points: Indices) -> None:
         """It goes on from the multipliers, unless they may have run off along dependent rows."""
-        out, points = self.out, self._inaccurate()
+        out = self.out
         subset, start = self.chunk.select(points), out.multipliers[points]
         start[Loudness(self.model, subset, out.x[points], start).is_suspect()] = 0
         again = self._solve(plan, replace(subset, start=start, is_warm=True), SECOND_AIM)
@@ -76,7 +76,7 @@ class Recovery:
 
     def _come_closer(self, plan: Plan) -> None:
         """Where rounding in y + A'multipliers blurs x, solve from a nearer y with that answer."""
-        model, out, tol, points = self.model, self.out, self.call.tol, self._inaccurate()
+        model, out, tol, points = self.model, self.out, self.call.tol, self._with(Status.INACCURATE)
         if not len(points):
             return
         subset, found = self.chunk.select(points), out.multipliers[points]

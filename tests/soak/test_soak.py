@@ -13,7 +13,7 @@ from gpuproj import Projector, Status, UnsolvedWarning
 FIRST, LAST = map(int, os.environ.get("GPUPROJ_SOAK", "0:56").split(":"))
 # The emulator takes minutes over a large scene.
 GPU_SEEDS = range(FIRST, LAST, 9) if "GPUPROJ_SOAK" in os.environ else (0, 1, 9, 10, 27, 28, 36)
-ONCE_FAILED = 1348, 2420, 2790, 6808
+ONCE_FAILED = 1348, 2420, 2790, 6808, 7522
 
 
 def play(scene, device):
@@ -63,7 +63,7 @@ def test_planted_answers_with_terms_on_a_gpu(gpu, seed):
 
 
 def test_the_scenes_reach_every_route(request):
-    reached = set().union(*(play(scenes.Scene(seed), "cpu") for seed in (*range(56), 177)))
+    reached = set().union(*(play(scenes.Scene(seed), "cpu") for seed in (*range(56), 177, 381)))
     request.getfixturevalue("routes_only")
     reached |= play(scenes.Scene(0, scenes.blocks), "cpu") | play(scenes.Scene(8), "cpu")
     assert reached >= {
