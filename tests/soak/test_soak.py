@@ -62,8 +62,11 @@ def test_planted_answers_with_terms_on_a_gpu(gpu, seed):
     play(scenes.Scene(seed, has_terms=True), gpu)
 
 
-def test_the_scenes_reach_every_route(request):
+def test_the_scenes_reach_every_route(request, monkeypatch):
     reached = set().union(*(play(scenes.Scene(seed), "cpu") for seed in (*range(56), 177, 381)))
+    with monkeypatch.context() as patch:  # where the shared face would finish points, they condense
+        patch.setattr("gpuproj._cpu.routes.pilot.Pilot._try_condensed", lambda *_: np.inf)
+        reached |= play(scenes.Scene(135), "cpu")
     request.getfixturevalue("routes_only")
     reached |= play(scenes.Scene(0, scenes.blocks), "cpu") | play(scenes.Scene(8), "cpu")
     assert reached >= {
