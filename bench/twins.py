@@ -3,15 +3,15 @@
 import argparse
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
 
 import gpuproj
-from bench.problems import application
-from bench.timing import best_seconds, print_header, print_row
+from bench.problems import application, model_files
+from bench.timing import best_seconds, geometric_mean, print_header, print_row
 from gpuproj._cpu import direct, lanes
 
 ROUTES, FACES = "gpuproj._cpu.routes", "gpuproj._derivatives.faces"
@@ -48,8 +48,6 @@ TWINS = (
     Twin("chains", "isotonic", 1, 256, {f"{ROUTES}.chains_route": _never}, is_weighted=True),
     Twin("small active set", "tall", 0.1, 32, {CHOOSE_DIRECT: _never}),
     Twin("dense active set", "dense", 1, 256, {f"{ROUTES}.dense_route": _never}),
-    Twin("lone factor in panels", "trajectory", 1, 1, {f"{ROUTES}.costs.LONE_INTERIOR_SHARE": 1e9}),
-    Twin("narrow lanes", "flow", 30, 1, {NARROW_KERNELS: lanes.wide_kernels()}),
     Twin("disjoint faces", "simplex", 100, 4, {f"{FACES}.MOST_DIAGONAL_COUNT": 0}, True),
     Twin("pooled faces", "isotonic", 1, 256, {DIFFERENCES: lambda _: False}, True),
     Twin("dense faces", "dense", 1, 256, {f"{FACES}.FEWEST_DENSE_ROWS": np.inf}, True),
@@ -57,6 +55,21 @@ TWINS = (
     Twin("iterated faces", "scattered", 1, 64, {f"{FACES}.FEWEST_GRADIENT_STEPS": np.inf}, True),
     Twin("condensed faces", "birkhoff", 8, 64, {f"{FACES}.ALL_HOPES": 1}, True, spread=0.001),
 )
+# These gain a little on many models, not much on one.
+LONE_TWINS = {
+    "lone factor in panels": {f"{ROUTES}.costs.HAS_LONE_PANELS": False},
+    "narrow lanes": {NARROW_KERNELS: lanes.wide_kernels()},
+}
+LONE_FILE_BYTES = 60_000
+ONE_CORE: dict[str, Any] = {"device": "cpu", "workers": 1}
+
+
+@contextlib.contextmanager
+def patched(patches: dict[str, Any]) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        for target, value in patches.items():
+            stack.enter_context(mock.patch(target, value))
+        yield
 
 
 def seconds(twin: Twin, patches: dict[str, Any]) -> float:
@@ -64,14 +77,20 @@ def seconds(twin: Twin, patches: dict[str, Any]) -> float:
     Y = np.random.default_rng(0).normal(size=(twin.points, P.shape[1]))
     Y = Y[0] + twin.spread * (Y - Y[0]) if twin.spread < 1 else Y
     weights = np.linspace(1, 2, P.shape[1]) if twin.is_weighted else None
-    with contextlib.ExitStack() as stack:
-        for target, value in patches.items():
-            stack.enter_context(mock.patch(target, value))
+    with patched(patches):
         if not twin.is_backward:
-            options: dict[str, Any] = {"device": "cpu", "workers": 1, "weights": weights}
-            return best_seconds(functools.partial(gpuproj.project, Y, P, **options))
-        projector = gpuproj.Projector(P, "cpu", workers=1)
+            work = functools.partial(gpuproj.project, Y, P, weights=weights, **ONE_CORE)
+            return best_seconds(work)
+        projector = gpuproj.Projector(P, **ONE_CORE)
         return best_seconds(functools.partial(projector.vjp, projector.project(Y), Y))
+
+
+def lone_ratio(P: gpuproj.Polyhedron, patches: dict[str, Any]) -> float:
+    y = np.random.default_rng(0).uniform(-1, 1, P.shape[1])
+    work = functools.partial(gpuproj.project, y, P, **ONE_CORE)
+    own = best_seconds(work)
+    with patched(patches):
+        return best_seconds(work) / own
 
 
 def run(arguments: argparse.Namespace) -> None:
@@ -80,3 +99,9 @@ def run(arguments: argparse.Namespace) -> None:
         own, other = seconds(twin, {}), seconds(twin, twin.patches)
         case = f"{twin.family} x{twin.size:g}, {twin.points} points"
         print_row(twin.name, case, 1e3 * own, 1e3 * other, other / own)
+    files = model_files(arguments.data, LONE_FILE_BYTES).values()
+    if models := [gpuproj.Polyhedron.from_mps(path) for path in files]:
+        print_header(f"one cold point on {len(models)} models", "mean ratio", "largest")
+        for name, patches in LONE_TWINS.items():
+            ratios = [lone_ratio(P, patches) for P in models]
+            print_row(name, geometric_mean(ratios), max(ratios))

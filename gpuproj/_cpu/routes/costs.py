@@ -40,6 +40,7 @@ FINISHER_GUESS = Sizes(fixed=1000, rows=160, columns=160, entries=40, fill=40, f
 CACHE_BYTES = 4e6  # a tile's factor that is larger waits for memory, and a flop costs double
 PRECISE_FLOP = 8  # in a factor of twice the digits
 LONE_INTERIOR_SHARE = 0.33  # of a wide tile's work, for the interior method on one point
+HAS_LONE_PANELS = True  # bench/ clears this, to measure what they gain
 TRIAL_OVERHEAD = 2e5  # of one more method: its set-up, and Python
 
 # Steps to expect. The same benchmark prints those that the stages take.
@@ -104,7 +105,7 @@ class Costs:
             sizes.times(SUPERNODAL_STEP),
             LONE_INTERIOR_SHARE * self.interior_step,
         )
-        self.is_supernodal = supernodal < in_panels or not fits_lanes
+        self.is_supernodal = supernodal < in_panels or not fits_lanes or not HAS_LONE_PANELS
         self.lone_step = supernodal if self.is_supernodal else in_panels
 
     def prices(self, fits_memory: bool) -> _native.Prices:
