@@ -56,7 +56,7 @@ TWINS = (
     Twin("condensed faces", "birkhoff", 8, 64, {f"{FACES}.ALL_HOPES": 1}, True, spread=0.001),
 )
 # These gain a little on many models, not much on one.
-LONE_TWINS = {
+LONE_TWINS: dict[str, dict[str, Any]] = {
     "lone factor in panels": {f"{ROUTES}.costs.HAS_LONE_PANELS": False},
     "narrow lanes": {NARROW_KERNELS: lanes.wide_kernels()},
 }
