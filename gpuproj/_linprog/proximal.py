@@ -25,7 +25,7 @@ MOST_ROUNDS = 60
 LATE_ROUND, LATE_AIM = 12, 1e-4
 BLOCK_VALUES = 2**20
 # A step's reach is |t c| over |z|. Long steps find the optimal face, and short ones keep digits.
-COLD_REACH, WARM_REACH, LEAST_REACH, MOST_REACH, REACH_FACTOR = 1e4, 1e7, 1e-4, 1e10, 100
+COLD_REACH, WARM_REACH, LEAST_REACH, MOST_REACH, REACH_FACTOR = 1e4, 1e5, 1e-4, 1e10, 100
 LONG_REACH = 1e7  # from here on, rounding may stall a step
 
 
@@ -113,6 +113,7 @@ class ProximalSolver:
             self._step(self._costs[[anchor]], x[:1], guess[:1], reach[:1])
             guess = None
         most_reach, stalls = np.full(len(rows), MOST_REACH), 0
+        was_suspect = np.zeros(len(self._costs), bool)
         for turn in range(MOST_ROUNDS):
             costs, centres, earlier_guess, is_late = self._costs[rows], x, guess, turn >= LATE_ROUND
             may_stall = turn > 0 and reach.max() >= LONG_REACH
@@ -141,11 +142,12 @@ class ProximalSolver:
                 error <= self._tol, Status.SOLVED, np.where(ends, result.status, Status.INACCURATE)
             )
             found.certificate[rows] = result.certificate
-            # A step that went about as far as it could suggests that nothing would ever stop it.
-            is_suspect = (status == Status.INACCURATE) & (
-                (travel > 1e-4) if turn < 2 else turn == 8
-            )
+            # A step that went about as far as it could, or later one that outgrew x, suggests
+            # that nothing would ever stop it.
+            runs_off = travel > 1e-4 if turn < 2 else (travel * reach > 1) & ~was_suspect[rows]
+            is_suspect = (status == Status.INACCURATE) & (runs_off | (turn == 8))
             if (turn > 0 and is_suspect.any()) or (is_suspect & (travel > 1e-2)).any():
+                was_suspect[rows[is_suspect]] = True
                 status[is_suspect] = np.where(
                     self._prove_unbounded(rows[is_suspect]), Status.UNBOUNDED, Status.INACCURATE
                 )

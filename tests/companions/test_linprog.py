@@ -51,6 +51,7 @@ def test_a_barely_unbounded_program():
         result = linprog(C, P)
     assert (result.status == Status.UNBOUNDED).all()
     assert_allclose(result.direction, np.tile(np.r_[1, 1, np.zeros(28)], (20, 1)), atol=1e-9)
+    assert (result.iterations <= 4).sum() >= 6  # proved as soon as x runs off, not at a late round
 
 
 def test_a_textbook_program_with_its_multipliers():
