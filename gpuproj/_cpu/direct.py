@@ -47,7 +47,9 @@ def choose_direct(model: Model) -> Direct | None:
         if model.weights is None and not model.own and _is_isotonic(model):
             return Direct(Kernel.ISOTONIC, Stage.CHAINS, takes_own_bounds=False)
     sizes = matrix.m, matrix.n, len(matrix.values)
-    if (most_points := costs.most_small_points(*sizes, model.is_pattern)) < 1:
+    equalities = int(np.count_nonzero(model.bounds.row_lower == model.bounds.row_upper))
+    shared_equalities = 0 if model.has_own_matrices else equalities
+    if (most_points := costs.most_small_points(*sizes, shared_equalities, model.is_pattern)) < 1:
         return None
     is_costly = costs.small_tile_work(*sizes) > costs.SMALL_FOR_LONE_POINTS and not model.is_pattern
     return Direct(Kernel.SMALL, Stage.SMALL, most_points, fewest_points=3 * is_costly)

@@ -77,9 +77,8 @@ class Plans:
 
     def counted_work(self) -> float:
         """For a point, in the latest call. It is 0 before any."""
-        return max(
-            (plan.memory.work_per_point or 0 for plan in list(self._made.values())), default=0
-        )
+        memories = [plan.memory for plan in list(self._made.values())]
+        return max((each.work_per_point or each.estimated_work for each in memories), default=0)
 
     def _plan(self, varying: Varying) -> Plan:
         return Plan(Reduction(self._model, varying), routes.chooser_for(self._model))

@@ -277,3 +277,12 @@ def test_sparsa_reaches_more_digits_than_its_floats_have(scale, term):
     with general_route():
         expected = project(Y, P, device="cpu", tol=1e-13, **options)
     assert_allclose(result.x / scale, expected.x / scale, rtol=0, atol=1e-11)
+
+
+def test_the_dense_method_soon_hands_on_a_point_on_which_it_cycles():
+    rng = np.random.default_rng(0)
+    P = Polyhedron(rng.normal(size=(120, 40)) * np.geomspace(1, 1000, 40), row_upper=0)
+    result = project(Y := rng.normal(size=(16, 40)), P, device="cpu")
+    assert result.stats.route == "dense"
+    assert result.stats.iterations.max() < 1000
+    assert_certified(P, Y, result)

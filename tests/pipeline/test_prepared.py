@@ -172,3 +172,11 @@ def test_a_small_call_starts_no_thread(monkeypatch):
     projector, Y = Projector(P, "cpu", workers=4), points(P, 8)
     for _ in range(3):
         projector.vjp(projector.project(Y), Y)
+
+
+def test_a_route_takes_a_series_with_many_equalities_unless_each_point_has_its_own_norm():
+    P = application("trajectory", 0.05)
+    Y, projector = np.random.default_rng(0).normal(size=(32, P.shape[1])), Projector(P, "cpu")
+    shared, own = projector.project(Y), projector.project(Y, weights=np.ones_like(Y))
+    assert (shared.stats.route, own.stats.route) == ("dense", "small")
+    np.testing.assert_allclose(shared.x, own.x, atol=1e-9)

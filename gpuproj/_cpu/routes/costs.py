@@ -67,6 +67,10 @@ PILOTS_A_RETRIAL = 8
 SMALL_ALWAYS, SMALL_WITH_OWN_MATRICES = 1.5e5, 2e6  # a tile's work, up to which no route beats it
 SMALL_FOR_LONE_POINTS = 4e4  # the same, where calls bring a point or two
 ROUTE_SET_UP = 8e6  # with its pilot, and Python
+# It takes a step for each equality of each point, where a route handles them once for all. So its
+# work counts this many times more where every variable has one. More would fit plain points, but
+# masks cost a route more than they cost this method.
+EQUALITY_HANDICAP = 4
 MOST_SMALL_VARIABLES = 128
 SHORT_ROW, MOST_TILE_VARIABLES = 24, 2000  # for disjoint rows to run a point to a lane
 
@@ -75,16 +79,19 @@ def small_tile_work(m: int, n: int, entries: int) -> int:
     return (n + 4) * (entries + 12 * (m + n) + 2 * n * n)
 
 
-def most_small_points(m: int, n: int, entries: int, has_own_matrices: bool) -> float:
+def most_small_points(
+    m: int, n: int, entries: int, shared_equalities: int, has_own_matrices: bool
+) -> float:
     """The largest batch that the method for small polyhedra should take."""
     if n > MOST_SMALL_VARIABLES:
         return 0
     tile = small_tile_work(m, n, entries)
-    if tile <= (
+    handicap = 1 + EQUALITY_HANDICAP * min(shared_equalities / max(n, 1), 1)
+    if tile * handicap <= (
         SMALL_WITH_OWN_MATRICES if has_own_matrices and 4 * entries > m * n else SMALL_ALWAYS
     ):
         return math.inf
-    return 8 * (ROUTE_SET_UP // (2 * tile))
+    return 8 * (ROUTE_SET_UP // (2 * tile * handicap))
 
 
 class Costs:

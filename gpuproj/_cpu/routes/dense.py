@@ -31,4 +31,4 @@ def dense_route(rows: Rows, is_pattern: bool = False) -> FixedRoute | None:
     kinds = map(np.flatnonzero, (is_equality, ~is_equality, rows.is_bounded))
     # The kernel compares gaps of unit rows with y, and the certificate may weigh them more.
     strictness = 0.01 / max(rows.to_unit.max(), min(rows.to_given.max(), 1e3))
-    return FixedRoute("dense", _native.DenseRoute(rows.problem, strictness, *kinds))
+    return FixedRoute("dense", _native.DenseRoute(rows.problem, strictness, *kinds), own)

@@ -21,7 +21,7 @@ class WithFallback:
         return self._special.steady(memory, is_warm)
 
     def solve(self, work: Work, memory: Memory) -> Memory:
-        self._special.solve(work, memory)
+        memory = self._special.solve(work, memory)
         if work.pending() and not work.call.stop.requested():
             with self._lock:
                 self._general = self._general or WithOneScale(GeneralRoute(self._rows), self._rows)

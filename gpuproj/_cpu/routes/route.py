@@ -1,6 +1,6 @@
 """What every way of solving a reduced problem has in common."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Protocol
 
 from gpuproj import _native
@@ -19,6 +19,7 @@ class Memory:
     state: Any = None  # the route's own
     size: float = 0.0  # the largest magnitude in the points that it has learned from
     block_factors: Floats | None = None  # by which the state's blocks are scaled
+    estimated_work: float = 0.0  # for a point, in a route that counts none
 
 
 class Steady(NamedTuple):
@@ -44,12 +45,12 @@ class FixedRoute:
 
     pilot_points = 0
 
-    def __init__(self, name: str, native: _native.Route) -> None:
-        self.name, self._native = name, native
+    def __init__(self, name: str, native: _native.Route, estimated_work: float = 0.0) -> None:
+        self.name, self._native, self._estimated_work = name, native, estimated_work
 
     def solve(self, work: Work, memory: Memory) -> Memory:
         self._native.solve(work.native())
-        return memory
+        return replace(memory, estimated_work=self._estimated_work)
 
     def steady(self, memory: Memory, is_warm: bool) -> Steady:
         return Steady(self._native)

@@ -41,7 +41,7 @@ class DenseActiveSet {
     if (!load(points, point, tolerance)) return false;
     size_ = 0;
     int& steps = points.counters[point][kIterations];
-    for (int taken = 1; taken < 20 * capacity_ + 100; ++taken) {
+    for (int taken = 1; taken < 5 * capacity_ + 50; ++taken) {
       const int worst = most_violated(tolerance * points.size[point]);
       if (worst < 0) {
         store(points, point);
