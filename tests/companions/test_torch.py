@@ -151,6 +151,7 @@ def test_compile(layer, backend, fullgraph):
         x, status = function(y, upper=0.8, A=A, return_status=True)
         return x, status, *torch.autograd.grad((x * torch.arange(3)).square().sum(), (y, A))
 
+    torch.compiler.reset()
     compiled = torch.compile(layer, fullgraph=fullgraph, backend=backend)
     for count in (4, 7):
         found = step(compiled, count)
@@ -366,6 +367,7 @@ def test_terms_under_transforms(kind):
     assert_close(torch.func.jacrev(function, places)(*arguments), known)
     unbatched = arguments[0][0], *arguments[1:]
     assert_close(torch.func.vmap(function)(*unbatched), function(*unbatched))
+    torch.compiler.reset()
     compiled = torch.compile(function, backend="aot_eager", fullgraph=True)
     assert_close(
         *(

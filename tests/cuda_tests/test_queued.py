@@ -217,6 +217,7 @@ def test_the_compiler_gives_the_operator_no_tensor_of_the_host():
         devices.update(each.device.type for each in values if isinstance(each, torch.Tensor))
         return graph
 
+    torch.compiler.reset()  # or shapes that earlier tests compiled would make these symbolic
     layer, devices = Projection(SIMPLEX), set()
     with FakeTensorMode(allow_non_fake_inputs=True):
         y = torch.empty(3, 40, device="cuda")
