@@ -2,9 +2,7 @@
 
 import functools
 import os
-import threading
 import warnings
-from collections import OrderedDict
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,6 +10,7 @@ import numpy as np
 
 from gpuproj._base.arrays import densified, real_array, require_real
 from gpuproj._base.extras import requiring
+from gpuproj._base.recent import Recent
 from gpuproj._base.types import AnyArray
 from gpuproj._call import result as eager
 from gpuproj._call.packed import OWN_NAMES
@@ -35,8 +34,7 @@ with requiring("dask"):
 __all__ = ["Result", "project"]
 
 _KEPT_PROJECTORS = 4
-_projectors: OrderedDict[str, Projector] = OrderedDict()
-_lock = threading.Lock()
+_cores = Recent(_KEPT_PROJECTORS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -217,16 +215,10 @@ def _pick(name: str, result: eager.Result) -> AnyArray:
 def _project_block(
     token: str, projector: Projector, Y: AnyArray, start: AnyArray, *own: AnyArray
 ) -> eager.Result:
-    with _lock:
-        if token not in _projectors:
-            _projectors[token] = projector
-        _projectors.move_to_end(token)
-        projector = _projectors[token]
-        while len(_projectors) > _KEPT_PROJECTORS:
-            _projectors.popitem(last=False)
-    if isinstance(Y, np.ndarray) and core_of(projector).device in ("auto", "cuda"):
+    core = _cores.get(token, lambda: core_of(projector))
+    if isinstance(Y, np.ndarray) and core.device in ("auto", "cuda"):
         _take_own_gpu()
-    result = core_of(projector).project(Y, start, own=own)
+    result = core.project(Y, start, own=own)
     if result.status.any():
         warnings.warn(f"In one block, {eager.describe_failures(result)}", UnsolvedWarning, 1)
     return result

@@ -77,16 +77,16 @@ def round_within(x: AnyArray, bounds: Bounds, xp: AnyArray) -> AnyArray:
 HALF_FORMATS = {"float16": (10, -14), "bfloat16": (7, -126)}
 
 
-def narrow_within(x: AnyArray, bounds: Bounds, name: str, xp: AnyArray) -> AnyArray:
+def narrow_within(x: AnyArray, bounds: Bounds, name: str) -> AnyArray:
     """As `round_within`, to values of a half format. They stay in float32, which holds them all."""
     digits, least = HALF_FORMATS[name]
     with np.errstate(invalid="ignore", over="ignore"):
-        exponents = xp.maximum(xp.frexp(x)[1] - 1, least) - digits
-        steps = xp.ldexp(x, -exponents)
+        exponents = np.maximum(np.frexp(x)[1] - 1, least) - digits
+        steps = np.ldexp(x, -exponents)
         nearest, up, down = (
-            xp.ldexp(way(steps), exponents) for way in (xp.rint, xp.ceil, xp.floor)
+            np.ldexp(way(steps), exponents) for way in (np.rint, np.ceil, np.floor)
         )
-    return _inward(nearest, up, down, bounds, xp)
+    return _inward(nearest, up, down, bounds, np)
 
 
 def _inward(

@@ -22,7 +22,7 @@ from gpuproj._prepare.rows import Rows
 MOST_GRADIENT_STEPS = 3000
 SOLVES_A_FACTOR = 3  # the usual work of a point, in factorizations with their two solves
 MOVES = ("y_move", "force", "row_move", "bound_move")
-FORCES = ("weighed_move", "move", "row_force", "bound_force")
+FORCES = ("weighed_move", "move", "row_force", "bound_force")  # each the transpose of that move
 
 
 class DeviceFaces:

@@ -11,7 +11,6 @@ from gpuproj._call.batch import Batch
 from gpuproj._call.stats import Stage
 from gpuproj._cuda.gpu import Gpu
 from gpuproj._cuda.leftovers import Chunks, Job
-from gpuproj._cuda.lines import WARP
 from gpuproj._cuda.model import Outputs
 from gpuproj._cuda.solver import Solver, fit_in_memory, slices
 
@@ -62,9 +61,7 @@ def solve_in_place(solver: Solver, job: Job) -> Chunks:
     """Only the reports and the unfinished points reach the host."""
     gpu, batch, answers, timeline = solver.gpu, job.batch, job.answers, job.call.timeline
     assert isinstance(answers, DeviceAnswers)
-    wanted = min(batch.count, max(solver.ample_points(batch), WARP))
-    converting = 8 * sum(map(batch.width, batch.given))
-    capacity = fit_in_memory(gpu, wanted, solver.point_bytes + converting, solver.allocate)
+    capacity = fit_in_memory(gpu, *solver.chunk_in_place(batch), solver.allocate)
     for where in slices(batch.count, capacity):
         start, results = timeline.now(), answers.outputs.part(where).struct(job.call.tol)
         try:

@@ -9,7 +9,6 @@ from gpuproj._call.batch import Batch
 from gpuproj._cuda.callers import Caller
 from gpuproj._cuda.handover import Handing, hand_over
 from gpuproj._cuda.layouts import Layout, Layouts, table_of
-from gpuproj._cuda.lines import WARP
 from gpuproj._cuda.model import REPORT_WIDTH, Outputs
 from gpuproj._cuda.recording import LaunchPlan, Place, Recorder
 from gpuproj._cuda.solver import MOST_POINTS, Solver, slices
@@ -28,7 +27,7 @@ class ProjectionPlan(LaunchPlan):
             for name in layouts
             if {"A": "entries"}.get(name, name) in batch.given
         }
-        dtype, wanted = batch.dtype, min(count, max(solver.ample_points(batch), WARP), MOST_POINTS)
+        dtype = batch.dtype
 
         def record(recorder: Recorder, capacity: int) -> None:
             def make(name: str, ending: tuple[int, ...], dtype: Any) -> Place:
@@ -56,8 +55,8 @@ class ProjectionPlan(LaunchPlan):
                     hand_over(solver.model, answers, points, own, handing.narrow, out.reports)
 
         solver.fix_launches()
-        converting = 8 * sum(map(batch.width, batch.given))
-        super().__init__(gpu, record, wanted, solver.point_bytes + converting)
+        wanted, point_bytes = solver.chunk_in_place(batch)
+        super().__init__(gpu, record, min(wanted, MOST_POINTS), point_bytes)
         self.factorizes = solver.factorizes
         self.is_brief = self.recording.capacity >= count and solver.is_brief(count)
 

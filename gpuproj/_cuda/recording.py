@@ -10,7 +10,7 @@ import numpy as np
 
 from gpuproj._cuda.callers import SCRATCH, Caller
 from gpuproj._cuda.gpu import Gpu, Launch, by_value
-from gpuproj._cuda.layouts import aligned
+from gpuproj._cuda.layouts import Layout, aligned
 from gpuproj._cuda.structs import Struct, pointer_places
 
 _TAG_BIT = 57  # no address reaches it, so the bits from there on can number an array
@@ -39,7 +39,8 @@ class Place:
 
     @property
     def strides(self) -> tuple[int, ...]:
-        return tuple(self.dtype.itemsize * math.prod(self.shape[k + 1 :]) for k in range(self.ndim))
+        steps = Layout.in_rows(self.shape, self.dtype).strides
+        return tuple(self.dtype.itemsize * step for step in steps)
 
     def moved(self, distance: int) -> "Place":
         return replace(self, ptr=self.ptr + distance)

@@ -7,6 +7,7 @@ from typing import Any
 from gpuproj._call.batch import Batch
 from gpuproj._call.call import Call
 from gpuproj._cuda.gpu import Gpu, points_a_launch
+from gpuproj._cuda.lines import WARP
 from gpuproj._cuda.model import DeviceModel
 from gpuproj._cuda.structs import Struct, vectors
 
@@ -47,6 +48,11 @@ class Solver:
 
     def ample_points(self, batch: Batch) -> int:
         return min(CHUNK_VALUES // (batch.m + batch.n), points_a_launch(self.point_work))
+
+    def chunk_in_place(self, batch: Batch) -> tuple[int, int]:
+        """For a batch on the device: the points to take at once, and the bytes of each."""
+        converting = 8 * sum(map(batch.width, batch.given))
+        return min(batch.count, max(self.ample_points(batch), WARP)), self.point_bytes + converting
 
 
 def fit_in_memory(gpu: Gpu, wanted: int, point_bytes: int, allocate: Callable[[int], None]) -> int:

@@ -161,11 +161,8 @@ class FaceSystem:
         """
         if gpu:
             return self._solve_on(gpu, sides, given, entries, wanted, workers)
-        floor, matrix, count = (
-            self._floor if floor is None else floor,
-            self._rows.matrix,
-            len(sides),
-        )
+        floor = self._floor if floor is None else floor
+        matrix, count = self._rows.matrix, len(sides)
         found = _room_for(count, (matrix.n, matrix.m, matrix.n), wanted, given.dtype())
         step, tables = self._chunk_points, (sides, *given, entries, *found)
         # The first chunk decides for the others, so that the threads' timing changes no bit.

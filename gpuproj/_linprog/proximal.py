@@ -113,7 +113,7 @@ class ProximalSolver:
             self._step(self._costs[[anchor]], x[:1], guess[:1], reach[:1])
             guess = None
         most_reach, stalls = np.full(len(rows), MOST_REACH), 0
-        was_suspect = np.zeros(len(self._costs), bool)
+        was_suspect = np.zeros(len(rows), bool)
         for turn in range(MOST_ROUNDS):
             costs, centres, earlier_guess, is_late = self._costs[rows], x, guess, turn >= LATE_ROUND
             may_stall = turn > 0 and reach.max() >= LONG_REACH
@@ -144,10 +144,10 @@ class ProximalSolver:
             found.certificate[rows] = result.certificate
             # A step that went about as far as it could, or later one that outgrew x, suggests
             # that nothing would ever stop it.
-            runs_off = travel > 1e-4 if turn < 2 else (travel * reach > 1) & ~was_suspect[rows]
+            runs_off = travel > 1e-4 if turn < 2 else (travel * reach > 1) & ~was_suspect
             is_suspect = (status == Status.INACCURATE) & (runs_off | (turn == 8))
             if (turn > 0 and is_suspect.any()) or (is_suspect & (travel > 1e-2)).any():
-                was_suspect[rows[is_suspect]] = True
+                was_suspect |= is_suspect
                 status[is_suspect] = np.where(
                     self._prove_unbounded(rows[is_suspect]), Status.UNBOUNDED, Status.INACCURATE
                 )
@@ -164,8 +164,9 @@ class ProximalSolver:
             stays = is_stalled | ((reach >= LONG_REACH) & (travel * reach > 1) & ~has_settled)
             changes = np.select([stays, has_settled], [1, 1 / REACH_FACTOR], REACH_FACTOR)
             reach = np.clip(reach * changes, LEAST_REACH, most_reach)
-            rows, x, guess, reach, most_reach = (
-                each[status == Status.INACCURATE] for each in (rows, x, guess, reach, most_reach)
+            rows, x, guess, reach, most_reach, was_suspect = (
+                each[status == Status.INACCURATE]
+                for each in (rows, x, guess, reach, most_reach, was_suspect)
             )
             if not len(rows):
                 return

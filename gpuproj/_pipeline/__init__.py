@@ -5,6 +5,7 @@ The names here are all that the layers above may use of this one, and of the eng
 
 from gpuproj._cpu.knapsack import Knapsack
 from gpuproj._cuda.callers import HANDED, SCRATCH, Manner
+from gpuproj._cuda.faces import FORCES, MOVES
 from gpuproj._cuda.gpu import Gpu
 from gpuproj._cuda.handover import Handing
 from gpuproj._cuda.layouts import Layout
@@ -28,8 +29,10 @@ from gpuproj._pipeline.projector import Projector, core_of, split_norms
 from gpuproj._pipeline.steppers import stepper_for
 
 __all__ = [
+    "FORCES",
     "HANDED",
     "LOST",
+    "MOVES",
     "SCRATCH",
     "Core",
     "DeviceMatrix",

@@ -155,10 +155,7 @@ class Core:
         self, packed: Packed | None, given: dict[str, AnyArray], request: Request
     ) -> Result:
         """A call that no plan fits, or of which a prepared one has `packed` only a part."""
-        Y, given = (
-            given["Y"],
-            as_arguments_of(np, given),
-        )
+        Y, given = given["Y"], as_arguments_of(np, given)
         is_from_gpu = gpu_holding(Y) is not None
         if not (packed or request.rules or request.progress or is_from_gpu):
             packed = self.prepared.run(*in_places(given), request.seconds, False)

@@ -82,7 +82,7 @@ def _handed_on_host(
     if handing.narrow:
         model, answers = answers_of(core, result, np)
         own = {name: answers.given[name] for name in Bounds._fields if name in answers.given}
-        x = narrow_within(x, model.bounds._replace(**own), handing.narrow, np)
+        x = narrow_within(x, model.bounds._replace(**own), handing.narrow)
     elif handing.x:
         x = x.copy()
     return x, multipliers, result.status.copy() if handing.statuses else None, sides

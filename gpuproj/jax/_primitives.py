@@ -17,12 +17,20 @@ from jax.interpreters import ad, batching, mlir
 from gpuproj._call.packed import OWN_NAMES
 from gpuproj._call.result import with_warning
 from gpuproj._call.terms import NORMS
-from gpuproj._pipeline import HANDED, LOST, Core, Handing, Manner, project_for_layer, solve_faces
+from gpuproj._pipeline import (
+    FORCES,
+    HANDED,
+    LOST,
+    MOVES,
+    Core,
+    Handing,
+    Manner,
+    project_for_layer,
+    solve_faces,
+)
 from gpuproj.jax import _callbacks
 from gpuproj.jax._callbacks import Task
 
-MOVES = ("y_move", "force", "row_move", "bound_move")
-RESULTS = ("weighed_move", "move", "row_force", "bound_force")  # each the transpose of that move
 SQUARES = ("A", "metric")  # with two axes of their own
 DATA = ("A", "entries", *NORMS)  # what the system on a face depends on
 Operands = Mapping[str, Any]
@@ -56,7 +64,7 @@ def solve(core: Core, wanted: Sequence[str], operands: Operands) -> dict[str, An
     operands |= {name: jnp.where(is_found, operands[name], 0).astype(dtype) for name in moves}
     # The next derivative for the data would need the move and the rows' forces.
     extra = ("move", "row_force") if operands.keys() & DATA else ()
-    wanted = tuple(name for name in RESULTS if name in (*wanted, *extra))
+    wanted = tuple(name for name in FORCES if name in (*wanted, *extra))
     found = _solve.bind(*operands.values(), core=core, names=tuple(operands), wanted=wanted)
     return dict(zip(wanted, found, strict=True))
 
@@ -122,7 +130,7 @@ def _projecting(*, core: Layer, names: Sequence[str], narrow: str) -> Task:
 
 
 def _solving(*, core: Layer, names: Sequence[str], wanted: Sequence[str]) -> Task:
-    asked = [name in wanted for name in RESULTS]
+    asked = [name in wanted for name in FORCES]
 
     def run(manner: Manner, *operands: Any) -> Sequence[Any]:
         given = dict(zip(names, operands, strict=True))
@@ -256,13 +264,11 @@ def _solve_forward(primals: Any, tangents: Any, *, core: Core, names: Any, wante
 def _solve_backward(cotangents: Any, *operands: Any, core: Core, names: Any, wanted: Any) -> Any:
     given = dict(zip(names, operands, strict=True))
     asked = {
-        name: RESULTS[MOVES.index(name)]
+        name: FORCES[MOVES.index(name)]
         for name, each in given.items()
         if ad.is_undefined_primal(each)
     }
-    moves = {
-        MOVES[RESULTS.index(name)]: each for name, each in _changes(wanted, cotangents).items()
-    }
+    moves = {MOVES[FORCES.index(name)]: each for name, each in _changes(wanted, cotangents).items()}
     if not moves:
         return [None] * len(operands)
     fixed = {name: each for name, each in given.items() if name not in MOVES}

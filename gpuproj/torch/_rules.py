@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpuproj._pipeline import LOST
+from gpuproj._pipeline import LOST, MOVES
 from gpuproj.torch._arguments import Arguments, Projected, Solved
 from gpuproj.torch._calls import Optional, are_plain, run_solve
 from gpuproj.torch._handles import Handle
@@ -162,10 +162,9 @@ def solve_backward(
     call: Solved, outputs: Any, cotangents: Any, needs: Solved
 ) -> dict[str, Optional]:
     face, (_, move, row_force, _) = Face(call, call.sides), outputs
-    names = "y_move", "force", "row_move", "bound_move"
     given = [each if call.wanted >> k & 1 else None for k, each in enumerate(cotangents)]
-    forces = face.solve(sum(getattr(needs, name) << k for k, name in enumerate(names)), *given)
-    found = dict(zip(names, forces, strict=True))
+    forces = face.solve(sum(getattr(needs, name) << k for k, name in enumerate(MOVES)), *given)
+    found = dict(zip(MOVES, forces, strict=True))
     if needs.matrix:
         found["matrix"] = face.by_matrix((-row_force, -forces[2]), (forces[1], move))
     if needs.weights or needs.metric:

@@ -43,19 +43,17 @@ void Methods::attempt(const Choice& choice, int head) {
          has_opened ? kDampingOnceOpened : kNewtonDamping, false);
 }
 
-double Methods::sparsa(int head, double budget) {
-  const double passes =
-      work.lanes.for_points(work.pending(head))
-          .sparsa(structure_.problem, work.head(head), work.tolerance, budget, false, *work.stop);
+double Methods::sparsa(int head, double budget, bool is_opening) {
+  const double passes = work.lanes.for_points(work.pending(head))
+                            .sparsa(structure_.problem, work.head(head), work.tolerance, budget,
+                                    is_opening, *work.stop);
   credit(Stage::kSparsa, passes * prices_.sparsa_step);
   return passes;
 }
 
 bool Methods::open(int head, double steps) {
   if (work.is_warm || work.pending(head) <= 2) return false;
-  const double passes = work.lanes.wide->sparsa(structure_.problem, work.head(head), work.tolerance,
-                                                steps, true, *work.stop);
-  credit(Stage::kSparsa, passes * prices_.sparsa_step);
+  sparsa(head, steps, true);
   return true;
 }
 

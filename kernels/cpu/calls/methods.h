@@ -34,7 +34,7 @@ class Methods {
   void run(const Choice& choice, int head);
   void attempt(const Choice& choice, int head);
   // `budget` is in steps. Returns the passes that it made.
-  double sparsa(int head, double budget);
+  double sparsa(int head, double budget, bool is_opening = false);
   // From the neighbour's face, unless the points brought starts of their own. It may spend
   // `most_work` for each point that it solves, and for `patience` more. With 0 it only gives
   // starts.
