@@ -8,8 +8,9 @@ from gpuproj import _native
 from gpuproj._base.types import AnyArray, Indices, Mask
 
 RUNNING = -1
-ENDING, STEPS, VALUE, RESIDUAL, STEP, SCALE = range(6)  # the first columns of the states
-STATE_WIDTH = 33
+ENDING, STEPS, VALUE, RESIDUAL, STEP, SCALE, PHASE = range(7)  # the first columns of the states
+STATE_WIDTH = 44
+PROBING = 2  # from this phase on, a row needs a projection whatever the method
 
 
 class Rules(NamedTuple):
@@ -22,6 +23,8 @@ class Rules(NamedTuple):
     pairs: int
     backtracks_on_segment: bool
     projects: bool
+    most_probes: int
+    probe_length: float
 
 
 class Rows:
@@ -32,7 +35,8 @@ class Rows:
         states = np.zeros((count, STATE_WIDTH))
         states[:, ENDING], states[:, RESIDUAL] = endings, np.inf
         self.states = xp.asarray(states)
-        self.memory = memory = xp.zeros((count, _native.descent_entries(m, n, rules.pairs)))
+        entries = _native.descent_entries(m, n, rules.pairs, rules.most_probes)
+        self.memory = memory = xp.zeros((count, entries))
         self.x, self.gradient, self.trial = (memory[:, k * n : (k + 1) * n] for k in range(3))
         self.multipliers = memory[:, 3 * n : 3 * n + m]
         self.x[...] = self.trial[...] = start

@@ -13,6 +13,7 @@ from gpuproj._minimize.start import finite_start
 from gpuproj._pipeline import stepper_for
 
 MOST_PAIR_VALUES = 2**27  # in all rows' moves and responses
+MOST_PROBES, SPARE_PROBES = 16, 6  # of a check. It needs at most one a variable, and its sweeps
 FIRST_DENSE_TURN = 40
 MOST_DENSE_VARIABLES, MOST_DENSE_VALUES = 128, 2**26
 
@@ -46,13 +47,15 @@ class Descent:
         rules = Rules(
             tol=tol,
             noise=10 * max(region.core.tol, rounding),
-            rounding=max(20 * rounding, 1e-13),
+            rounding=2 * rounding,
             most_steps=maxiter,
             past_values=method.memory,
             cycle=method.cycle,
             pairs=min(method.pairs, n, max(room, 2)),
             backtracks_on_segment=method.backtracks_on_segment,
             projects=method.projects,
+            most_probes=min(MOST_PROBES, n + SPARE_PROBES, max(room, SPARE_PROBES)),
+            probe_length=max(min(10 * tol, 1e-5), 10 * rounding**0.5),
         )
         self.rows = Rows(start, np.where(self.is_lost, status, RUNNING), m, rules, xp)
         self._given, self._turns = {"Y": start, **region.own}, 0
@@ -69,7 +72,7 @@ class Descent:
         trials, stepper, slots = self.rows.trial, self._stepper, self._slots
         values, gradients = self._objective(trials) if self._turns else self._evaluation
         hints = self._objective.curvatures(trials) if self._method.pairs else None
-        has_weights = stepper.review(values, gradients, hints) and self._method.pairs > 0
+        has_weights = stepper.review(values, gradients, hints)
         self.running = stepper.advance(*self._method.aim(self._own, self.rows, slots, has_weights))
         self._turns += 1
         n, dense = trials.shape[1], slots.dense

@@ -2,7 +2,10 @@
 
 from typing import Any, NamedTuple
 
-from gpuproj._call.descent import STEP, Rows, Slots
+import numpy as np
+
+from gpuproj._base.types import Indices
+from gpuproj._call.descent import PHASE, PROBING, STEP, Rows, Slots
 from gpuproj._minimize.region import Region
 from gpuproj._minimize.space import Space
 
@@ -28,6 +31,8 @@ class Method:
 
     def aim(self, region: Region, rows: Rows, slots: Slots, has_weights: bool) -> Proposal:
         """For the slots' rows, with the multipliers times the step."""
+        if region.gpu and not self.pairs:  # a wait costs less than needless weights
+            has_weights = len(_checked_slots(region, rows, slots)) > 0
         weights = slots.weights if has_weights and slots.metrics is None else None
         starts, self._is_warm = slots.starts if self._is_warm else None, True
         found = region.project(slots.y, starts, weights, slots.metrics)
@@ -72,9 +77,19 @@ class StructuredMethod(Method):
         target, found, errors, is_basic = self.propose(
             rows.x[at], rows.gradient[at], step, rows.multipliers[at] * norms
         )
-        return Proposal(
+        proposal = Proposal(
             xp.ascontiguousarray(target),
             xp.ascontiguousarray(step * found / norms),
             xp.zeros(len(at)) if errors is None else errors,
             None if is_basic is None else xp.ascontiguousarray(is_basic, float),
         )
+        if len(checked := xp.asarray(_checked_slots(region, rows, slots))):
+            own = region.project(slots.y[checked], slots.starts[checked], slots.weights[checked])
+            proposal.target[checked], proposal.multipliers[checked] = own.x, own.multipliers
+            proposal.errors[checked] = own.error
+        return proposal
+
+
+def _checked_slots(region: Region, rows: Rows, slots: Slots) -> Indices:
+    """Find the slots whose projection was set up by a check, and not by the method."""
+    return np.flatnonzero(region.to_host(rows.states[:, PHASE][slots.rows]) >= PROBING)

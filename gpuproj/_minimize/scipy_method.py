@@ -12,9 +12,10 @@ from gpuproj._base.public import public
 from gpuproj._base.types import Floats
 from gpuproj._call.status import UnsolvedWarning
 from gpuproj._minimize import minimize
+from gpuproj._minimize.differences import Differences
+from gpuproj._minimize.domain import Domain
 from gpuproj._model.polyhedron import Polyhedron, sized_for
 
-DIFFERENCE = 6e-6  # the cube root of rounding, as a share of a variable's size
 _OPTIONS = ("method", "maxiter", "time_limit", "device", "workers", "hess_diagonal")
 
 
@@ -57,14 +58,18 @@ def scipy_method(
             raise ValueError(f"fun must return one number, but its result has shape {value.shape}")
         return float(value.item())
 
+    domain = Domain(P, rows)
+    differences = Differences(value_at, domain)
+
     def both(x: Floats) -> tuple[float, Any]:
-        value = value_at(x)
+        value = value_at(x := domain.within(x))
         if callable(jac):
             return value, np.reshape(jac(x, *args), x.shape)
-        return value, _differences(value_at, x, value, P)
+        return value, differences.gradient(x, value)
 
     def call_back(present: OptimizeResult) -> None:
         assert callback
+        present.x = domain.within(present.x)
         if _takes_a_result(callback):
             callback(intermediate_result=_as_scipys(present, calls))
         else:
@@ -74,6 +79,7 @@ def scipy_method(
         found = minimize(
             both, np.asarray(x0, float), P, tol=tol, callback=call_back if callback else None, **own
         )
+    found.x = domain.within(found.x)
     result = _as_scipys(found, calls)
     if disp:
         print(result.message)
@@ -90,27 +96,3 @@ def _takes_a_result(callback: Callable[..., Any]) -> bool:
 def _as_scipys(found: OptimizeResult, calls: int) -> OptimizeResult:
     numbers = {name: found[name].item() for name in ("fun", "residual", "nit", "status", "solved")}
     return OptimizeResult(found, **numbers, nfev=calls, njev=found.nfev)
-
-
-def _differences(
-    value_at: Callable[[Floats], float], x: Floats, value: float, P: Polyhedron
-) -> Floats:
-    """Of second order, and within the bounds."""
-    gradient, moved = np.zeros_like(x), x.copy()
-    for j, (below, above) in enumerate(zip(x - P.lower, P.upper - x, strict=True)):
-        step = DIFFERENCE * max(abs(x[j]), min(1.0, below + above))
-        if min(below, above) >= step:
-            offsets = step, -step
-        else:
-            step = min(step, max(below, above) / 2.5) * (1 if above > below else -1)
-            offsets = step, 2 * step
-        slopes = []
-        for offset in offsets if step else ():
-            moved[j] = x[j] + offset
-            slopes.append((value_at(moved) - value) / (moved[j] - x[j]))
-        moved[j] = x[j]
-        if slopes:
-            gradient[j] = (
-                (slopes[0] + slopes[1]) / 2 if offsets[1] == -step else 2 * slopes[0] - slopes[1]
-            )
-    return gradient

@@ -22,7 +22,10 @@ inline void bind_descent(nb::module_& module) {
             const Problem& problem = *given.problem;
             const std::ptrdiff_t m = problem.m(), n = problem.n(), slots = rows.size();
             const double* const own = checked_data(rules, 1, sizeof(DescentRules) / sizeof(double));
-            const int pairs = static_cast<int>(reinterpret_cast<const DescentRules*>(own)->pairs);
+            const DescentRules& counts = *reinterpret_cast<const DescentRules*>(own);
+            const long long entries =
+                descent_entries(problem.m(), problem.n(), static_cast<int>(counts.pairs),
+                                static_cast<int>(counts.most_probes));
             const auto table = [](const std::optional<Out>& array, std::ptrdiff_t count,
                                   std::ptrdiff_t width) {
               return array ? PerPoint<double>{checked_data(*array, count, width), width}
@@ -30,19 +33,18 @@ inline void bind_descent(nb::module_& module) {
             };
             for (std::ptrdiff_t slot = 0; slot < slots; ++slot)
               require(0 <= rows(slot) && rows(slot) < given.count, "a slot has no row");
-            new (self) Descent{
-                problem,
-                given,
-                own,
-                table(states, given.count, sizeof(DescentState) / sizeof(double)),
-                table(memory, given.count, descent_entries(problem.m(), problem.n(), pairs)),
-                static_cast<int>(slots),
-                rows.data(),
-                table(y, slots, n),
-                table(starts, slots, m),
-                table(weights, slots, n),
-                table(metrics, slots, n * n),
-                table(dense, slots, 2 * n * (n + 1))};
+            new (self) Descent{problem,
+                               given,
+                               own,
+                               table(states, given.count, sizeof(DescentState) / sizeof(double)),
+                               table(memory, given.count, entries),
+                               static_cast<int>(slots),
+                               rows.data(),
+                               table(y, slots, n),
+                               table(starts, slots, m),
+                               table(weights, slots, n),
+                               table(metrics, slots, n * n),
+                               table(dense, slots, 2 * n * (n + 1))};
           },
           nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(),
           any, any, nb::keep_alive<1, 2>())
@@ -53,7 +55,7 @@ inline void bind_descent(nb::module_& module) {
             const int count = self.given.count, n = self.problem.n();
             const Input inputs[] = {to_input(values, count, 1), to_input(gradients, count, n),
                                     to_input(hints, count, n)};
-            const nb::gil_scoped_release released;
+            const ReleasedGil released;
             return review_descent(self, inputs[0], inputs[1], inputs[2]);
           },
           nb::arg(), nb::arg(), any)
@@ -68,7 +70,7 @@ inline void bind_descent(nb::module_& module) {
             const int m = self.problem.m(), n = self.problem.n();
             const PerPoint<const double> tables[] = {table(targets, n), table(multipliers, m),
                                                      table(errors, 1), table(is_basic, n)};
-            const nb::gil_scoped_release released;
+            const ReleasedGil released;
             return advance_descent(self, tables[0], tables[1], tables[2].data, tables[3]);
           },
           nb::arg(), nb::arg(), nb::arg(), any);

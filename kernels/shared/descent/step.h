@@ -5,6 +5,7 @@
 // point's y is the row's start.
 #pragma once
 
+#include "shared/descent/check.h"
 #include "shared/descent/dense.h"
 #include "shared/descent/diagonal.h"
 #include "shared/descent/residual.h"
@@ -15,9 +16,10 @@ namespace gpuproj {
 template <class Algebra, class Point>
 class DescentStep {
  public:
-  GPUPROJ_MEMBER static long long entries(int m, int n, int pairs) {
-    return 10LL * n + 3LL * m + kMostPastValues + Diagonal<Algebra>::entries(n) +
-           Secants<Algebra>::entries(m, n, larger(pairs, 1));
+  GPUPROJ_MEMBER static long long entries(int m, int n, int pairs, int probes) {
+    return 9LL * n + 3LL * m + kMostPastValues + Diagonal<Algebra>::entries(n) +
+           Secants<Algebra>::entries(m, n, larger(pairs, 1)) +
+           Check<Algebra, Point>::entries(m, n, probes);
   }
 
   // `memory` starts as zeros. `dense` is that of dense.h, or null.
@@ -34,13 +36,15 @@ class DescentStep {
   template <class Vector>
   GPUPROJ_MEMBER void review(double value, const Vector& gradient, const Vector& hints,
                              bool has_hints, const Slot& slot) const {
-    if (state_.ending == kRunning) {
+    if (state_.ending == kRunning && state_.phase == kProbing) {
+      if (state_.needs_target == 0) judge_probe(gradient);
+    } else if (state_.ending == kRunning) {
       const bool is_first = state_.scale == 0;
       if (is_first) begin(value, gradient, has_hints);
       const bool has_moved =
           !is_first && state_.needs_target == 0 && judge(value, gradient, has_hints);
       if (has_hints && (is_first || has_moved)) diagonal().take(state_, hints);
-      if (has_moved) choose_step();
+      if (has_moved) choose_step(), choose_phase();
     }
     if (state_.ending == kRunning && state_.needs_target > 0) return aim(slot);
     algebra_.each(algebra_.n,
@@ -53,6 +57,8 @@ class DescentStep {
   GPUPROJ_MEMBER void advance(const double* target, const double* found, double error,
                               const double* is_basic) const {
     if (state_.ending != kRunning || state_.needs_target == 0) return;
+    if (state_.phase == kProbing) return set_probe(target, found, error);
+    if (state_.phase > kProbing) return set_leap(target, error);
     if (!(error <= kUsableError)) return mistrust();
     take_multipliers(found);
     const int steps = static_cast<int>(state_.steps);
@@ -60,12 +66,13 @@ class DescentStep {
     residual().measure(state_, target);
     if (state_.residual < 0.99 * state_.least_residual)
       state_.least_residual = state_.residual, state_.idle_steps = 0;
-    if (state_.residual <= rules_.tol) return end(kMinimized);
-    if (state_.extent >= 1e20) return end(kEndless);
-    if (state_.steps >= rules_.most_steps) return end(kOutOfSteps);
+    const bool is_due = is_check_due(), has_steps = state_.steps < rules_.most_steps;
+    if (state_.extent >= 1e20 && !is_due) return end(kEndless);
+    if (!has_steps) return is_due ? begin_check() : end(kOutOfSteps);
     if (state_.idle_steps > kMostIdleSteps) return give_up();
     set_direction(target, is_basic);
-    if (!(state_.slope < 0)) return try_another_way();
+    if (!(state_.slope < 0)) return is_due ? begin_check() : try_another_way();
+    state_.phase = is_due ? kLastStep : kDescending;
     state_.needs_target = 0;
     set_trial(1);
   }
@@ -76,6 +83,9 @@ class DescentStep {
   static constexpr double kMostIdleSteps = 500;  // with neither a lower value nor a lower residual
   static constexpr double kLongestMove = 1e4;    // times x, so that the projection keeps its digits
   static constexpr double kLongestStride = 1e4;
+  // After so many steps, a check may confirm x against the cheap test, or find a better way on.
+  static constexpr double kDoubtfulIdleSteps = 20, kSlowSteps = 200;
+  static constexpr double kShrinkage = 1e-4;  // of x, at which the origin is tried
   static constexpr double kUsableError = 1e-8, kRowNoise = 1e-10;
 
   GPUPROJ_MEMBER Residual<Algebra, Point> residual() const {
@@ -85,6 +95,13 @@ class DescentStep {
   GPUPROJ_MEMBER DenseHessian<Algebra> dense() const { return {algebra_, row_, dense_}; }
   GPUPROJ_MEMBER Secants<Algebra> secants() const {
     return {algebra_, row_, {row_.rest + Diagonal<Algebra>::entries(algebra_.n)}};
+  }
+  GPUPROJ_MEMBER Check<Algebra, Point> check() const {
+    const int m = algebra_.m, n = algebra_.n;
+    return {residual(),
+            state_,
+            {row_.rest + Diagonal<Algebra>::entries(n) +
+             Secants<Algebra>::entries(m, n, row_.most_pairs)}};
   }
   GPUPROJ_MEMBER bool is_equality(int i) const {
     return !(point_.row_lower[i] < point_.row_upper[i]);
@@ -103,10 +120,10 @@ class DescentStep {
     algebra_.add_up(faults);
     state_.scale =
         largest > 1e-300 && faults == 0 ? rough_power(-static_cast<int>(rough_log(largest))) : 1;
-    algebra_.each(algebra_.n, [&](int j) GPUPROJ_LAMBDA {
-      row_.steepest[j] = magnitude(row_.gradient[j] = state_.scale * gradient[j]);
-    });
-    state_.first_value = state_.least_value = state_.value = state_.scale * value;
+    algebra_.each(algebra_.n,
+                  [&](int j) GPUPROJ_LAMBDA { row_.gradient[j] = state_.scale * gradient[j]; });
+    state_.refuted_steps = -1;
+    state_.least_value = state_.value = state_.scale * value;
     state_.least_residual = infinity();
     state_.stride = kLongestStride;
     state_.needs_target = 1;
@@ -144,13 +161,11 @@ class DescentStep {
     if (magnitude(change) <= rules_.noise * (magnitude(state_.value) + terms + state_.energy))
       change = modelled;
     for (int k = 0; k < rules_.past_values; ++k) allowed = larger(allowed, row_.excesses[k]);
-    const double demanded =
-        rules_.backtracks_on_segment > 0 ? -slope : state_.length / state_.step;  // (5.2)
+    const double demanded = stays_on_segment() ? -slope : state_.length / state_.step;  // (5.2)
     const bool is_taken = change <= allowed - kSufficientDecrease * demanded;
     if (reach > 0 && (is_taken || state_.steps == 0)) {
       // A move along a direction with no curvature must not wipe out what the others have shown.
-      const double earlier = smaller(0.9 * state_.energy, state_.first_value - state_.value);
-      const double energy = larger(responses / reach / reach, earlier);
+      const double energy = larger(responses / reach / reach, 0.9 * state_.energy);
       state_.energy = state_.energy > 0 ? smaller(energy, 4 * state_.energy) : energy;
     }
     if (!is_taken) {
@@ -158,33 +173,35 @@ class DescentStep {
       return reject(clip(-slope / (2 * (change - slope)), is_parabola ? 1e-30 : 0.1, 0.5)), false;
     }
     state_.bend = bend;
-    accept(value, change, reach, has_hints);
+    accept(value, change, has_hints);
     return true;
   }
 
+  GPUPROJ_MEMBER bool stays_on_segment() const {
+    return rules_.backtracks_on_segment > 0 || state_.phase > kProbing;
+  }
+
   GPUPROJ_MEMBER void reject(double kept) const {
+    if (state_.phase == kLastStep) return begin_check();
     if (++state_.rejections > kMostRejections) return give_up();
-    if (rules_.backtracks_on_segment > 0) return set_trial(state_.share * kept);
+    if (stays_on_segment()) return set_trial(state_.share * kept);
     state_.step *= smaller(kept, 0.5);  // (5.1)
     state_.needs_target = 1;
   }
 
   // The new gradient is in `force`.
-  GPUPROJ_MEMBER void accept(double value, double change, double reach, bool has_hints) const {
+  GPUPROJ_MEMBER void accept(double value, double change, bool has_hints) const {
     const int n = algebra_.n;
     const Secants<Algebra> pairs = secants();
-    const double inverse = reach > 0 ? 1 / reach : 0;
     ++state_.steps;
     if (state_.pairs > 0) state_.stride = smaller(3 * state_.stride, kLongestStride);
     pairs.open(state_);
     double *const move = pairs.move(state_, 0), *const response = pairs.response(state_, 0);
     algebra_.each(n, [&](int j) GPUPROJ_LAMBDA {
-      const double own = row_.force[j], answer = response[j] = own - row_.gradient[j];
+      response[j] = row_.force[j] - row_.gradient[j];
       move[j] = row_.trial[j] - row_.x[j];
-      row_.steepest[j] =
-          larger(row_.steepest[j], larger(magnitude(own), magnitude(answer) * inverse));
       row_.x[j] = row_.trial[j];
-      row_.gradient[j] = own;
+      row_.gradient[j] = row_.force[j];
     });
     algebra_.each(algebra_.m, [&](int i) GPUPROJ_LAMBDA {
       move[n + i] = state_.share * row_.direction[n + i];
@@ -242,7 +259,7 @@ class DescentStep {
       plain = larger(plain, magnitude(row_.gradient[j]) * inverse);
       free = larger(free, is_held ? 0 : magnitude(force) * inverse);
       forces += is_held ? 0 : magnitude(force * x);
-      extent = larger(extent, larger(magnitude(x), 1e-3 * magnitude(point_.y[j])));
+      extent = larger(extent, magnitude(x));
     };
     if (state_.has_inequalities > 0) {
       algebra_.each(algebra_.m, [&](int i) GPUPROJ_LAMBDA {
@@ -268,6 +285,17 @@ class DescentStep {
   }
 
   GPUPROJ_MEMBER void aim(const Slot& slot) const {
+    if (state_.phase < kProbing) return aim_downhill(slot);
+    if (state_.phase == kProbing) check().aim_at_probe(slot);
+    if (state_.phase == kToNewtonPoint) check().aim_at_newton_point(slot);
+    if (state_.phase == kToOrigin) {
+      algebra_.each(algebra_.n, [&](int j) GPUPROJ_LAMBDA { slot.y[j] = 0, slot.weights[j] = 1; });
+      algebra_.each(algebra_.m, [&](int i) GPUPROJ_LAMBDA { slot.start[i] = 0; });
+    }
+    if (slot.metric) take_weights_as_metric(slot);
+  }
+
+  GPUPROJ_MEMBER void aim_downhill(const Slot& slot) const {
     const double steepness = set_force(slot), longest = kLongestMove * state_.extent;
     if (state_.step == 0)
       state_.step = smaller(state_.is_weighted > 0 ? 1 : infinity(),
@@ -372,9 +400,79 @@ class DescentStep {
     if ((state_.rejections += 10) > kMostRejections) give_up();
   }
 
+  // The steps make no progress. That is so at a minimum too.
   GPUPROJ_MEMBER void give_up() const {
-    if (state_.is_stationary > 0) state_.residual = smaller(state_.residual, rules_.tol);
-    end(state_.has_met_nan > 0 ? kNotANumber : state_.is_stationary > 0 ? kMinimized : kStuck);
+    const bool is_spent = state_.idle_steps > kMostIdleSteps + 10;
+    if (state_.steps > state_.refuted_steps && !is_spent) return begin_check();
+    end(state_.has_met_nan > 0 ? kNotANumber : kStuck);
+  }
+
+  // Each refutation makes the next check wait longer, unless the gap has fallen since.
+  GPUPROJ_MEMBER bool is_check_due() const {
+    if (state_.steps <= state_.refuted_steps) return false;
+    const double pause = rough_power(smaller(state_.refutations, 10.0));
+    const bool has_waited = state_.refutations == 0 || state_.steps >= state_.refuted_steps + pause;
+    if (state_.residual <= rules_.tol) return has_waited || state_.gap <= 0.1 * state_.refuted_gap;
+    const bool is_slow = state_.steps >= larger(kSlowSteps, 2 * state_.refuted_steps);
+    return is_slow || (has_waited && state_.idle_steps >= kDoubtfulIdleSteps);
+  }
+
+  // After a move. No iterate is ever near a minimum at zero, as a share of its size, so a
+  // shrinking x is offered the origin itself.
+  GPUPROJ_MEMBER void choose_phase() const {
+    if (state_.phase == kLastStep) return begin_check();
+    state_.largest_extent = larger(state_.largest_extent, state_.extent);
+    const bool has_shrunk = state_.extent < kShrinkage * state_.largest_extent;
+    if (has_shrunk) state_.largest_extent = state_.extent;
+    state_.phase = has_shrunk && state_.steps < rules_.most_steps ? kToOrigin : kDescending;
+  }
+
+  GPUPROJ_MEMBER void begin_check() const {
+    state_.phase = kProbing;
+    state_.needs_target = 1;
+    follow(check().begin());
+  }
+
+  GPUPROJ_MEMBER void set_probe(const double* target, const double* found, double error) const {
+    const bool may_go_on = error <= kUsableError && ++state_.attempts <= 3 * rules_.most_probes;
+    follow(may_go_on ? check().take_target(target, found) : Finding::kRefuted);
+    if (state_.ending != kRunning || state_.phase != kProbing || state_.share == 0) return;
+    state_.needs_target = 0;
+    set_trial(state_.share);
+  }
+
+  template <class Vector>
+  GPUPROJ_MEMBER void judge_probe(const Vector& gradient) const {
+    double faults = 0;
+    algebra_.each(algebra_.n, [&](int j) GPUPROJ_LAMBDA {
+      faults += 0 * (row_.force[j] = state_.scale * gradient[j]);
+    });
+    algebra_.add_up(faults);
+    if (faults != 0 && state_.share > 1e-3) return set_trial(0.1 * state_.share);
+    state_.needs_target = 1;
+    follow(faults == 0 ? check().take_response() : Finding::kRefuted);
+  }
+
+  GPUPROJ_MEMBER void follow(Finding finding) const {
+    if (finding == Finding::kConfirmed) end(kMinimized);
+    if (finding != Finding::kRefuted) return;
+    ++state_.refutations;
+    state_.refuted_steps = state_.steps;
+    state_.refuted_gap = state_.gap;
+    state_.rejections = 0;
+    state_.phase =
+        state_.gain > 0 && state_.steps < rules_.most_steps ? kToNewtonPoint : kDescending;
+  }
+
+  // For a target that the method itself has not chosen.
+  GPUPROJ_MEMBER void set_leap(const double* target, double error) const {
+    if (error <= kUsableError) set_direction(target, nullptr);
+    if (error <= kUsableError && state_.slope < 0) {
+      state_.needs_target = 0;
+      set_trial(1);
+    } else {
+      state_.phase = kDescending;
+    }
   }
 
   GPUPROJ_MEMBER void end(Ending ending) const {

@@ -36,21 +36,24 @@ GPUPROJ_INLINE void each_slot(const Descent& descent, Visit visit) {
 
 }  // namespace
 
-long long descent_entries(int m, int n, int pairs) { return RowStep::entries(m, n, pairs); }
+long long descent_entries(int m, int n, int pairs, int probes) {
+  return RowStep::entries(m, n, pairs, probes);
+}
 
 GPUPROJ_VECTORIZED bool review_descent(const Descent& descent, const Input& values,
                                        const Input& gradients, const Input& hints) {
   const int n = descent.problem.n();
   std::vector<double> room[3];
   bool has_weights = false;
-  each_slot(descent, [&](const RowStep& step, const DescentState& state, int slot,
-                         int row) GPUPROJ_LAMBDA {
-    step.review(
-        *values.read(row, 1, room[0]), gradients.read(row, n, room[1]), hints.read(row, n, room[2]),
-        hints.data,
-        {descent.y[slot], descent.starts[slot], descent.weights[slot], descent.metrics[slot]});
-    has_weights |= state.ending == kRunning && state.needs_target > 0 && state.is_weighted > 0;
-  });
+  each_slot(descent,
+            [&](const RowStep& step, const DescentState& state, int slot, int row) GPUPROJ_LAMBDA {
+              step.review(*values.read(row, 1, room[0]), gradients.read(row, n, room[1]),
+                          hints.read(row, n, room[2]), hints.data,
+                          {descent.y[slot], descent.starts[slot], descent.weights[slot],
+                           descent.metrics[slot]});
+              has_weights |= state.ending == kRunning && state.needs_target > 0 &&
+                             (state.is_weighted > 0 || state.phase >= kProbing);
+            });
   return has_weights;
 }
 

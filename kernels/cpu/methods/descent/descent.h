@@ -16,7 +16,7 @@ struct Descent {
   PerPoint<double> y, starts, weights, metrics, dense;  // likewise; the last two may be null
 };
 
-long long descent_entries(int m, int n, int pairs);
+long long descent_entries(int m, int n, int pairs, int probes);
 // `hints` may be null. Returns whether any slot has weights.
 bool review_descent(const Descent& descent, const Input& values, const Input& gradients,
                     const Input& hints);
