@@ -87,6 +87,17 @@ def real_array(name: str, value: AnyArray) -> NDArray[Any]:
     return array
 
 
+def copy_of(array: AnyArray) -> AnyArray:
+    """Copy an array on its own device, unless it cannot change."""
+    if type(array) is np.ndarray and 0 in array.strides:  # a broadcast stays as small as it is
+        kept = tuple(slice(None if step else 1) for step in array.strides)
+        return np.broadcast_to(array[kept].copy(), array.shape)
+    library = library_of(array)
+    if library == "torch":
+        return array.detach().clone()
+    return array.copy() if library != "jax" and hasattr(array, "copy") else array
+
+
 def warn_if_trainable(name: str, value: AnyArray, remedy: str) -> None:
     """For an argument that is copied, and so cut off from its graph."""
     if library_of(value) == "torch" and value.requires_grad:

@@ -1,8 +1,9 @@
 """A cache of bounded size, which threads may share."""
 
-import threading
 from collections.abc import Callable
 from typing import Any, TypeVar
+
+from gpuproj._base.locks import new_lock
 
 Value = TypeVar("Value")
 
@@ -11,7 +12,7 @@ class Recent:
     """It forgets what was used longest ago. Two threads may both make a value, and one stays."""
 
     def __init__(self, most: int) -> None:
-        self._most, self._values, self._lock = most, dict[object, Any](), threading.Lock()
+        self._most, self._values, self._lock = most, dict[object, Any](), new_lock()
 
     def get(self, key: object, make: Callable[[], Value]) -> Value:
         with self._lock:

@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuproj._base.arrays import real_array
+from gpuproj._base.arrays import copy_of, real_array
 from gpuproj._base.public import public
 from gpuproj._base.types import AnyArray, Indices, Mask
 from gpuproj._call.packed import Packed, field_of
+from gpuproj._call.provenance import Norm, Provenance, fingerprint_of
 from gpuproj._call.stats import Stats, add_counts
 from gpuproj._call.status import (
     Status,
@@ -22,6 +23,7 @@ from gpuproj._call.status import (
     count_statuses,
     describe_unsolved,
 )
+from gpuproj._call.terms import TERMS
 from gpuproj._model.bounds import with_infinities
 from gpuproj._model.conflict import Conflict, conflict_of
 from gpuproj._model.matrix import to_matrix
@@ -62,6 +64,9 @@ class Result:
     _bounds: dict[str, AnyArray] = field(default_factory=dict)  # those that the call brought
     _shortfall: float = np.inf  # see `advice_for`
     _polyhedron: Polyhedron | None = None  # for `conflict`
+    # Results from before release 0.4 have neither of these.
+    _norm: Norm | None = None  # its projector's
+    _fingerprint: str | None = None  # of the polyhedron, which a pickle may leave out
 
     if not TYPE_CHECKING:
 
@@ -78,6 +83,8 @@ class Result:
 
     def __getstate__(self) -> dict[str, Any]:
         state = {each.name: getattr(self, each.name) for each in fields(self)}
+        if self._polyhedron is not None:
+            state["_fingerprint"] = fingerprint_of(self._polyhedron)
         return state if (self.status == Status.INFEASIBLE).any() else state | {"_polyhedron": None}
 
     @property
@@ -126,11 +133,14 @@ def _parts_at(
     return parts._replace(matrix=matrix, bounds=parts.bounds._replace(**sides))
 
 
-def lazy_result(packed: Packed, Y: AnyArray, own: tuple[AnyArray, ...]) -> Result:
+def lazy_result(
+    packed: Packed, Y: AnyArray, own: tuple[AnyArray, ...], provenance: Provenance
+) -> Result:
     """Of a prepared call that has solved every point."""
     result = object.__new__(Result)
     attributes = result.__dict__
     attributes["x"], attributes["_packed"] = packed[1], (packed, Y, own)
+    attributes["_polyhedron"], attributes["_norm"] = provenance
     return result
 
 
@@ -148,10 +158,27 @@ def is_queued(result: Result) -> bool:
     return bool(vars(result).get("_is_queued"))
 
 
-def keeping(result: Result, given: dict[str, AnyArray], P: Polyhedron) -> Result:
+def keeping(result: Result, given: dict[str, AnyArray], provenance: Provenance) -> Result:
     """For a new result, to keep those arrays of its call."""
-    vars(result).update(_bounds=given, _polyhedron=P)
+    vars(result).update(_bounds=given, _polyhedron=provenance.polyhedron, _norm=provenance.norm)
     return result
+
+
+def with_copied_limits(given: dict[str, AnyArray], result: Result) -> dict[str, AnyArray]:
+    """Copy what `conflict` will read, if a set is empty, so that the caller may refill it."""
+    if not given or is_queued(result) or not (result.status == Status.INFEASIBLE).any():
+        return given
+    return {name: each if name in ("Y", *TERMS) else copy_of(each) for name, each in given.items()}
+
+
+def norm_of(result: Result, P: Polyhedron) -> Norm | None:
+    """Return the norm of the result's projector, if known. Its polyhedron must be P."""
+    own = result._polyhedron
+    if own is not P:
+        fingerprint = result._fingerprint if own is None else fingerprint_of(own)
+        if fingerprint not in (None, fingerprint_of(P)):
+            raise ValueError("result comes from another polyhedron than this projector's")
+    return result._norm
 
 
 def converted(result: Result, convert: Callable[[AnyArray], AnyArray]) -> Result:

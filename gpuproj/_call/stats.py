@@ -1,6 +1,5 @@
 """What a call did: counts for each point, and a timeline of its stages."""
 
-import enum
 import json
 import os
 import struct
@@ -13,10 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from gpuproj._base.enums import IntEnum
 from gpuproj._base.public import public
 
 
-class Stage(enum.IntEnum):
+class Stage(IntEnum):
     """Where a point was finished."""
 
     NONE = 0

@@ -1,15 +1,14 @@
 """How a point ends, and how a call says that some were not solved."""
 
-import enum
-
 import numpy as np
 from numpy.typing import NDArray
 
+from gpuproj._base.enums import IntEnum
 from gpuproj._base.public import public
 
 
 @public()
-class Status(enum.IntEnum):
+class Status(IntEnum):
     """The outcome for one point."""
 
     SOLVED = 0

@@ -1,16 +1,16 @@
 """The kernels that need no set-up: each takes a point from the caller's arrays to the result."""
 
-import enum
 from typing import NamedTuple
 
 import numpy as np
 
+from gpuproj._base.enums import IntEnum
 from gpuproj._call.stats import Stage
 from gpuproj._cpu.routes import costs
 from gpuproj._prepare.reduction import Model
 
 
-class Kernel(enum.IntEnum):
+class Kernel(IntEnum):
     BOX = 0
     DISJOINT_ROWS = 1
     ISOTONIC = 2

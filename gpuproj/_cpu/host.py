@@ -156,7 +156,6 @@ class Host:
         A = Products(self.model.matrix, subset.entries)
         if subset.penalty is not None:  # a soft row proves nothing
             out.multipliers[points] *= subset.penalty == np.inf
-        proved = farkas.proves_empty(A, subset.bounds, out.multipliers[points])
-        out.status[points[proved]] = Status.INFEASIBLE
-        out.multipliers[points[~proved]] = 0
+        rays = out.multipliers[points] = farkas.as_proofs(A, subset.bounds, out.multipliers[points])
+        out.status[points[rays.any(axis=1)]] = Status.INFEASIBLE
         out.error[points] = np.inf

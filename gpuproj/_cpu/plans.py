@@ -1,10 +1,10 @@
 """A polyhedron's reductions and routes, each made when a call first needs it."""
 
-import threading
 from collections.abc import Callable
 
 import numpy as np
 
+from gpuproj._base.locks import new_lock
 from gpuproj._cpu import routes
 from gpuproj._cpu.routes.general import GeneralRoute, PreciseRoute
 from gpuproj._cpu.routes.route import Memory, Route
@@ -22,7 +22,7 @@ class Plan:
         # Concurrent calls each start from the whole of it, and the last to end replaces it.
         self.memory = Memory()
         self._route: Route | None = None
-        self._lock = threading.Lock()
+        self._lock = new_lock()
 
     @property
     def route(self) -> Route:
@@ -38,7 +38,7 @@ class Plans:
         self._model = model
         self._made: dict[str, Plan] = {}
         self._replans = 0
-        self._lock = threading.Lock()
+        self._lock = new_lock()
 
     def usual(self) -> Plan:
         """For the polyhedron's own bounds."""

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from gpuproj._base.lazy import cached_property
 from gpuproj._base.recent import Recent
 from gpuproj._cuda import sources
 from gpuproj._cuda.lines import WARP
@@ -118,7 +119,7 @@ class Gpu:
     def has_compiled(self) -> bool:
         return bool(self._kernels)
 
-    @functools.cached_property
+    @cached_property
     def streams(self) -> Streams:
         """They last, since CuPy's pool starts afresh for each new stream."""
         return Streams(*(self.cupy.cuda.Stream(non_blocking=True) for _ in Streams._fields))
@@ -215,7 +216,7 @@ class Gpu:
                 graph = stream.end_capture()
         return graph
 
-    @functools.cached_property
+    @cached_property
     def _capture_stream(self) -> Any:
         return self.cupy.cuda.Stream(non_blocking=True)
 

@@ -1,12 +1,12 @@
 """Repeats a bounded piece of work, so that the host can stop it and no watchdog fires."""
 
-import functools
 from collections.abc import Callable, Generator
 from typing import Any
 
 import numpy as np
 
 from gpuproj import _native
+from gpuproj._base.lazy import cached_property
 from gpuproj._cuda.gpu import MOST_THREADS, Gpu
 from gpuproj._cuda.structs import Struct
 
@@ -18,7 +18,7 @@ class Rounds:
         self._gpu, self.stop = gpu, stop
         self._behind = gpu.empty(1, np.int32)
 
-    @functools.cached_property
+    @cached_property
     def _seen(self) -> list[Any]:
         return [self._gpu.empty_pinned((1,), np.int32) for _ in range(2)]
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gpuproj._base.lazy import cached_property
 from gpuproj._cuda import sources
 
 _NUMBERS = {
@@ -36,7 +37,7 @@ class Struct:
             self._value(field, fields.get(name)) for name, field in layout.items()
         )
 
-    @functools.cached_property
+    @cached_property
     def packed(self) -> Any:
         """CuPy passes a NumPy array of one element by value."""
         return np.array([self.values], _dtype(self.kind))

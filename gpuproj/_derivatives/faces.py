@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from gpuproj import _native
 from gpuproj._base.arrays import as_table
-from gpuproj._base.blas import blas_within
+from gpuproj._base.blas import with_blas_limit
 from gpuproj._base.recent import Recent
 from gpuproj._base.types import AnyArray, Mask
 from gpuproj._call.batch import Batch
@@ -253,8 +253,8 @@ class FaceSystem:
         is_done = np.frombuffer(flags, bool).copy()
         if structure and not structure.fits_lanes:
             moves, forces = Moves(*tables[1:4]), Forces(*tables[5:])
-            with blas_within(workers):
-                self._solve_large(tables[0], moves, tables[4], forces, is_done, floor)
+            system = tables[0], moves, tables[4], forces, is_done, floor
+            with_blas_limit(workers, self._solve_large, *system)
         return (first + np.flatnonzero(~is_done)).tolist(), hopes
 
     def _solve_natively(
@@ -263,8 +263,8 @@ class FaceSystem:
         solver = self._solver_with(structure, floor)
         if not (structure and structure.calls_blas):
             return solver.solve(lanes(), tables, hopes)
-        with blas_within(1):  # the chunks have the threads, and their number must change no bit
-            return solver.solve(lanes(), tables, hopes)
+        # The chunks have the threads, and their number must change no bit.
+        return with_blas_limit(1, solver.solve, lanes(), tables, hopes)
 
     def _solve_large(
         self,

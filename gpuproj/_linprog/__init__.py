@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gpuproj._base.arrays import converter_to, real_array
-from gpuproj._base.blas import blas_within
+from gpuproj._base.blas import with_blas_limit
 from gpuproj._base.limits import require_result_size
 from gpuproj._base.public import public
 from gpuproj._base.types import AnyArray, Mask
@@ -107,9 +107,8 @@ def linprog(
     with (
         np.errstate(all="ignore"),
         progress_bar(progress, len(costs), "program") as advance,
-        blas_within(workers),
     ):
-        found = solver.solve(start, advance)
+        found = with_blas_limit(workers, solver.solve, start, advance)
     convert = converter_to(C)
     fields = {
         name: array.reshape(leading + array.shape[1:]) for name, array in found._asdict().items()

@@ -1,6 +1,7 @@
 """Why a set is empty: a few limits that cannot hold together."""
 
-from dataclasses import dataclass
+import time
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -37,6 +38,7 @@ class Conflict:
 
     point: tuple[int, ...]
     limits: tuple[Limit, ...]
+    _is_irreducible: bool = field(default=True, compare=False)
 
     def __repr__(self) -> str:
         shown = self.limits[:MOST_PRINTED]
@@ -46,20 +48,33 @@ class Conflict:
             lines.append(f"  and {more} more")
         if len(self.limits) == 1:
             return "\n".join(["This limit cannot hold:", *lines])
-        top = (
-            f"These {len(self.limits)} limits cannot all hold. To ease any one ends this conflict:"
+        claim = (
+            "To ease any one ends this conflict"
+            if self._is_irreducible
+            else "Some may be spare, so that to ease one is not enough"
         )
-        return "\n".join([top, *lines])
+        return "\n".join([f"These {len(self.limits)} limits cannot all hold. {claim}:", *lines])
 
 
 def conflict_of(parts: Parts, ray: Floats, point: tuple[int, ...] = ()) -> Conflict:
     """`parts` have that point's own matrix and bounds, and the `ray` proves them empty."""
     A, bounds = parts.matrix.to_scipy(), parts.bounds
-    fewer = _least_ray(A, bounds, np.flatnonzero(ray))
-    if farkas.proves_empty(Products(parts.matrix, None), bounds, fewer[None])[0]:
-        ray = fewer
-    pull, limits = ray @ A, []
-    pull[np.abs(pull) <= farkas.LEAK * (np.abs(ray) @ abs(A))] = 0
+    products = Products(parts.matrix, None)
+    if not (ray := farkas.as_proofs(products, bounds, ray[None])[0]).any():
+        raise ValueError(
+            "the certificate does not prove this point's set empty. If the call's bounds or its "
+            "matrix have changed since, project the point again"
+        )
+    deadline, is_irreducible = time.perf_counter() + SEARCH_SECONDS, False
+    while not is_irreducible and (seconds := deadline - time.perf_counter()) > 0:
+        fewer = farkas.as_proofs(products, bounds, _extreme_ray(A, bounds, ray, seconds)[None])[0]
+        counts = [
+            np.count_nonzero(each) + np.count_nonzero(_pull(A, each)) for each in (ray, fewer)
+        ]
+        if not fewer.any() or counts[1] > counts[0]:
+            break
+        ray, is_irreducible = fewer, bool(counts[1] == counts[0])
+    pull, limits = _pull(A, ray), []
     weights = dict(zip(Bounds._fields, (ray, -ray, -pull, pull), strict=True))
     for (side, weight), values in zip(weights.items(), bounds, strict=True):
         for k in np.flatnonzero((weight > 0) & np.isfinite(values)).tolist():
@@ -78,34 +93,48 @@ def conflict_of(parts: Parts, ray: Floats, point: tuple[int, ...] = ()) -> Confl
         Limit(name_of(side, k), side, k, value + 0.0, float(value - margin / weight))
         for side, k, value, weight in limits
     )
-    return Conflict(point, tuple(found))
+    return Conflict(point, tuple(found), is_irreducible)
 
 
-def _least_ray(A: sp.csr_array, bounds: Bounds, rows: np.ndarray) -> Floats:
-    """On those rows. A vertex among all rays needs each of its limits (Gleeson and Ryan, 1990)."""
+def _pull(A: sp.csr_array, ray: Floats) -> Floats:
+    pull = ray @ A
+    return np.where(np.abs(pull) <= farkas.LEAK * (np.abs(ray) @ abs(A)), 0, pull)
+
+
+def _extreme_ray(A: sp.csr_array, bounds: Bounds, ray: Floats, seconds: float) -> Floats:
+    """Find a vertex among the rays on this one's limits, or else return zeros.
+
+    A vertex needs each of its limits (Gleeson and Ryan, 1990). The unknowns are the shares that
+    are kept of the given ray's weights, so the program is free of units.
+    """
     from scipy.optimize import linprog
+    from scipy.sparse.linalg import lsqr
 
-    ray, part = np.zeros(A.shape[0]), A[rows]
-    norms = np.maximum(abs(part).max(axis=1).toarray().ravel(), 1e-300)
-    columns = np.unique(part.indices)
-    normals, units = (sp.diags_array(1 / norms) @ part[:, columns]).T, sp.eye_array(len(columns))
-    sides = np.r_[
-        bounds.row_lower[rows] / norms,
-        -bounds.row_upper[rows] / norms,
-        bounds.lower[columns],
-        -bounds.upper[columns],
+    pull, terms = _pull(A, ray), np.abs(ray) @ abs(A)
+    rows, columns, held = map(np.flatnonzero, (ray, terms, pull))
+    normals = sp.csr_array(A[rows][:, columns] * ray[rows, None] / terms[columns]).T
+    units = sp.eye_array(len(columns), format="csc")[:, pull[columns] != 0] * -np.sign(pull[held])
+    balance = sp.hstack([normals, units], format="csr")
+    gains = np.r_[
+        ray[rows] * np.where(ray > 0, bounds.row_lower, bounds.row_upper)[rows],
+        -(np.sign(pull) * terms)[held] * np.where(pull > 0, bounds.upper, bounds.lower)[held],
     ]
-    exists = np.isfinite(sides)
-    balance = sp.hstack([normals, -normals, units, -units], format="csc")[:, exists]
-    system = sp.vstack([balance, sides[None, exists] / np.abs(sides[exists]).max()])
-    found = linprog(
-        np.ones(exists.sum()),
-        A_eq=system,
-        b_eq=np.r_[np.zeros(len(columns)), 1],
-        method="highs-ds",
-        options={"time_limit": SEARCH_SECONDS},
-    )
-    if found.success:
-        (weights := np.zeros(len(sides)))[exists] = found.x
-        ray[rows] = (weights[: len(rows)] - weights[len(rows) : 2 * len(rows)]) / norms
-    return ray
+    # A multiple of the balance changes no ray's margin, and takes out the terms that would cancel.
+    gains = gains / np.abs(gains).max()
+    gains -= lsqr(balance.T, gains, atol=1e-14, btol=1e-14)[0] @ balance
+    margin = gains @ np.r_[np.ones(len(rows)), np.abs(pull[held]) / terms[held]]
+    found = np.zeros_like(ray)
+    if not margin > 0:
+        return found
+    system = sp.vstack([balance, gains[None] / margin]), np.r_[np.zeros(len(columns)), 1]
+    # The solver drops tiny entries, after which only a looser tolerance may be met.
+    for tolerance in (1e-10, 1e-7):
+        options = {"time_limit": seconds / 2, "primal_feasibility_tolerance": tolerance}
+        program = linprog(
+            np.ones(len(gains)), None, None, *system, options=options, method="highs-ds"
+        )
+        if program.success:
+            shares = program.x[: len(rows)]
+            found[rows] = ray[rows] * shares * (shares > 1e-11 * shares.max())
+            break
+    return found

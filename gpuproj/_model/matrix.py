@@ -1,12 +1,12 @@
 """The constraint matrix as three plain arrays. SciPy's classes are slow for small steps."""
 
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from gpuproj._base.arrays import is_sparse, real_array, require_real, to_scipy
+from gpuproj._base.lazy import cached_property
 from gpuproj._base.limits import require_matrix_size
 from gpuproj._base.types import AnyArray, Floats, Indices, Mask
 
@@ -86,6 +86,11 @@ class Products:
         if self._entries is None:
             return Products(self._matrix.with_values(np.abs(self._matrix.values)))
         return Products(self._matrix, np.abs(self._entries))
+
+    def of_point(self, point: int) -> Any:
+        """Return that vector's matrix, as SciPy's."""
+        own = self._matrix.values if self._entries is None else self._entries[point]
+        return self._matrix.with_values(own).to_scipy()
 
     def squared(self) -> "Products":
         if self._entries is None:

@@ -8,14 +8,15 @@ import numpy as np
 
 from gpuproj import _native
 from gpuproj._base.arrays import converter_to, real_array, warn_if_trainable
-from gpuproj._base.blas import blas_within
+from gpuproj._base.blas import with_blas_limit
 from gpuproj._base.types import AnyArray
 from gpuproj._call import frames, settings
 from gpuproj._call.batch import Batch
 from gpuproj._call.call import Call
 from gpuproj._call.packed import OWN_NAMES, Packed, answers_in, kept_of, timeline_of
 from gpuproj._call.progress import progress_bar
-from gpuproj._call.result import Result, converted, keeping, lazy_result
+from gpuproj._call.provenance import Norm, Provenance, is_same_norm
+from gpuproj._call.result import Result, converted, keeping, lazy_result, with_copied_limits
 from gpuproj._call.stats import Timeline
 from gpuproj._call.status import Status
 from gpuproj._call.terms import BOTH_NORMS, NORMS, TERMS, require_sound
@@ -76,10 +77,9 @@ class Core:
             )
         if metric is not None:
             warn_if_trainable("metric", metric, _NO_GRADIENT)
-            with blas_within(self.workers):
-                self.metric = Metric(
-                    in_order("metric", metric, P.variable_names, P.variable_names), n
-                )
+            metric = in_order("metric", metric, P.variable_names, P.variable_names)
+            self.metric = with_blas_limit(self.workers, Metric, metric, n)
+        self.provenance = Provenance(P, (self.weights, self.metric.Q if self.metric else None))
         self.choice = Choice(self.device)
         # Weights with zeros among them go the way of a call's own.
         self.has_helpers = self.weights is not None and bool(are_helpers(self.weights).any())
@@ -88,6 +88,16 @@ class Core:
         )
         self.prepared, self.plans = _native.PreparedCalls(), Plans(self.engines, self.tol)
         self._kernels: dict[object, str] = {}
+        self._in_other_norm: Core | None = None
+
+    def in_norm(self, norm: Norm) -> "Core":
+        """Find a projector onto this polyhedron that has those weights or that metric."""
+        for known in (self, self._in_other_norm):
+            if known and is_same_norm(known.provenance.norm, norm):
+                return known
+        settings = self.device, self.tol, self.workers, norm[0], self.precision, norm[1]
+        found = self._in_other_norm = Core(self.polyhedron, *settings)
+        return found
 
     def arguments(self) -> tuple[Any, ...]:
         Q = self.metric.Q if self.metric else None
@@ -108,7 +118,7 @@ class Core:
         start = warm_start.multipliers if isinstance(warm_start, Result) else warm_start
         packed = None if rules or progress else self.prepared.run(Y, own, start, time_limit, False)
         if packed and not packed[0]:
-            return lazy_result(packed, Y, own)
+            return lazy_result(packed, Y, own, self.provenance)
         request = Request(settings.checked_time_limit(time_limit), progress, rules)
         given, order = self.named(Y, own, start)
         if caller := self.caller_for(given, Manner(bool(wait))):
@@ -160,7 +170,7 @@ class Core:
         if not (packed or request.rules or request.progress or is_from_gpu):
             packed = self.prepared.run(*in_places(given), request.seconds, False)
         if packed and not packed[0]:
-            result = lazy_result(packed, *in_places(given)[:2])
+            result = lazy_result(packed, *in_places(given)[:2], self.provenance)
         else:
             call = request.call(self.tol, timeline_of(packed) if packed else Timeline())
             result = self.run(given, call, request, None, packed, not is_from_gpu)
@@ -176,7 +186,9 @@ class Core:
         may_move: bool = False,
     ) -> Result:
         """The arrays are on `gpu`, or on the host. From there they `may_move` to a GPU."""
-        with blas_within(self.workers):
+
+        def solve() -> Result:
+            nonlocal gpu
             engine, batch = self.batch_of(given, gpu.cupy if gpu else np)
             if packed and packed[0] < batch.count and isinstance(engine, Engine):
                 result = engine.resume(batch, answers_in(packed), call, self.threads())
@@ -192,7 +204,11 @@ class Core:
                     self._prepare(direct, batch, given, call)
             if batch.given.keys() & TERMS and result.status.any():
                 self._look_into_terms(engine, batch, given, result, call, gpu)
-        return keeping(result, kept_of(*in_places(given)[:2]), self.polyhedron)
+            return result
+
+        result = with_blas_limit(self.workers, solve)
+        kept = kept_of(*in_places(given)[:2])
+        return keeping(result, with_copied_limits(kept, result), self.provenance)
 
     def _look_into_terms(
         self,

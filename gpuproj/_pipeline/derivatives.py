@@ -15,7 +15,7 @@ from gpuproj._base.arrays import converter_to
 from gpuproj._base.types import AnyArray
 from gpuproj._call import frames
 from gpuproj._call.batch import Batch
-from gpuproj._call.result import Result, given_with, is_all_solved, is_queued
+from gpuproj._call.result import Result, given_with, is_all_solved, is_queued, norm_of
 from gpuproj._call.terms import NORMS
 from gpuproj._cuda.callers import USUAL, Caller, Manner, caller_for
 from gpuproj._cuda.faces import FORCES, MOVES
@@ -69,6 +69,8 @@ def vector_jacobian(core: Core, result: Result, cotangent: AnyArray) -> Gradient
         raise TypeError(f"result must be a gpuproj.Result, not {type(result).__name__}")
     if frames.column_order(result.x, core.parts):
         raise TypeError("vjp needs a result of arrays; project Y[variables].to_numpy() instead")
+    if (norm := norm_of(result, core.polyhedron)) and given_with(result).keys().isdisjoint(NORMS):
+        core = core.in_norm(norm)
     cotangent = in_order("cotangent", cotangent, core.parts.variable_names)
     if gpu := core.gpu_for(result.x, given_with(result), is_backward=True):
         with caller_for(gpu, result.x, Manner(waits=not is_queued(result))) as caller:

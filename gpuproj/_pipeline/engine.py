@@ -2,11 +2,12 @@
 
 import contextlib
 import functools
-import threading
 from collections.abc import Callable
 
 import numpy as np
 
+from gpuproj._base.lazy import cached_property
+from gpuproj._base.locks import new_lock
 from gpuproj._base.recent import Recent
 from gpuproj._base.types import AnyArray
 from gpuproj._call.answers import Answers
@@ -41,13 +42,13 @@ class Engine:
 
     def __init__(self, model: Model, precision: str) -> None:
         self.model, self.host, self._precision = model, Host(model), precision
-        self._lock, self._plans = threading.Lock(), Recent(KEPT_PLANS)
+        self._lock, self._plans = new_lock(), Recent(KEPT_PLANS)
 
-    @functools.cached_property
+    @cached_property
     def face_system(self) -> FaceSystem:
         return FaceSystem(self.model)
 
-    @functools.cached_property
+    @cached_property
     def _pattern_system(self) -> FaceSystem:
         matrix = self.model.matrix
         return FaceSystem(Model(matrix, self.model.bounds, None, len(matrix.values) > 0))

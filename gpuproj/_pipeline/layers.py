@@ -36,7 +36,7 @@ def project_for_layer(
     """
     packed = core.prepared.run(y, own, start, None, True)
     if packed and not packed[0]:
-        result = lazy_result(packed, y, own)
+        result = lazy_result(packed, y, own, core.provenance)
         return result, _handed_on_host(core, result, result.x, handing, sides_in(packed))
     given, _ = core.named(y, own, start)
     if caller := core.caller_for(given, manner):

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from gpuproj._base.lazy import cached_property
 from gpuproj._base.types import AnyArray, Floats
 from gpuproj._call.answers import round_within
 from gpuproj._call.batch import Batch, Chunk
@@ -61,7 +62,7 @@ class LiftedEngine:
         self.inner = Engine(Model(matrix, bounds, weights, model.is_pattern, model.own), precision)
         self._joined = model.problem.with_blocks_of(self.inner.model.problem)
 
-    @functools.cached_property
+    @cached_property
     def _faces(self) -> "LiftedFaces":
         return LiftedFaces(self)
 

@@ -10,7 +10,15 @@ from gpuproj._base.types import AnyArray
 from gpuproj._call.batch import Batch
 from gpuproj._call.call import Call
 from gpuproj._call.packed import kept_of
-from gpuproj._call.result import Reading, Result, converted, device_result, keeping
+from gpuproj._call.provenance import Provenance
+from gpuproj._call.result import (
+    Reading,
+    Result,
+    converted,
+    device_result,
+    keeping,
+    with_copied_limits,
+)
 from gpuproj._call.stats import Stats, Timeline
 from gpuproj._call.status import Status
 from gpuproj._call.terms import TERMS
@@ -22,7 +30,6 @@ from gpuproj._cuda.leftovers import Tallies
 from gpuproj._cuda.model import STATUS
 from gpuproj._cuda.planned import flat_outputs
 from gpuproj._cuda.runtime import described
-from gpuproj._model.polyhedron import Polyhedron
 from gpuproj._pipeline.choice import Choice
 from gpuproj._pipeline.engines import AnyEngine, is_lifted
 from gpuproj._pipeline.plans import Plans
@@ -34,7 +41,7 @@ _REAL_OUTPUTS = "x", "multipliers", "errors", "rays"
 class Core(Protocol):
     """What such a call needs of the class in core.py."""
 
-    polyhedron: Polyhedron
+    provenance: Provenance
     tol: float
     choice: Choice
     plans: Plans
@@ -149,6 +156,5 @@ def _keeping_own(
     core: Core, result: Result, caller: Caller, given: Mapping[str, AnyArray]
 ) -> Result:
     kept = kept_of(*in_places(given)[:2]) if len(given) > 1 else {}
-    return keeping(
-        result, {name: caller.keep(each) for name, each in kept.items()}, core.polyhedron
-    )
+    kept = {name: caller.keep(each) for name, each in kept.items()}
+    return keeping(result, with_copied_limits(kept, result), core.provenance)

@@ -3,12 +3,12 @@
 The kernel for small polyhedra takes metrics as they are. What it cannot do, or leaves, is whitened.
 """
 
-import functools
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from gpuproj._base.lazy import cached_property
 from gpuproj._base.types import AnyArray
 from gpuproj._call.answers import round_within
 from gpuproj._call.batch import Batch
@@ -48,7 +48,7 @@ class WhitenedEngine:
             self._inners[with_bounds] = Engine(model, self._precision)
         return self._inners[with_bounds]
 
-    @functools.cached_property
+    @cached_property
     def _plain(self) -> Engine:
         model = self.model
         own = model.own - {"metric"}

@@ -1,11 +1,11 @@
 """The problem that the kernels solve: presolved, with weights in the columns and unit rows."""
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from gpuproj import _native
+from gpuproj._base.lazy import cached_property
 from gpuproj._base.types import Floats, Mask
 from gpuproj._model.bounds import Bounds
 from gpuproj._model.matrix import Matrix

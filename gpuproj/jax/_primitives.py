@@ -4,7 +4,9 @@ Operands go by name. Each has as many leading axes as the first, which alone has
 which lends the results its sharding. Derivatives are made of the primitives, so every order works.
 """
 
+import contextlib
 import functools
+import importlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -42,6 +44,12 @@ class Layer(Core):
     """A projector, with the way that its calls behave on a GPU."""
 
     waits = True
+
+
+# JAX's caches would otherwise keep every primitive's parameters alive. It has no public way to
+# exempt a class, and without this one a dropped layer only lasts until `jax.clear_caches()`.
+with contextlib.suppress(ImportError, AttributeError):
+    importlib.import_module("jax._src.util").weakref_cache_key_types.add(Layer)
 
 
 def project(core: Core, narrow: str, operands: Operands) -> Any:
@@ -284,14 +292,14 @@ def _lower(
     return mlir.lower_fun(call, multiple_results=True)(context, *operands)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def _compiled(primitive: Primitive, parameters: tuple[Any, ...], *operands: Any) -> Any:
-    return primitive.bind(*operands, **dict(parameters))
+@functools.lru_cache(8)  # only `jax.disable_jit` comes here, and each entry keeps its layer alive
+def _compiled(primitive: Primitive, **parameters: Any) -> Any:
+    return jax.jit(functools.partial(primitive.bind, **parameters))
 
 
 def _eagerly(primitive: Primitive, *operands: Any, **parameters: Any) -> Any:
     with jax.disable_jit(False):
-        return _compiled(primitive, tuple(parameters.items()), *operands)
+        return _compiled(primitive, **parameters)(*operands)
 
 
 for _primitive, _task, _types, _batch, _forward in (

@@ -1,6 +1,5 @@
 """Points in the intersection of convex sets, by Pang's supporting half-spaces. See docs/sets.md."""
 
-import functools
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -10,6 +9,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
+from gpuproj._base.lazy import cached_property
 from gpuproj._base.types import AnyArray, Floats
 from gpuproj._call.settings import checked_count, checked_tol
 from gpuproj._call.status import Status, UnsolvedWarning
@@ -131,7 +131,7 @@ class _Run:
             return np.inf  # `follow` takes such an x for zero
         return self._tol * max(size, min(self._least_size, MOST_ROUNDING * size))
 
-    @functools.cached_property
+    @cached_property
     def _holds_origin(self) -> bool:
         origin = np.zeros_like(self._x0)
         cuts = [cutter_for(shape, name, 0)(origin) for name, shape in self.shapes.items()]

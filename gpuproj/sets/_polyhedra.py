@@ -1,12 +1,12 @@
 """The polyhedra among the sets, taken together, which show a point's masks and mixed units."""
 
-import functools
 from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from gpuproj._base.lazy import cached_property
 from gpuproj._base.types import Floats
 from gpuproj._model.polyhedron import Polyhedron, parts_of
 from gpuproj._model.scales import MASK_GAP, Blocks
@@ -21,7 +21,7 @@ class Polyhedra:
     def clip(self, x: Floats) -> Floats:
         return np.clip(x, self._lower, self._upper)
 
-    @functools.cached_property
+    @cached_property
     def whole(self) -> Polyhedron:
         A = sp.vstack([P.A for P in self.given])
         rows = (

@@ -8,7 +8,7 @@ namespace gpuproj {
 // Scales the ray to a largest entry of 1, and drops the rows that can prove nothing. Returns the
 // share of its size by which some row must be missed, which is not positive unless the set is
 // empty. `x` lends the rows their sizes. An unbounded variable may feel a pull of `leak` times the
-// largest column's terms.
+// largest column's terms. That is only a sign of an empty set, and `proved_shortfall` is the proof.
 template <class Matrix, class Point>
 GPUPROJ_INLINE double shortfall_of(const Matrix& matrix, const Point& point, double* ray,
                                    const double* x, double leak) {
@@ -43,6 +43,27 @@ GPUPROJ_INLINE double shortfall_of(const Matrix& matrix, const Point& point, dou
   matrix.take_largest(worst_leak, loudest, extent);
   margin -= 1e-13 * terms + 100 * leaks * extent;
   return worst_leak <= leak * loudest ? share_of(margin, sizes) : 0;
+}
+
+// As `shortfall_of`, but the leak is a share of each column's own terms. Entries that may be
+// rounding are dropped until that holds, as in gpuproj/_model/farkas.py.
+template <class Matrix, class Point>
+GPUPROJ_INLINE double proved_shortfall(const Matrix& matrix, const Point& point, double* ray,
+                                       const double* x, double leak) {
+#pragma unroll 1
+  for (double noise = 1e-13; noise < 1e-4; noise *= 100) {
+    const double shortfall = shortfall_of(matrix, point, ray, x, leak);
+    if (!(shortfall > 0)) break;
+    double leaks = 0;
+    matrix.each_column(ray, [&](int j, Product<double> pull) {
+      const bool is_unbounded = !is_finite(pull.sum > 0 ? point.upper[j] : point.lower[j]);
+      leaks += is_unbounded && magnitude(pull.sum) > leak * pull.terms;
+    });
+    matrix.add_up(leaks);
+    if (leaks == 0) return shortfall;
+    matrix.each(matrix.m, [&](int i) { ray[i] = magnitude(ray[i]) <= noise ? 0 : ray[i]; });
+  }
+  return 0;
 }
 
 }  // namespace gpuproj

@@ -28,7 +28,8 @@ GPUPROJ_INLINE void conclude(GivenPoint& given, const double* x, const double* m
   const double error =
       certificate.in_metric(origins, origins ? origins + n : nullptr).error().whole();
   matrix.each(m, [&](int i) { given.write_row(results, i, multipliers[i]); });
-  const double shortfall = error <= results.tol ? 0 : shortfall_of(matrix, given, ray, x, kLeak);
+  const double shortfall =
+      error <= results.tol ? 0 : proved_shortfall(matrix, given, ray, x, kLeak);
   // A set that is empty by less has an answer within the tolerance, which the CPU finds.
   const bool is_empty = shortfall > results.tol;
   matrix.each(n, [&](int j) { given.write_x(results, j, is_empty ? not_a_number() : x[j]); });

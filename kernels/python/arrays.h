@@ -10,10 +10,9 @@
 #include <vector>
 
 #include "cpu/base/given.h"
+#include "python/gil.h"
 
 namespace gpuproj {
-
-namespace nb = nanobind;
 
 template <class Value>
 using Vector = nb::ndarray<Value, nb::ndim<1>, nb::c_contig, nb::device::cpu>;
@@ -21,8 +20,6 @@ template <class Value>
 using Table = nb::ndarray<Value, nb::c_contig, nb::device::cpu>;
 using Indices = Vector<const std::int64_t>;
 using Reals = Vector<const double>;
-
-inline const nb::call_guard<nb::gil_scoped_release> kNoGil;
 
 inline void require(bool condition, const char* message) {
   if (!condition) throw std::invalid_argument(message);

@@ -49,7 +49,7 @@ class FaceSolver {
                               own[7],
                               is_done.get()};
     const int left = [&] {
-      const nb::gil_scoped_release released;
+      const ReleasedGil released;
       return solve_face_systems(face_, plan_, lanes, systems, hopes);
     }();
     return nb::make_tuple(left ? nb::object(nb::bytes(is_done.get(), count)) : nb::none(), hopes);

@@ -144,7 +144,7 @@ void bind_factors(nb::module_& module) {
   nb::class_<Analysis>(module, "Analysis")
       .def("__init__",
            [](Analysis* self, const Problem& problem, Indices dense_columns, bool orders) {
-             const nb::gil_scoped_release released;
+             const ReleasedGil released;
              new (self) Analysis(problem, to_indices(dense_columns), orders);
            })
       .def_ro("order", &Analysis::order)

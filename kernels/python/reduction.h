@@ -148,7 +148,7 @@ inline void bind_reduction(nb::module_& module) {
              require(weights == 0 || static_cast<int>(weights) == given.n(), "ragged weights");
              Bounds bounds = to_bounds(given, row_lower, row_upper, lower, upper);
              const Varying varying = to_varying(given, varying_rows, varying_columns);
-             const nb::gil_scoped_release released;
+             const ReleasedGil released;
              new (self) Reduction(given, std::move(bounds), to_reals(inverse_weights), varying);
            })
       .def_ro("problem", &Reduction::problem)

@@ -3,6 +3,7 @@
 import signal
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
@@ -15,7 +16,7 @@ from cli.harness import MODEL, P, Y
 from bench.problems import application, points
 from gpuproj import Polyhedron, project
 from gpuproj._base import memory
-from gpuproj._base.blas import blas_within
+from gpuproj._base.blas import with_blas_limit
 from gpuproj._cpu.host import Host
 
 COMMAND = [sys.executable, "-m", "gpuproj"]
@@ -23,7 +24,7 @@ COMMAND = [sys.executable, "-m", "gpuproj"]
 
 # The command, with a mishap once its output is open.
 WITH_A_MISHAP = """
-import os, resource, sys
+import os, resource, signal, sys
 from gpuproj._cli import main
 from gpuproj._pipeline import Core
 
@@ -34,6 +35,7 @@ def project(*arguments, project=Core.project, mishap=int(sys.argv.pop()), **opti
     return project(*arguments, **options)
 
 Core.project = project
+signal.signal(signal.SIGHUP, signal.SIG_DFL)  # `nohup` hands down an ignored one
 sys.exit(main())
 """
 FULL_DISK = 0
@@ -109,12 +111,13 @@ def threads():
 
 def test_blas_is_restored_by_another_thread_than_held_it():
     with threadpoolctl.threadpool_limits(2, "blas"), ThreadPoolExecutor(1) as other:
-        before, first, second = threads(), blas_within(1), blas_within(1)
-        other.submit(first.__enter__).result()
+        before, has_begun, may_end = threads(), threading.Event(), threading.Event()
+        first = other.submit(with_blas_limit, 1, lambda: has_begun.set() or may_end.wait(60))
+        assert has_begun.wait(60)
         assert set(threads()) == {1}
-        with second:
-            other.submit(first.__exit__, None, None, None).result()
-            assert set(threads()) == {1}
+        assert set(with_blas_limit(1, lambda: may_end.set() or (first.result() and threads()))) == {
+            1
+        }
         assert threads() == before
 
 

@@ -1,6 +1,8 @@
+import gc
 import os
 import subprocess
 import sys
+import weakref
 
 import jax
 import jax.numpy as jnp
@@ -207,3 +209,16 @@ def test_a_sparse_matrix_and_the_order_of_the_results():
         assert (multipliers.shape, status.shape) == ((5, 8), (5,))
         for found in (x, gpuproj.project(Y, P).x, gpuproj.project(Y, P, A=A).x):
             assert_allclose(found, known, atol=1e-6)
+
+
+def test_a_dropped_projection_is_freed():
+    def use():
+        P = application("birkhoff", 0.016)
+        f = gpuproj.jax.projection(P)
+        gradient = jax.grad(lambda y: f(y).var())
+        jax.block_until_ready([jax.vmap(f)(Y), gradient(Y), jax.jit(gradient)(Y)])
+        return weakref.ref(P)
+
+    polyhedron = use()
+    gc.collect(), gc.collect()
+    assert polyhedron() is None

@@ -1,3 +1,4 @@
+import pickle
 import sys
 from dataclasses import replace
 from unittest import mock
@@ -9,7 +10,7 @@ from numpy.testing import assert_allclose
 from truth import SIDES, seeds
 
 from bench.problems import APPLICATIONS, application, points
-from gpuproj import Polyhedron, Projector, UnsolvedWarning
+from gpuproj import Polyhedron, Projector, UnsolvedWarning, project
 from gpuproj._cpu.routes import costs, structure
 from gpuproj._derivatives import faces, factor
 from gpuproj._pipeline import Handing, core_of, project_for_layer, solve_faces
@@ -202,3 +203,45 @@ def test_the_layers_operators_on_device_arrays(gpu):
 
     for part, truth in zip(run(cupy.asarray), run(np.asarray), strict=True):
         assert_allclose(part.get(), truth, atol=1e-5)
+
+
+SIMPLEX = Polyhedron(np.ones((1, 3)), 1, 1, 0)
+NORMS = {}, {"weights": [1, 2, 5]}, {"metric": [[2, 1, 0], [1, 3, 0], [0, 0, 1]]}
+
+
+@pytest.mark.parametrize("made_in", NORMS)
+@pytest.mark.parametrize("asked_in", NORMS)
+def test_a_result_knows_its_own_norm(made_in, asked_in):
+    y, maker = np.array([0.4, 0.3, 0.35]), Projector(SIMPLEX, **made_in)
+    inverse = np.linalg.inv(made_in.get("metric", np.diag(made_in.get("weights", [1, 1, 1]))))
+    expected = np.eye(3)[0] - inverse[0].sum() / inverse.sum()
+    results = project(y, SIMPLEX, **made_in), maker.project(y), maker.project(y)
+    for result in (*results, pickle.loads(pickle.dumps(results[2]))):
+        assert_allclose(Projector(SIMPLEX, **asked_in).vjp(result, [1, 0, 0]).y, expected)
+
+
+def test_a_result_of_another_polyhedron_is_refused():
+    y, maker = np.array([0.4, 0.3, 0.35]), Projector(SIMPLEX)
+    for result in (
+        maker.project(y),
+        maker.project(y),
+        pickle.loads(pickle.dumps(maker.project(y))),
+    ):
+        for other in (Polyhedron([[1, 2, 1]], 1, 1, 0), Polyhedron(np.ones((1, 3)), 1, 1, -1)):
+            with pytest.raises(ValueError, match="another polyhedron"):
+                Projector(other).vjp(result, y)
+        same = Polyhedron(np.ones((1, 3)), 1, 1, -0.0)
+        assert_allclose(Projector(same).vjp(result, y).y, y - y.mean(), atol=1e-15)
+
+
+def test_a_multiplier_that_is_not_unique_stays_where_it_is():
+    import torch
+
+    from gpuproj.torch import Projection
+
+    y = torch.tensor([3, 0.2, 0.1], dtype=torch.float64, requires_grad=True)
+    x, multipliers = Projection(SIMPLEX)(y, upper=1, return_multipliers=True)
+    multipliers.sum().backward()
+    assert x.tolist() == [1, 0, 0]
+    assert -2 <= multipliers.item() <= -0.2  # each of these is right
+    assert y.grad.tolist() == [0, 0, 0]

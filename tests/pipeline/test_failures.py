@@ -1,3 +1,5 @@
+import sys
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -175,3 +177,47 @@ BAD_CALLS = [
 def test_bad_call(device, changes, error, message):
     with pytest.raises(error, match=message):
         project(**{"Y": np.ones((2, 3)), "P": SIMPLEX, "device": device, **changes})
+
+
+@pytest.mark.parametrize("steps", [20, 40, 60])
+@pytest.mark.filterwarnings("ignore::gpuproj.UnsolvedWarning")
+def test_a_ray_that_leans_on_a_free_variable_proves_nothing(device, steps):
+    """The states of x' = 2 x + u run off, and are free to."""
+    A = sp.hstack([sp.eye_array(steps) - 2 * sp.eye_array(steps, k=-1), -sp.eye_array(steps)])
+    start, upper = 40 * np.eye(steps)[0], np.repeat([inf, 1], steps)
+    P = Polyhedron(A, start, start, -upper, upper)
+    status = project(np.zeros((3, 2 * steps)), P, device=device).status
+    assert np.isin(status, [Status.SOLVED] + [Status.INACCURATE] * (steps > 20)).all()
+
+
+@given(seeds)
+def test_a_conflict_has_no_spare_limit_in_any_units(seed):
+    rng = np.random.default_rng(seed)
+    A, b = rng.normal(size=(40, 12)) * (rng.random((40, 12)) < 0.4), rng.normal(size=40) - 1
+    b[~A.any(axis=1)], box = 1, rng.choice([1, inf], 12)
+    rows, columns = (10 ** rng.uniform(-4, 4, k) for k in A.shape)
+    upper = np.minimum(box * columns, 1e9)  # for no limit
+    P = Polyhedron(A * rows[:, None] / columns, -1e9, b * rows, -upper, upper)
+    conflict = unsolved(rng.normal(size=12), P).conflict()
+    normals = [(A if "row" in each.side else np.eye(12))[each.place] for each in conflict.limits]
+    assert np.linalg.matrix_rank(normals) == len(normals) - 1
+    assert "To ease any one" in repr(conflict)
+
+
+def test_a_conflict_is_that_of_the_call_even_if_its_buffers_are_refilled(device):
+    xp = sys.modules["cupy"] if device == "cuda" else np
+    upper = xp.asarray(np.array([[1, 1, 1], [0.1, 0.2, 0.3]]))
+    result = unsolved(xp.zeros((2, 3)), SIMPLEX, upper=upper, device=device)
+    upper[...] = 1
+    assert [limit.value for limit in result.conflict().limits] == [1, 0.1, 0.2, 0.3]
+
+
+def test_a_queued_conflict_refuses_bounds_that_have_changed(gpu):
+    import cupy
+
+    upper = cupy.asarray(np.array([[0.1, 0.2, 0.3]]))
+    result = project(cupy.zeros((1, 3)), SIMPLEX, upper=upper, device=gpu, wait=False)
+    assert len(result.conflict().limits) == 4
+    upper[...] = 1
+    with pytest.raises(ValueError, match="have changed since"):
+        result.conflict()

@@ -42,7 +42,11 @@ def assert_working(stored):
     assert stored["svc"].predict(record.FEATURES + 0.1).tolist() == [0, 0, 0, 1, 1, 1]
     assert_allclose(gpuproj.sets.nearest_point([5, 5], stored["shapes"]).x, [0.5, 0.5])
     if "conflict" in stored:  # from 0.3 on
-        assert stored["empty"].conflict() == stored["conflict"]
+        for limits in zip(
+            stored["empty"].conflict().limits, stored["conflict"].limits, strict=True
+        ):
+            assert limits[0][:-1] == limits[1][:-1]
+            assert limits[0].needed == pytest.approx(limits[1].needed, rel=1e-14)
         assert list(map(str, stored["conflict"].limits)) == ["sum >= 3", "u <= 1", "v <= 1"]
     assert stored["apart"].status is stored["statuses"][0] is gpuproj.Status.INFEASIBLE
     assert stored["apart"].certificate.weights @ stored["apart"].certificate.offsets > 0

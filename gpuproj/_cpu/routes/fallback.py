@@ -1,8 +1,8 @@
 """A route for special structure, with the general route behind it for the points that it leaves."""
 
-import threading
 from dataclasses import replace
 
+from gpuproj._base.locks import new_lock
 from gpuproj._cpu.routes.general import GeneralRoute
 from gpuproj._cpu.routes.route import Memory, Route, Steady
 from gpuproj._cpu.routes.scales import WithOneScale
@@ -15,7 +15,7 @@ class WithFallback:
         self.name, self.pilot_points = special.name, special.pilot_points
         self._special, self._rows = special, rows
         self._general: Route | None = None
-        self._lock = threading.Lock()
+        self._lock = new_lock()
 
     def steady(self, memory: Memory, is_warm: bool) -> Steady | None:
         return self._special.steady(memory, is_warm)
