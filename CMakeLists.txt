@@ -48,14 +48,14 @@ if(GPUPROJ_SANITIZE)
 endif()
 
 file(GLOB_RECURSE sources CONFIGURE_DEPENDS kernels/cpu/*.cpp)
-list(FILTER sources EXCLUDE REGEX calls/target.cpp)
+list(FILTER sources EXCLUDE REGEX routes/target.cpp)
 add_library(kernels STATIC ${sources})
 target_link_libraries(kernels PUBLIC options)
 
 include(CheckCXXCompilerFlag)
 check_cxx_compiler_flag(-mmove-max=256 HAS_MOVE_MAX)
 function(add_lane_target name vector_bytes registers)
-  add_library(${name} OBJECT kernels/cpu/calls/target.cpp)
+  add_library(${name} OBJECT kernels/cpu/routes/target.cpp)
   target_compile_definitions(${name} PRIVATE GPUPROJ_TARGET=${name}
                              GPUPROJ_VECTOR_BYTES=${vector_bytes} GPUPROJ_REGISTERS=${registers} ${ARGN})
   set_target_properties(${name} PROPERTIES UNITY_BUILD OFF)

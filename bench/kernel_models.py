@@ -60,7 +60,8 @@ def kernel_rows(gpu: Gpu, P: gpuproj.Polyhedron, Y: Any) -> list[list[object]]:
     # These work out of shared memory or the cache, and are bound by latency.
     work = {"small": steps * (P.A.nnz + 4 * n * n)}
     if "factored" in seconds or "resident" in seconds:
-        reduction = core_of(projector).engines.usual(Y.shape).host.plans.usual().reduction  # type: ignore[union-attr]
+        engine, batch = core_of(projector).engines.batch_of({"Y": Y}, gpu.cupy)
+        reduction = engine.host.reduction_for(batch)  # type: ignore[attr-defined]
         problem = gpu.kept(reduction, DeviceProblem)
         work |= {
             "resident": sparsa * problem.sparsa_work,

@@ -3,18 +3,18 @@
 import argparse
 import contextlib
 import functools
-from collections.abc import Callable, Iterator
+import pkgutil
+from collections.abc import Iterator
 from typing import Any, NamedTuple
-from unittest import mock
 
 import numpy as np
 
 import gpuproj
 from bench.problems import application, model_files
 from bench.timing import best_seconds, geometric_mean, print_header, print_row
-from gpuproj._cpu import direct, lanes
+from gpuproj._cpu import lanes
 
-ROUTES, FACES = "gpuproj._cpu.routes", "gpuproj._derivatives.faces"
+FACES = "gpuproj._derivatives.faces"
 
 
 class Twin(NamedTuple):
@@ -28,36 +28,30 @@ class Twin(NamedTuple):
     spread: float = 1  # of the points around the first
 
 
-def _never(*_: Any, **__: Any) -> None:
-    return None
+def off(name: str) -> dict[str, Any]:
+    return {f"gpuproj._native.switches.{name}": False}
 
 
-def _unit_weights(model: Any, choose: Callable[[Any], Any] = direct.choose_direct) -> Any:
-    """Weights keep a simplex from its own kernel."""
-    model.inverse_weights = np.ones(model.matrix.n)
-    return choose(model)
-
-
-CHOOSE_DIRECT = "gpuproj._cpu.direct.choose_direct"
 NARROW_KERNELS = "gpuproj._cpu.lanes.NARROW_KERNELS"
 DIFFERENCES = "gpuproj._model.matrix.Matrix.takes_differences"
 TWINS = (
-    Twin("short rows in lanes", "simplex", 0.01, 100_000, {f"{ROUTES}.costs.SHORT_ROW": 0}),
-    Twin("a simplex's shortlist", "simplex", 100, 20, {CHOOSE_DIRECT: _unit_weights}),
-    Twin("plain isotonic", "isotonic", 1, 2000, {CHOOSE_DIRECT: _never}),
-    Twin("chains", "isotonic", 1, 256, {f"{ROUTES}.chains_route": _never}, is_weighted=True),
-    Twin("small active set", "tall", 0.1, 32, {CHOOSE_DIRECT: _never}),
-    Twin("dense active set", "dense", 1, 256, {f"{ROUTES}.dense_route": _never}),
+    Twin("short rows in lanes", "simplex", 0.01, 100_000, off("short_rows")),
+    Twin("a simplex's shortlist", "simplex", 100, 20, off("shortlist")),
+    Twin("plain isotonic", "isotonic", 1, 2000, off("direct_kernels")),
+    Twin("chains", "isotonic", 1, 256, off("chains"), is_weighted=True),
+    Twin("small active set", "tall", 0.1, 32, off("direct_kernels")),
+    Twin("dense active set", "dense", 1, 256, off("dense")),
+    Twin("condensed method", "trajectory", 1, 1024, off("condensed"), spread=0.1),
     Twin("disjoint faces", "simplex", 100, 4, {f"{FACES}.MOST_DIAGONAL_COUNT": 0}, True),
     Twin("pooled faces", "isotonic", 1, 256, {DIFFERENCES: lambda _: False}, True),
     Twin("dense faces", "dense", 1, 256, {f"{FACES}.FEWEST_DENSE_ROWS": np.inf}, True),
     Twin("dense faces", "tall", 1, 256, {f"{FACES}.FEWEST_DENSE_ROWS": np.inf}, True),
     Twin("iterated faces", "scattered", 1, 64, {f"{FACES}.FEWEST_GRADIENT_STEPS": np.inf}, True),
-    Twin("condensed faces", "birkhoff", 8, 64, {f"{FACES}.ALL_HOPES": 1}, True, spread=0.001),
+    Twin("condensed faces", "birkhoff", 8, 64, {f"{FACES}.ALL_METHODS": 1}, True, spread=0.001),
 )
 # These gain a little on many models, not much on one.
 LONE_TWINS: dict[str, dict[str, Any]] = {
-    "lone factor in panels": {f"{ROUTES}.costs.HAS_LONE_PANELS": False},
+    "lone factor in panels": off("lone_panels"),
     "narrow lanes": {NARROW_KERNELS: lanes.wide_kernels()},
 }
 LONE_FILE_BYTES = 60_000
@@ -66,9 +60,13 @@ ONE_CORE: dict[str, Any] = {"device": "cpu", "workers": 1}
 
 @contextlib.contextmanager
 def patched(patches: dict[str, Any]) -> Iterator[None]:
+    """Set attributes for a while. `mock.patch` would delete them, which the kernels refuse."""
     with contextlib.ExitStack() as stack:
         for target, value in patches.items():
-            stack.enter_context(mock.patch(target, value))
+            path, _, name = target.rpartition(".")
+            owner = pkgutil.resolve_name(path)
+            stack.callback(setattr, owner, name, getattr(owner, name))
+            setattr(owner, name, value)
         yield
 
 

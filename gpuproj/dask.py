@@ -13,7 +13,8 @@ from gpuproj._base.extras import requiring
 from gpuproj._base.recent import Recent
 from gpuproj._base.types import AnyArray
 from gpuproj._call import result as eager
-from gpuproj._call.packed import OWN_NAMES
+from gpuproj._call.arguments import ARGUMENTS, NORMS, OVERRIDES, by_name, joint_leading_shape
+from gpuproj._call.frames import has_a_row_for_each_point, names_along
 from gpuproj._call.status import Status, UnsolvedWarning
 from gpuproj._model.bounds import Bounds, without_none
 from gpuproj._model.labels import (
@@ -22,7 +23,6 @@ from gpuproj._model.labels import (
     in_order_of_points,
     labels_of,
     order_by,
-    shared_labels,
 )
 from gpuproj._model.polyhedron import Polyhedron, parts_of
 from gpuproj._pipeline import Projector, core_of, load_cupy, split_norms
@@ -82,24 +82,15 @@ def project(
     Y may be a frame of Dask or of pandas. Its columns are matched by name, and those of ``x`` stand
     in the frame's order.
     """
-    named = dict(
-        zip(
-            OWN_NAMES,
-            (row_lower, row_upper, lower, upper, A, entries, weights, metric, penalty),
-            strict=True,
-        )
-    )
-    named["warm_start"] = getattr(warm_start, "multipliers", warm_start)
-    row_lower, row_upper, lower, upper, A, entries, weights, metric, penalty, start = (
-        _following(name, each, Y, P) for name, each in named.items()
-    )
-    shared_norms, (weights, metric) = split_norms(weights, metric)
+    overrides = row_lower, row_upper, lower, upper, A, entries, weights, metric, penalty
+    given = by_name(Y, overrides, getattr(warm_start, "multipliers", warm_start))
+    given = {name: _following(name, each, Y, P) for name, each in given.items() if name != "Y"}
+    shared_norms, own_norms = split_norms(*map(given.get, NORMS))
     if any(map(dask.is_dask_collection, shared_norms)):  # which must stay lazy
-        shared_norms, (weights, metric) = (None, None), shared_norms
+        shared_norms, own_norms = own_norms, shared_norms
+    given |= {"A": densified(given.get("A")), **dict(zip(NORMS, own_norms, strict=True))}
     projector = Projector(P, device, tol, workers, shared_norms[0], metric=shared_norms[1])
-    A = densified(A)
-    vectors: tuple[Any, ...] = row_lower, row_upper, lower, upper, start, entries, weights, penalty
-    varies = any(np.ndim(each) > 1 for each in vectors) or max(np.ndim(A), np.ndim(metric)) > 2
+    varies = any(np.ndim(each) > len(ARGUMENTS[name].axes) for name, each in given.items())
     order = order_by("Y", labels_of(Y), P.variable_names)
     Y = da.asarray(_as_array("Y", Y, P.variable_names, needs_lengths=varies))
     require_real("Y", Y.dtype)
@@ -109,25 +100,13 @@ def project(
     m, n, axes = P.shape[0], Y.shape[-1], tuple(f"axis{k}" for k in range(Y.ndim - 1))
 
     arguments: list[Any] = [Y, (*axes, "n")]
-    own = {
-        "warm_start": (start, (m,)),
-        "row_lower": (row_lower, (m,)),
-        "row_upper": (row_upper, (m,)),
-        "lower": (lower, (n,)),
-        "upper": (upper, (n,)),
-        "A": (A, (m, n)),
-        "entries": (entries, (len(parts_of(P).matrix.values),)),
-        "weights": (weights, (n,)),
-        "metric": (metric, (n, n)),
-        "penalty": (penalty, (m,)),
-    }
-    for name, (array, ending) in own.items():
-        if np.ndim(array) > len(ending):
-            if (
-                name in ("A", "entries", "warm_start", "metric")
-                and np.shape(array)[-len(ending) :] != ending
-            ):
-                raise ValueError(f"{name} has shape {np.shape(array)}, which must end in {ending}")
+    for name in ("warm_start", *OVERRIDES):
+        array, ending = (
+            given.get(name),
+            ARGUMENTS[name].ending(m, n, len(parts_of(P).matrix.values)),
+        )
+        if array is not None and np.ndim(array) > len(ending):
+            joint_leading_shape(name, np.shape(array)[-len(ending) :], ending, ())
             try:
                 array = da.broadcast_to(da.asarray(array), (*Y.shape[:-1], *ending))
             except ValueError:
@@ -171,22 +150,16 @@ def _is_dask_frame(value: object) -> bool:
 
 def _following(name: str, value: AnyArray, Y: AnyArray, P: Polyhedron) -> AnyArray:
     """An argument as an array, in the order of the model, or else of Y, and of Y's points."""
-    if value is None:
-        return None
     if name in Bounds._fields:
         value = without_none(name, value)
     if _is_dask_frame(value) and value.ndim == 1:
         value = value.compute()  # one value for each variable or row, with its label
-    if name not in ("A", "metric") and all(map(_has_index, (value, Y))):
+    if has_a_row_for_each_point(name) and all(map(_has_index, (value, Y))):
         own, points = (dask.compute(each.index)[0] for each in (value, Y))
         if not own.equals(points):
             value = in_order_of_points(name, dask.compute(value)[0], points)
-    if name in ("lower", "upper", "A", "weights", "metric"):
-        names = P.variable_names or shared_labels(value, Y)
-        return _as_array(
-            name, value, names, row_names={"A": P.row_names, "metric": names}.get(name)
-        )
-    return _as_array(name, value, None if name == "entries" else P.row_names)
+    names, row_names = names_along(name, value, Y, parts_of(P))
+    return _as_array(name, value, names, row_names=row_names)
 
 
 def _has_index(value: AnyArray) -> bool:
@@ -213,12 +186,12 @@ def _pick(name: str, result: eager.Result) -> AnyArray:
 
 
 def _project_block(
-    token: str, projector: Projector, Y: AnyArray, start: AnyArray, *own: AnyArray
+    token: str, projector: Projector, Y: AnyArray, start: AnyArray, *overrides: AnyArray
 ) -> eager.Result:
     core = _cores.get(token, lambda: core_of(projector))
     if isinstance(Y, np.ndarray) and core.device in ("auto", "cuda"):
         _take_own_gpu()
-    result = core.project(Y, start, own=own)
+    result = core.project(Y, start, overrides=overrides)
     if result.status.any():
         warnings.warn(f"In one block, {eager.describe_failures(result)}", UnsolvedWarning, 1)
     return result

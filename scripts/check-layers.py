@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 KERNELS = Path(__file__).resolve().parent.parent / "kernels"
-CPU = ("base", "reduction", "factor", "certificate", "methods", "faces", "calls")
+CPU = ("base", "files", "reduction", "factor", "certificate", "methods", "faces", "routes", "calls")
 LAYERS = ("shared", *(f"cpu/{name}" for name in CPU), "python")  # from the bottom up
 
 

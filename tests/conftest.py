@@ -41,8 +41,8 @@ def emulated(monkeypatch):
 @pytest.fixture
 def routes_only(monkeypatch):
     """No direct kernel, which would take most polyhedra of a test's size."""
-    for engine in ("_cpu", "_cuda"):
-        monkeypatch.setattr(f"gpuproj.{engine}.direct.choose_direct", lambda *_: None)
+    monkeypatch.setattr("gpuproj._native.switches.direct_kernels", False)
+    monkeypatch.setattr("gpuproj._cuda.direct.choose_direct", lambda *_: None)
 
 
 GPUS = ["emulated", pytest.param("cuda", marks=pytest.mark.gpu)]

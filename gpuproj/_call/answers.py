@@ -1,11 +1,13 @@
 """The arrays that a call fills, a chunk at a time."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpuproj._base.types import AnyArray, Floats, Selection
+from gpuproj._call.batch import Batch
 from gpuproj._call.status import Status
 from gpuproj._model.bounds import Bounds
 
@@ -63,6 +65,14 @@ class Answers:
 
     def _put_values(self, where: Selection, *values: AnyArray) -> None:
         self.x[where], self.multipliers[where], self.error[where] = values
+
+
+class Answered(NamedTuple):
+    """A finished call's x and multipliers, one point a row, with the limits that they met."""
+
+    x: AnyArray
+    multipliers: AnyArray
+    limits: Batch
 
 
 def round_within(x: AnyArray, bounds: Bounds, xp: AnyArray) -> AnyArray:

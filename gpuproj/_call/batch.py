@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -10,12 +10,10 @@ from numpy.typing import NDArray
 
 from gpuproj._base.arrays import as_table
 from gpuproj._base.limits import require_result_size
-from gpuproj._base.types import AnyArray, Mask, Selection
-from gpuproj._call.terms import TERMS
+from gpuproj._base.types import AnyArray, Selection
+from gpuproj._call.arguments import LIMITS, TERMS, ending_of, joint_leading_shape
 from gpuproj._model.bounds import Bounds, with_infinities
 from gpuproj._model.matrix import Matrix
-
-SLAB_VALUES = 2**18
 
 
 @dataclass
@@ -27,31 +25,37 @@ class Chunk:
     """
 
     where: Selection
-    y: NDArray[Any]
+    y: NDArray[Any]  # it has no columns in a chunk of limits alone
     bounds: Bounds
-    start: NDArray[Any] | None  # multipliers to start from
+    start: NDArray[Any] | None = None  # multipliers to start from
     is_warm: bool = False  # whether `start` is better than what a neighbour would offer
-    entries: NDArray[Any] | None = None
-    weights: NDArray[Any] | None = None
-    metric: NDArray[Any] | None = None  # by rows
-    penalty: NDArray[Any] | None = None
+    others: Mapping[str, NDArray[Any]] = field(default_factory=dict)  # the entries and the terms
+
+    @property
+    def entries(self) -> NDArray[Any] | None:
+        return self.others.get("entries")
+
+    @property
+    def penalty(self) -> NDArray[Any] | None:
+        return self.others.get("penalty")
 
     def select(self, points: Selection) -> "Chunk":
-        """In float64, and with true infinities."""
+        """Copy some of its points, in float64 and with true infinities."""
+
+        def selected(name: str, table: NDArray[Any]) -> NDArray[Any]:
+            if table.ndim == 1:  # the host knows the polyhedron's own bounds by their identity
+                return table
+            return with_infinities(table[points]) if name in LIMITS else table[points].astype(float)
+
         where = self.where
         where = np.arange(where.start, where.stop) if isinstance(where, slice) else where
-        y, start, entries, weights, metric, penalty = (
-            table if table is None or table.ndim == 1 else table[points].astype(float)
-            for table in (self.y, self.start, self.entries, self.weights, self.metric, self.penalty)
-        )
-        penalty = penalty if penalty is None else with_infinities(penalty)
-        assert y is not None
-        # The host knows the polyhedron's own bounds by their identity.
-        bounds = Bounds(
-            *(side if side.ndim == 1 else with_infinities(side[points]) for side in self.bounds)
-        )
         return Chunk(
-            where[points], y, bounds, start, self.is_warm, entries, weights, metric, penalty
+            where[points],
+            selected("Y", self.y),
+            Bounds(*map(selected, Bounds._fields, self.bounds)),
+            None if self.start is None else selected("warm_start", self.start),
+            self.is_warm,
+            {name: selected(name, table) for name, table in self.others.items()},
         )
 
 
@@ -73,24 +77,31 @@ class Batch:
         if not self.is_on_device:
             require_result_size(self.count, self.n * self.dtype.itemsize + 8 * self.m + 26)
         self.own_sides = [name for name in Bounds._fields if name in given]
-        self.default_bounds = bounds
+        self.default_bounds, self.has_start = bounds, "warm_start" in given
 
     def chunk(self, where: Selection, start: NDArray[Any] | None = None) -> Chunk:
         """On the host. `start` takes the place of the batch's own."""
         if start is None and "warm_start" in self.given:
             start = self._host_rows("warm_start", where)
-        entries = self._host_rows("entries", where) if "entries" in self.given else None
+        others = {name: self.on_host(name, where) for name in TERMS if name in self.given}
+        if "entries" in self.given:
+            others["entries"] = self._host_rows("entries", where)
         y = self._host_rows("Y", where)
-        terms = {name: self.on_host(name, where) for name in TERMS if name in self.given}
-        return Chunk(where, y, self.bounds(where), start, start is not None, entries, **terms)
+        return Chunk(where, y, self.bounds(where), start, start is not None, others)
+
+    def limits(self, where: slice) -> Chunk:
+        """Copy the bounds and the penalty of those points to the host, without the points."""
+        others = {"penalty": self.on_host("penalty", where)} if "penalty" in self.given else {}
+        return Chunk(
+            where, np.empty((where.stop - where.start, 0)), self.bounds(where), others=others
+        )
 
     def on_host(self, name: str, where: Selection) -> NDArray[Any]:
         """A table, or in float64 the one vector that the points share."""
         if not self.is_shared(name):
             return self._host_rows(name, where)
         vector = self._to_host(self.shared(name))
-        is_bound = name == "penalty" or name in Bounds._fields
-        return with_infinities(vector) if is_bound else np.array(vector, float)
+        return with_infinities(vector) if name in LIMITS else np.array(vector, float)
 
     def subset(self, points: Selection, **replaced: AnyArray) -> "Batch":
         """Those points as a flat batch. None takes an argument away."""
@@ -108,29 +119,6 @@ class Batch:
             for name in self.given
         }
 
-    def differing(self) -> tuple[Mask, Mask]:
-        """The rows and the variables that are not as in the polyhedron, for some point."""
-        found = np.zeros(self.m, bool), np.zeros(self.n, bool)
-        for name in self.own_sides + ["penalty"] * ("penalty" in self.given):
-            marks = found[name in ("lower", "upper")]
-            usual = (
-                np.full(self.m, np.inf) if name == "penalty" else getattr(self.default_bounds, name)
-            )
-            if self.is_on_device:
-                marks[:] = True  # to look would cost a wait
-                continue
-            count, step = (
-                1 if self.is_shared(name) else self.count,
-                1 + SLAB_VALUES // (len(usual) + 1),
-            )
-            for first in range(0, min(count, self.count), step):
-                marks |= (self.rows(name, slice(first, min(first + step, count))) != usual).any(
-                    axis=0
-                )
-                if marks.all():
-                    break
-        return found
-
     def is_shared(self, name: str) -> bool:
         """Whether one vector of this argument serves every point."""
         return name not in self.given or math.prod(self.given[name].shape[:-1]) == 1
@@ -139,11 +127,12 @@ class Batch:
         return self.xp.broadcast_to(self.given[name].reshape(-1), (self.width(name),))
 
     def width(self, name: str) -> int:
-        if name == "entries":
-            return len(self._matrix.values)
-        if name == "metric":
-            return self.n * self.n
-        return self.n if name in ("Y", "lower", "upper", "weights") else self.m
+        """Return the number of values that one point has of that argument."""
+        return math.prod(self.ending(name))
+
+    def ending(self, name: str) -> tuple[int, ...]:
+        """Return the lengths of that argument's own axes, as the caller gives it."""
+        return ending_of(name, self._matrix)
 
     def bounds(self, where: Selection) -> Bounds:
         if not self.own_sides:
@@ -185,22 +174,5 @@ class Batch:
             )
         leading = shape[:-1]
         for name, array in given.items():
-            if name == "Y":
-                continue
-            shape, width = tuple(array.shape), self.width(name)
-            if shape[-1:] not in (
-                [(width,)] if name in ("warm_start", "entries") else [(), (1,), (width,)]
-            ):
-                raise ValueError(f"{name} must have shape (..., {width}), but its shape is {shape}")
-            try:
-                joint = np.broadcast_shapes(leading, shape[:-1])
-            except ValueError:
-                joint = None
-            # A start only helps, so it must not add points.
-            if joint is None or (name == "warm_start" and joint != leading):
-                raise ValueError(
-                    f"{name} has shape {shape}, which does not broadcast against the batch's "
-                    f"{(*leading, width)}"
-                )
-            leading = joint
+            leading = joint_leading_shape(name, array.shape, (self.width(name),), leading)
         return leading

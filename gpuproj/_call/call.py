@@ -1,7 +1,6 @@
 """What all stages of one call share, on either device."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 from gpuproj import _native
 from gpuproj._call.stats import Timeline
@@ -23,7 +22,5 @@ class Call:
     most_steps: float = float("inf")  # of the finisher on one point, for such a caller
     aim: float = FIRST_AIM  # the share of `tol` that the kernels go for
     is_last: bool = False  # so that nothing need be kept for a later call
-    horizon: int = 1  # the points to expect, over which work on the first ones may pay off
-    head_start: Any = None  # what a launch plan has found, for the first engine that the call meets
     # For each chunk with an empty set: by what share of its rows' sizes, at the least.
     shortfalls: list[float] = field(default_factory=list)

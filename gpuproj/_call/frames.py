@@ -7,9 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from gpuproj._base.types import AnyArray
+from gpuproj._call.arguments import ARGUMENTS, ROWS, VARIABLES
 from gpuproj._call.result import Result
 from gpuproj._model.bounds import Bounds, without_none
 from gpuproj._model.labels import (
+    Names,
     in_order,
     in_order_of_points,
     is_pandas,
@@ -25,23 +27,37 @@ def column_order(Y: AnyArray, parts: Parts) -> list[int] | None:
     return order_by("Y", labels_of(Y), parts.variable_names)
 
 
+def names_along(name: str, value: AnyArray, Y: AnyArray, parts: Parts) -> tuple[Names, Names]:
+    """Return the order for an argument's last axis, and for the one before if it is a matrix.
+
+    Where the model has no names for its variables, they follow the labels of Y.
+    """
+    axes = ARGUMENTS[name].axes
+    variables: Names = parts.variable_names
+    if axes[-1] == VARIABLES and not order_by(name, labels_of(value), variables):
+        variables = shared_labels(value, Y) or variables
+    *earlier, last = map({ROWS: parts.row_names, VARIABLES: variables}.get, axes)
+    return last, earlier[0] if earlier else None
+
+
+def has_a_row_for_each_point(name: str) -> bool:
+    """Return whether a frame that is given for this argument follows the index of Y."""
+    return name != "Y" and len(ARGUMENTS[name].axes) == 1
+
+
 def in_model_order(given: Mapping[str, AnyArray], parts: Parts) -> dict[str, AnyArray]:
-    """Where the model has no names for them, a variable's bounds follow the labels of Y."""
-    variables, rows, found = parts.variable_names, parts.row_names, dict(given)
+    """Bring a call's labelled arrays into the polyhedron's order, and turn None into no bound."""
+    Y, found = given["Y"], dict(given)
     for name, value in given.items():
         if name in Bounds._fields and value is not None:
             value = found[name] = without_none(name, value)
         if labels_of(value) is None:
             continue
-        by_row = name in ("row_lower", "row_upper", "warm_start", "penalty")
-        is_by_point = name not in ("Y", "A", "metric") and is_pandas(value, "DataFrame")
-        if is_by_point and is_pandas(given["Y"], "DataFrame"):
-            value = in_order_of_points(name, value, given["Y"].index)
-        names = None if name == "entries" else rows if by_row else variables
-        found[name] = in_order(name, value, names, {"A": rows, "metric": variables}.get(name))
-        if found[name] is value and name in ("lower", "upper", "weights", "metric", "A"):
-            labels = shared_labels(value, given["Y"])
-            found[name] = in_order(name, value, labels, labels if name == "metric" else None)
+        if has_a_row_for_each_point(name) and all(
+            is_pandas(each, "DataFrame") for each in (value, Y)
+        ):
+            value = in_order_of_points(name, value, Y.index)
+        found[name] = in_order(name, value, *names_along(name, value, Y, parts))
     return found
 
 

@@ -1,25 +1,24 @@
-"""What a prepared call returns. Only x is an array until something else is read."""
+"""What a call returns from one crossing into the kernels. Only x is an array until more is read."""
 
 import math
 import time
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gpuproj._call.answers import COUNTERS, Answers
+from gpuproj._call.arguments import NORMS, OVERRIDES, Overrides, by_name
 from gpuproj._call.stats import NATIVE_SPAN, Span, Stats, Timeline
-from gpuproj._call.terms import NORMS, TERMS
 
-OWN_NAMES = ("row_lower", "row_upper", "lower", "upper", "A", "entries", *TERMS)
-
-# The number of unsolved points, x, the other answers, the spans, and the route's name and rows.
-Packed = tuple[int, NDArray[Any], bytearray, bytes, tuple[str, int]]
+# The number of unsolved points, x, the other answers, the spans, the route's name and the rows.
+Packed = tuple[int, NDArray[Any], bytearray, bytes, str, int]
 
 
 def answers_in(packed: Packed) -> Answers:
-    """Views, in the order of kernels/python/prepared.h."""
-    _, x, rest, _, (_, m) = packed
+    """Views, in the order of kernels/python/whole_calls.h."""
+    _, x, rest, *_, m = packed
     count = math.prod(x.shape[:-1])
     multipliers = np.ndarray((count, m), float, rest)
     errors = np.ndarray(count, float, rest, 8 * count * m)
@@ -30,7 +29,7 @@ def answers_in(packed: Packed) -> Answers:
 
 def sides_in(packed: Packed) -> NDArray[np.int8]:
     """For a call that was asked for them."""
-    _, x, rest, _, (_, m) = packed
+    _, x, rest, *_, m = packed
     *leading, n = x.shape
     return np.ndarray((*leading, m + n), np.int8, rest, x.size // n * (8 * m + 26))
 
@@ -42,17 +41,21 @@ def timeline_of(packed: Packed) -> Timeline:
     return timeline
 
 
-def kept_of(Y: Any, own: tuple[Any, ...]) -> dict[str, Any]:
-    """What a result keeps of its call's arrays, for its derivatives."""
-    kept = {name: each for name, each in zip(OWN_NAMES, own, strict=False) if each is not None}
-    return kept | {"Y": Y} if kept.keys() & NORMS else kept
+def kept_of(given: Mapping[str, Any]) -> dict[str, Any]:
+    """Choose the arrays of a call that its result keeps, for its derivatives and its conflicts."""
+    needs_points = not given.keys().isdisjoint(NORMS)
+    return {
+        name: each
+        for name, each in given.items()
+        if name in OVERRIDES or (name == "Y" and needs_points)
+    }
 
 
-def field_of(name: str, packed: Packed, Y: Any, own: tuple[Any, ...]) -> Any:
-    """That of a `Result`."""
+def field_of(name: str, packed: Packed, Y: Any, overrides: Overrides) -> Any:
+    """Form the field of a `Result` that has this name."""
     if name == "_bounds":
-        return kept_of(Y, own)
-    answers, leading, (route, m) = answers_in(packed), packed[1].shape[:-1], packed[4]
+        return kept_of(by_name(Y, overrides, None))
+    answers, leading, (route, m) = answers_in(packed), packed[1].shape[:-1], packed[4:]
     if name == "certificate":
         return np.zeros((*leading, m))
     if name != "stats":

@@ -2,8 +2,8 @@
 
 import operator
 import warnings
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field, fields
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,9 +12,10 @@ from numpy.typing import NDArray
 from gpuproj._base.arrays import copy_of, real_array
 from gpuproj._base.public import public
 from gpuproj._base.types import AnyArray, Indices, Mask
-from gpuproj._call.packed import Packed, field_of
+from gpuproj._call.arguments import TERMS, Overrides, ending_of
+from gpuproj._call.packed import Packed, field_of, kept_of
 from gpuproj._call.provenance import Norm, Provenance, fingerprint_of
-from gpuproj._call.stats import Stats, add_counts
+from gpuproj._call.stats import Stats, add_counts, reshaped_stats
 from gpuproj._call.status import (
     Status,
     UnsolvedError,
@@ -23,7 +24,6 @@ from gpuproj._call.status import (
     count_statuses,
     describe_unsolved,
 )
-from gpuproj._call.terms import TERMS
 from gpuproj._model.bounds import with_infinities
 from gpuproj._model.conflict import Conflict, conflict_of
 from gpuproj._model.matrix import to_matrix
@@ -122,24 +122,24 @@ def _parts_at(
     """The polyhedron of one point of a call that was `given` those arrays."""
     parts = parts_of(P)
 
-    def own(name: str, ending: tuple[int, ...]) -> AnyArray:
-        return np.broadcast_to(real_array(name, given[name]), (*leading, *ending))[at]
+    def own(name: str) -> AnyArray:
+        shape = *leading, *ending_of(name, parts.matrix)
+        return np.broadcast_to(real_array(name, given[name]), shape)[at]
 
-    usual = parts.bounds._asdict()
-    sides = {name: with_infinities(own(name, usual[name].shape)) for name in usual.keys() & given}
-    matrix = to_matrix(own("A", P.shape)) if "A" in given else parts.matrix
+    sides = {name: with_infinities(own(name)) for name in given.keys() & parts.bounds._fields}
+    matrix = to_matrix(own("A")) if "A" in given else parts.matrix
     if "entries" in given:
-        matrix = matrix.with_values(own("entries", matrix.values.shape).astype(float))
+        matrix = matrix.with_values(own("entries").astype(float))
     return parts._replace(matrix=matrix, bounds=parts.bounds._replace(**sides))
 
 
 def lazy_result(
-    packed: Packed, Y: AnyArray, own: tuple[AnyArray, ...], provenance: Provenance
+    packed: Packed, Y: AnyArray, overrides: Overrides, provenance: Provenance
 ) -> Result:
-    """Of a prepared call that has solved every point."""
+    """Wrap a call that has solved every point in one crossing. Its fields are formed when read."""
     result = object.__new__(Result)
     attributes = result.__dict__
-    attributes["x"], attributes["_packed"] = packed[1], (packed, Y, own)
+    attributes["x"], attributes["_packed"] = packed[1], (packed, Y, overrides)
     attributes["_polyhedron"], attributes["_norm"] = provenance
     return result
 
@@ -153,22 +153,41 @@ def device_result(
     return result
 
 
+def packed_in(result: Result) -> Packed | None:
+    """Return what the kernels gave, if the call solved every point in one crossing."""
+    found = result.__dict__.get("_packed")
+    return found and found[0]
+
+
 def is_queued(result: Result) -> bool:
     """Whether its call returned without waiting for the device."""
     return bool(vars(result).get("_is_queued"))
 
 
-def keeping(result: Result, given: dict[str, AnyArray], provenance: Provenance) -> Result:
-    """For a new result, to keep those arrays of its call."""
-    vars(result).update(_bounds=given, _polyhedron=provenance.polyhedron, _norm=provenance.norm)
+def keeping(
+    result: Result,
+    given: Mapping[str, AnyArray],
+    provenance: Provenance,
+    keep: Callable[[AnyArray], AnyArray] | None = None,
+) -> Result:
+    """Let a new result hold on to what it needs of its call's arrays, each by way of `keep`.
+
+    If a set is empty it copies what `conflict` will read, so that the caller may refill that.
+    """
+    kept = {name: keep(each) if keep else each for name, each in kept_of(given).items()}
+    if kept and not is_queued(result) and (result.status == Status.INFEASIBLE).any():
+        kept = {
+            name: each if name in ("Y", *TERMS) else copy_of(each) for name, each in kept.items()
+        }
+    vars(result).update(_bounds=kept, _polyhedron=provenance.polyhedron, _norm=provenance.norm)
     return result
 
 
-def with_copied_limits(given: dict[str, AnyArray], result: Result) -> dict[str, AnyArray]:
-    """Copy what `conflict` will read, if a set is empty, so that the caller may refill it."""
-    if not given or is_queued(result) or not (result.status == Status.INFEASIBLE).any():
-        return given
-    return {name: each if name in ("Y", *TERMS) else copy_of(each) for name, each in given.items()}
+def reshaped(result: Result, shape: tuple[int, ...]) -> Result:
+    """Give the result of a flat batch that leading shape."""
+    arrays = {name: getattr(result, name) for name in (*REAL_FIELDS, "status")}
+    shaped = {name: each.reshape(shape + each.shape[1:]) for name, each in arrays.items()}
+    return replace(result, **shaped, stats=reshaped_stats(result.stats, shape))
 
 
 def norm_of(result: Result, P: Polyhedron) -> Norm | None:

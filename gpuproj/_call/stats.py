@@ -35,7 +35,7 @@ class Stage(IntEnum):
 
 
 STAGE_NAMES = [stage.name.lower() for stage in Stage]
-SPAN_NAMES = [*STAGE_NAMES, "reduce", "certify"]  # as in kernels/cpu/calls/work.h
+SPAN_NAMES = [*STAGE_NAMES, "reduce", "certify", "prepare"]  # as in kernels/cpu/routes/work.h
 NATIVE_SPAN = struct.Struct("4d")  # its place among those names, its start, its end, and its work
 
 
@@ -140,7 +140,7 @@ class Stats:
         return f"<Stats: {self.device}, route {self.route}, {stages}, {seconds:.3g} s>"
 
 
-def reshaped(stats: Stats, shape: tuple[int, ...]) -> Stats:
+def reshaped_stats(stats: Stats, shape: tuple[int, ...]) -> Stats:
     """From those of a flat batch."""
     counters = stats._counters.reshape(*shape, stats._counters.shape[1])
     return replace(stats, _counters=counters, _stages=stats._stages.reshape(shape))

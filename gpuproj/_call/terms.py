@@ -11,10 +11,6 @@ from numpy.typing import NDArray
 from gpuproj._base.types import Mask
 from gpuproj._model.metric import MOST_ASYMMETRY, Metric
 
-NORMS = ("weights", "metric")
-TERMS = (*NORMS, "penalty")
-BOTH_NORMS = "weights and metric both set the norm: give metric=diag(weights), or one of them"
-
 
 def require_sound(name: str, values: NDArray[Any]) -> None:
     """Where each point has its own, one that is not finite or not definite spoils only itself."""

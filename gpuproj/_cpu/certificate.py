@@ -7,6 +7,7 @@ import numpy as np
 from gpuproj import _native
 from gpuproj._base.types import Floats
 from gpuproj._call.batch import Chunk
+from gpuproj._cpu.lanes import lanes
 from gpuproj._prepare.reduction import Model
 
 
@@ -22,15 +23,22 @@ class InMetric(NamedTuple):
     origins: Floats  # two tables: what stands for y, and its terms
 
 
-def given_on(problem: _native.Problem, chunk: Chunk) -> _native.Given:
-    terms = chunk.weights, chunk.metric, chunk.penalty
-    return _native.Given(problem, chunk.y, *chunk.bounds, chunk.entries, chunk.start, *terms)
+def given_on(model: Model, chunk: Chunk, problem: _native.Problem | None = None) -> _native.Given:
+    """Describe a chunk to the kernels. A `problem` takes the place of the model's."""
+    arrays = chunk.bounds._asdict() | dict(chunk.others)
+    if chunk.y.shape[1]:
+        arrays["Y"] = chunk.y
+    if chunk.start is not None:
+        arrays["warm_start"] = chunk.start
+    own_sides = sum((side is not model.bounds[k]) << k for k, side in enumerate(chunk.bounds))
+    return _native.Given(problem or model.problem, len(chunk.y), arrays, own_sides)
 
 
 def errors_of(
     model: Model, chunk: Chunk, x: Floats, multipliers: Floats, metric: InMetric | None = None
 ) -> Errors:
-    problem, origins = metric or (model.problem, None)
-    found = np.empty((2, len(x)))
-    given_on(problem, chunk).errors(x, multipliers, model.inverse_weights, found, origins)
+    """Measure those answers to the chunk's points."""
+    (problem, origins), found = metric or (None, None), np.empty((2, len(x)))
+    given = given_on(model, chunk, problem)
+    given.errors(lanes(), x, multipliers, model.inverse_weights, found, origins)
     return Errors(*found)

@@ -12,7 +12,7 @@ from gpuproj._prepare.reduction import Model
 class HostStepper:
     def __init__(self, model: Model, batch: Batch, rows: Rows, slots: Slots) -> None:
         self._rows, self._slots = rows, slots
-        given = given_on(model.problem, batch.chunk(slice(0, batch.count)))
+        given = given_on(model, batch.chunk(slice(0, batch.count)))
         self._native = _native.Descent(given, rows.rules, rows.states, rows.memory, *slots)
 
     def review(self, values: AnyArray, gradients: AnyArray, hints: AnyArray) -> bool:

@@ -1,161 +1,117 @@
-"""One chunk through the CPU: reduce, solve, restore, and certify."""
+"""The CPU's side of a call: the native plan, and Python's further tries at what that leaves."""
 
 import numpy as np
 
 from gpuproj import _native
-from gpuproj._base.types import Indices
+from gpuproj._base.recent import Recent
 from gpuproj._call.answers import Answers
+from gpuproj._call.arguments import LIMITS
 from gpuproj._call.batch import Batch, Chunk
 from gpuproj._call.call import Call
-from gpuproj._call.stats import Stage
 from gpuproj._call.status import Status
-from gpuproj._cpu import direct
 from gpuproj._cpu.certificate import given_on
 from gpuproj._cpu.lanes import lanes
-from gpuproj._cpu.plans import Plan, Plans
-from gpuproj._cpu.recovery import Recovery, blank_for
-from gpuproj._cpu.routes.route import Memory
-from gpuproj._cpu.work import EMPTY, PENDING, Arrays, Work
+from gpuproj._cpu.recovery import Care, Recovery, blank_for
 from gpuproj._model import farkas
-from gpuproj._model.bounds import Bounds
 from gpuproj._model.matrix import Products
-from gpuproj._prepare.reduction import Model, Varying
+from gpuproj._prepare.reduction import Model, Reduction
 
-DIRECT_PASSES, ROUTE_PASSES = 2, 50  # over the polyhedron, for a point: rough guesses
-_NO_POINTS = np.empty(0, np.int64)
+UNCHECKED_RAY = 7  # a status of the kernels: see kernels/cpu/base/given.h
+SURVEYED_VALUES = 2**18  # at a time
+KEPT_REDUCTIONS = 4
 
 
 class Host:
-    """A polyhedron, prepared for the CPU. It is safe to share: what changes is in `Memory`."""
+    """A polyhedron that is prepared for the CPU. Threads may share it."""
 
     def __init__(self, model: Model) -> None:
-        self.model, self.plans = model, Plans(model)
-        self._direct = direct.choose_direct(model)
-
-    def direct_for(self, batch: Batch, call: Call) -> direct.Direct | None:
-        if not (found := self._direct) or (batch.own_sides and not found.takes_own_bounds):
-            return None
-        # A route's set-up also serves later calls, and a route can use a start.
-        is_one_off = call.is_last and "warm_start" not in batch.given
-        suits_a_series = found.most_points == np.inf and batch.count >= found.fewest_points
-        return (
-            found if suits_a_series or (is_one_off and batch.count <= found.most_points) else None
+        self.model, self._reductions = model, Recent(KEPT_REDUCTIONS)
+        self.plan = _native.Plan(
+            model.problem,
+            model.bounds,
+            model.inverse_weights,
+            lanes(),
+            entries=model.is_pattern,
+            **dict.fromkeys(model.terms, True),
         )
 
     def expected_work(self, batch: Batch, call: Call) -> float:
-        """For a point of the batch, in the units of routes/costs.py."""
-        size = batch.m + batch.n + len(self.model.matrix.values)
-        if found := self.direct_for(batch, call):
-            return size * (batch.n / 2 if found.stage == Stage.SMALL else DIRECT_PASSES)
-        return self.plans.counted_work() or size * ROUTE_PASSES
+        """Estimate the multiply-adds for one point of the batch."""
+        return self.plan.expected_work(call, batch)
 
-    def plan_for(self, batch: Batch) -> Plan:
-        varying = (
-            Varying(*batch.differing()) if batch.own_sides or "penalty" in batch.given else None
+    def reduction_for(self, batch: Batch) -> Reduction:
+        """Presolve the polyhedron for a GPU, as far as the batch's own limits allow."""
+        course = self.course_for(batch)
+        return self._reductions.get(course, lambda: Reduction(course.reduction))
+
+    def course_for(self, batch: Batch) -> _native.Course:
+        """Find a presolve that concludes nothing from the limits which the batch replaces."""
+        names = batch.given.keys() & LIMITS
+        if not names or batch.is_on_device:  # there, to look at them would cost a wait
+            by_variable = names & {"lower", "upper"}
+            return self.plan.course_for(bool(names - by_variable), bool(by_variable))
+        survey, step = _native.Survey(self.plan), 1 + SURVEYED_VALUES // (batch.m + batch.n)
+        for first in range(0, batch.count, step):
+            limits = batch.limits(slice(first, min(first + step, batch.count)))
+            if not survey.notice(given_on(self.model, limits)):
+                break
+        return survey.course()
+
+
+class HostRun:
+    """One call's way through the plan. As a context, it leaves what it learns to later calls."""
+
+    def __init__(self, host: Host, batch: Batch, call: Call) -> None:
+        self._model, self._call, start = host.model, call, call.timeline.now()
+        self.native = _native.Run(host.plan, call, batch, call.stop)
+        if self.native.needs_course:
+            self.native.follow(host.course_for(batch))
+        self.route_name = self.native.route_name
+        call.timeline.add("prepare", start)
+
+    def __enter__(self) -> "HostRun":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.native.finish()
+
+    def solve(self, chunk: Chunk, out: Answers, turn: int | None, is_pilot: bool = False) -> None:
+        """Fill `out`. Chunks with a `turn` may run side by side, and one with none runs alone."""
+        arguments = given_on(self._model, chunk), chunk.is_warm, out
+        left, spans = (
+            self.native.solve_alone(*arguments, is_pilot)
+            if turn is None
+            else self.native.solve_in_turn(*arguments, turn)
         )
-        return (
-            self.plans.around(varying)
-            if varying and any(map(np.any, varying))
-            else self.plans.usual()
-        )
+        self._call.timeline.extend(spans)
+        if left:
+            self.recover(chunk, out)
 
-    def prepare(self, batch: Batch, call: Call) -> tuple[_native.Prepared, str] | None:
-        """For later calls like this one, which has just run: their plan, and its route's name."""
-        model = self.model
-        data = model.problem, *model.bounds, model.inverse_weights
-        setting = _native.Setting(*data, call.tol, call.aim, lanes())
-        if found := self.direct_for(batch, call):
-            return _native.Prepared(setting, found.kernel, found.stage), found.name
-        if "metric" in model.own:  # no route takes one
-            return None
-        plan = self.plan_for(batch)
-        if not (steady := plan.route.steady(plan.memory, "warm_start" in batch.given)):
-            return None
-        reduction = plan.reduction
-        prepared = _native.Prepared(setting, reduction.mapping, *reduction.varying, *steady)
-        return prepared, plan.route.name
-
-    def sweep(self, kernel: direct.Direct, chunk: Chunk, out: Answers, call: Call) -> Indices:
-        """Solve what a direct kernel can. Returns the points that it leaves."""
-        clock = call.timeline.now()
-        left, weights = len(chunk.y), self.model.inverse_weights
-        if not call.stop.requested():
-            results = out.x, out.multipliers, out.error, out.status, out.counters
-            left = _native.sweep(
-                kernel.kernel,
-                lanes(),
-                given_on(self.model.problem, chunk),
-                weights,
-                call.tol,
-                call.stop,
-                *results,
-            )
-        out.stages[:] = kernel.stage
-        call.timeline.add(kernel.name, clock)
-        return np.flatnonzero(out.status) if left else _NO_POINTS
-
-    def solve_among(
-        self, plan: Plan, chunk: Chunk, points: Indices, out: Answers, call: Call
-    ) -> None:
-        subset, part = chunk.select(points), blank_for(self.model, len(points))
-        self.solve(plan, subset, part, Memory(), call)
-        out.put(points, part, subset.bounds)
-
-    def solve(self, plan: Plan, chunk: Chunk, out: Answers, memory: Memory, call: Call) -> Memory:
-        """Fill `out`, and return what the route has learned."""
-        if call.stop.requested():
-            self._leave(chunk, out)
-            return memory
-        memory = self._attempt(plan, chunk, out, memory, call, 1.0)
-        if (out.status if call.adapts else out.status == Status.INFEASIBLE).any():
-            Recovery(self.model, self.plans, self._attempt, chunk, out, call).run(plan)
+    def recover(self, chunk: Chunk, out: Answers) -> None:
+        """Check the rays that the plan has left in `out`, and try its unsolved points again."""
+        if "metric" in self._model.terms:  # those points go on in other variables
+            return
+        self._check_rays(chunk, out)
+        if self._call.adapts or (out.status == Status.INFEASIBLE).any():
+            Recovery(self._model, self._retry, chunk, out, self._call).run()
             is_empty = out.status == Status.INFEASIBLE
             out.x[is_empty], out.error[is_empty] = np.nan, np.inf
-        return memory
 
-    def _attempt(
-        self, plan: Plan, chunk: Chunk, out: Answers, memory: Memory, call: Call, aim: float
-    ) -> Memory:
-        timeline, usual = _native.Timeline(), self.model.bounds
-        own_sides = sum((side is not usual[k]) << k for k, side in enumerate(chunk.bounds))
-        given, mapping = given_on(self.model.problem, chunk), plan.reduction.mapping
-        reduced = _native.ReducedChunk(
-            given, mapping, own_sides, out.counters, call.floor_share, timeline
+    def _retry(self, chunk: Chunk, care: Care, aim_share: float) -> Answers:
+        found, given = blank_for(self._model, len(chunk.y)), given_on(self._model, chunk)
+        self._call.timeline.extend(
+            self.native.retry(given, chunk.is_warm, found, care, aim_share)[1]
         )
-        y, *bounds, size, x, multipliers, outcome, entries, penalty = reduced.arrays()
-        arrays = Arrays(
-            y, Bounds(*bounds), size, x, multipliers, outcome, out.counters, entries, penalty
-        )
-        tolerance = aim * call.aim * call.tol
-        work = Work(arrays, reduced.points(), out.stages, tolerance, call, chunk.is_warm, timeline)
-        memory = plan.route.solve(work, memory)
+        self._check_rays(chunk, found)
+        return found
 
-        results = out.x, out.multipliers, out.error, out.status
-        if reduced.deliver(lanes(), call.tol, call.counts_blur, *results, timeline):
-            out.stages[outcome == PENDING] = Stage.NONE
-            self._certify_rays(chunk, np.flatnonzero((outcome == EMPTY) & (out.status != 0)), out)
-        call.timeline.extend(timeline.spans())
-        return memory
-
-    def _leave(self, chunk: Chunk, out: Answers) -> None:
-        """Time is up. Even the certificate would take too long, over a large batch."""
-        chunk, blank = chunk.select(slice(None)), blank_for(self.model, len(chunk.y))
-        is_valid = np.isfinite(chunk.y).all(axis=1) & chunk.bounds.admit_a_value()
-        for table in (chunk.entries, chunk.weights, chunk.metric):
-            if table is not None:
-                is_valid &= np.isfinite(table).all(axis=-1)
-        blank.x[:], blank.multipliers[:] = np.clip(chunk.y, *chunk.bounds[2:]), 0
-        blank.x[~is_valid], blank.multipliers[~is_valid], blank.error[:] = np.nan, np.nan, np.inf
-        blank.status[~is_valid] = Status.INVALID_INPUT
-        out.put(slice(None), blank, chunk.bounds)
-
-    def _certify_rays(self, chunk: Chunk, points: Indices, out: Answers) -> None:
-        if not len(points):
+    def _check_rays(self, chunk: Chunk, out: Answers) -> None:
+        if not len(points := np.flatnonzero(out.status == UNCHECKED_RAY)):
             return
         subset = chunk.select(points)
-        A = Products(self.model.matrix, subset.entries)
+        A, rays = Products(self._model.matrix, subset.entries), out.multipliers[points]
         if subset.penalty is not None:  # a soft row proves nothing
-            out.multipliers[points] *= subset.penalty == np.inf
-        rays = out.multipliers[points] = farkas.as_proofs(A, subset.bounds, out.multipliers[points])
-        out.status[points[rays.any(axis=1)]] = Status.INFEASIBLE
+            rays *= subset.penalty == np.inf
+        rays = out.multipliers[points] = farkas.as_proofs(A, subset.bounds, rays)
+        out.status[points] = np.where(rays.any(axis=1), Status.INFEASIBLE, Status.INACCURATE)
         out.error[points] = np.inf

@@ -31,7 +31,9 @@ class Loudness:
             model.blocks,
             chunk.bounds[2:],
         )
-        weights = next(each for each in (chunk.weights, model.weights, 1.0) if each is not None)
+        weights = next(
+            each for each in (chunk.others.get("weights"), model.weights, 1.0) if each is not None
+        )
         self._is_spent = np.abs(multipliers) >= (np.inf if chunk.penalty is None else chunk.penalty)
         self._multipliers, self._blocks, roots = multipliers, blocks, np.sqrt(weights)
         with np.errstate(all="ignore"):
@@ -77,7 +79,7 @@ class Origin:
         model, bounds, y = self._model, chunk.bounds, np.empty_like(chunk.y)
         self._moves = np.concatenate([self._moves[points], steps[:, None]], axis=1)
         weights = NO_WEIGHTS if model.weights is None else model.weights
-        given_on(model.problem, chunk).move_origins(weights, self._moves, y)
+        given_on(model, chunk).move_origins(weights, self._moves, y)
         moved, penalty = self._moves.sum(axis=1), chunk.penalty
         self._signs = np.sign(moved) * (bounds.row_lower < bounds.row_upper)
         if self._signs.any():
@@ -91,7 +93,8 @@ class Origin:
                 row_lower=np.where(is_spent & (moved > 0), -np.inf, bounds.row_lower),
                 row_upper=np.where(is_spent & (moved < 0), np.inf, bounds.row_upper),
             )
-            chunk = replace(chunk, penalty=np.where(is_spent | (moved == 0), penalty, np.inf))
+            penalty = np.where(is_spent | (moved == 0), penalty, np.inf)
+            chunk = replace(chunk, others={**chunk.others, "penalty": penalty})
         # The moves have taken up nearly all of the multipliers, so zeros are a good start.
         return replace(chunk, y=y, bounds=bounds, start=np.zeros_like(steps), is_warm=True)
 

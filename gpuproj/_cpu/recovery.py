@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gpuproj._base.enums import IntEnum
 from gpuproj._base.types import Floats, Indices, Mask
 from gpuproj._call.answers import Answers
 from gpuproj._call.batch import Chunk
@@ -12,8 +13,6 @@ from gpuproj._call.call import Call
 from gpuproj._call.status import Status
 from gpuproj._cpu.certificate import errors_of
 from gpuproj._cpu.origin import Loudness, Origin
-from gpuproj._cpu.plans import Plan, Plans
-from gpuproj._cpu.routes.route import Memory
 from gpuproj._model import farkas
 from gpuproj._model.bounds import Bounds
 from gpuproj._model.matrix import Products
@@ -26,27 +25,37 @@ WIDENINGS = (0.1, 0.9, 0.9)
 WIDENED_AIM = 0.2
 
 
+class Care(IntEnum):
+    """How hard the kernels try: see kernels/cpu/routes/choice.h."""
+
+    USUAL = 0
+    CAREFUL = 1
+    PRECISE = 2
+
+
 def blank_for(model: Model, count: int) -> Answers:
     return Answers.allocate(count, model.matrix.m, model.matrix.n)
 
 
 @dataclass
 class Recovery:
-    """`attempt` fills the answers of a chunk by a plan, and aims at a share of the usual error."""
+    """The further tries at one chunk.
+
+    `solve` answers a chunk with some care, and aims at a share of the usual error.
+    """
 
     model: Model
-    plans: Plans
-    attempt: Callable[[Plan, Chunk, Answers, Memory, Call, float], Memory]
+    solve: Callable[[Chunk, Care, float], Answers]
     chunk: Chunk
     out: Answers
     call: Call
 
-    def run(self, first: Plan) -> None:
-        self._come_closer(first)
-        for plan in (self.plans.careful, self.plans.precise):
+    def run(self) -> None:
+        self._come_closer(Care.USUAL)
+        for care in (Care.CAREFUL, Care.PRECISE):
             if len(points := self._with(Status.INACCURATE, Status.ITERATION_LIMIT)):
-                self._retry(plan(), points)
-                self._come_closer(plan())
+                self._retry(care, points)
+                self._come_closer(care)
         self._widen()
 
     def _with(self, *statuses: Status) -> Indices:
@@ -55,26 +64,21 @@ class Recovery:
     def _has_time(self) -> bool:
         return not self.call.stop.requested()
 
-    def _solve(self, plan: Plan, chunk: Chunk, aim: float) -> Answers:
-        found = blank_for(self.model, len(chunk.y))
-        self.attempt(plan, chunk, found, Memory(), self.call, aim)
-        return found
-
     def _keep(self, better: Mask, points: Indices, subset: Chunk, again: Answers) -> None:
         self.out.counters[points[~better]] += again.counters[~better]
         kept = Answers(*(array[better] for array in vars(again).values()))
         self.out.put(points[better], kept, subset.bounds.select(np.flatnonzero(better)))
 
-    def _retry(self, plan: Plan, points: Indices) -> None:
+    def _retry(self, care: Care, points: Indices) -> None:
         """It goes on from the multipliers, unless they may have run off along dependent rows."""
         out = self.out
         subset, start = self.chunk.select(points), out.multipliers[points]
         start[Loudness(self.model, subset, out.x[points], start).is_suspect()] = 0
-        again = self._solve(plan, replace(subset, start=start, is_warm=True), SECOND_AIM)
+        again = self.solve(replace(subset, start=start, is_warm=True), care, SECOND_AIM)
         better = (again.error < out.error[points]) | (again.status == Status.INFEASIBLE)
         self._keep(better, points, subset, again)
 
-    def _come_closer(self, plan: Plan) -> None:
+    def _come_closer(self, care: Care) -> None:
         """Where rounding in y + A'multipliers blurs x, solve from a nearer y with that answer."""
         model, out, tol, points = self.model, self.out, self.call.tol, self._with(Status.INACCURATE)
         if not len(points):
@@ -90,7 +94,7 @@ class Recovery:
             points, subset = points[at], subset.select(at)
             near = origin.move(at, steps[at], subset)
             has_same_bounds = near.bounds is subset.bounds
-            again = self._solve(plan if has_same_bounds else self.plans.careful(), near, 1.0)
+            again = self.solve(near, care if has_same_bounds else Care.CAREFUL, 1.0)
             steps = Loudness(model, near, again.x, again.multipliers).blurring_part(tol)
             is_mistaken = origin.add_to(again.multipliers, steps)
             gains = (again.status == Status.INACCURATE) & origin.gains_by(steps)
@@ -130,7 +134,7 @@ class Recovery:
         exact = subset.bounds
         wide = Bounds(exact.row_lower - give, exact.row_upper + give, *exact[2:])
         widened = replace(subset, bounds=wide, start=None, is_warm=False)
-        again = self._solve(self.plans.careful(), widened, WIDENED_AIM)
+        again = self.solve(widened, Care.CAREFUL, WIDENED_AIM)
         again.error = errors_of(self.model, subset, again.x, again.multipliers).whole
         is_inside = again.status == Status.SOLVED
         # The next try takes its rows' sizes from this x.

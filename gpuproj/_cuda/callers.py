@@ -30,7 +30,7 @@ class Manner(NamedTuple):
     buffers: Mapping[str, Any] | None = None  # see `BufferCaller`
 
 
-USUAL = Manner()
+USUAL, WITHOUT_WAIT = Manner(), Manner(waits=False)
 
 
 class Caller:

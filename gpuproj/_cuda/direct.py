@@ -67,7 +67,7 @@ class Small(Direct):
 
     def _choose_kernel(self, tables: list[tuple[int, bool]]) -> None:
         model, m, n = self.model, self.model.matrix.m, self.model.matrix.n
-        method = (10 + (2 + ("metric" in model.own)) * n) * n
+        method = (10 + (2 + ("metric" in model.terms)) * n) * n
         self._room, self._width = room_for(2 * m + n + max(method, model.check_entries), tables)
         self._kernel = "small", "solve_small"
         self.point_work = 4 * n * (model.matrix.entries + m + 2 * n * n)

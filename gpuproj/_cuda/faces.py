@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpuproj._base.types import Floats
+from gpuproj._call.arguments import ARGUMENTS, FACE_DATA
 from gpuproj._cuda.callers import Caller
 from gpuproj._cuda.gpu import MOST_THREADS, Gpu, points_a_launch, steps_a_launch
 from gpuproj._cuda.layouts import Layouts, table_of
@@ -71,11 +72,12 @@ class FacePlan(LaunchPlan):
     ) -> None:
         gpu, matrix, count = faces.gpu, faces.matrix, math.prod(leading)
         m, n = matrix.m, matrix.n
-        widths = {"sides": (m + n,), "row_move": (m,), "A": (m, n), "entries": (matrix.entries,)}
+        widths: dict[str, tuple[int, ...]] = {"sides": (m + n,), "row_move": (m,)}
+        widths |= {name: ARGUMENTS[name].ending(m, n, matrix.entries) for name in FACE_DATA}
         self._endings = {name: widths.get(name, (n,)) for name in layouts}
         self._faces, self._layouts, self._leading, self._wanted = faces, layouts, leading, wanted
         self._problem = Struct("FaceProblem", **faces.fields, floor=floor)
-        own = {"A", "entries", "weights"} & layouts.keys()
+        own = layouts.keys() & FACE_DATA
         self.may_fail = not faces.is_disjoint or "weights" in own
         self._own_rows = (m + matrix.entries) * bool(own and not faces.is_disjoint)
         self._shares_rows = all(

@@ -5,14 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuproj._call.answers import HALF_FORMATS
-from gpuproj._call.batch import Batch
+from gpuproj._call.answers import HALF_FORMATS, Answered
+from gpuproj._call.arguments import ARGUMENTS, LIMITS
 from gpuproj._cuda.callers import Caller
 from gpuproj._cuda.gpu import MOST_THREADS
 from gpuproj._cuda.model import DeviceModel
 from gpuproj._cuda.room import points_a_block, room_for
 from gpuproj._cuda.structs import Struct, output, table
-from gpuproj._model.bounds import Bounds
 from gpuproj._prepare.reduction import Model
 
 
@@ -39,18 +38,23 @@ class Handing(NamedTuple):
 
 def hand_over(
     model: DeviceModel,
-    parts: Mapping[str, Any],
-    count: int,
+    x: Any,
+    multipliers: Any,
+    given: Mapping[str, Any],
     outputs: Mapping[str, Any],
     narrow: str = "",
     reports: Any = None,
 ) -> None:
-    """`parts` have x for "Y" and the multipliers for "warm_start", beside the call's own."""
-    m, n, cupy = model.matrix.m, model.matrix.n, model.gpu.cupy
-    names = "Y", "warm_start", "penalty", *Bounds._fields
-    tables: dict[str, Any] = {name: table(cupy, parts[name]) for name in names if name in parts}
+    """Fill a layer's `outputs` from flat answers, and from the limits among what was `given`."""
+    m, n, cupy, count = model.matrix.m, model.matrix.n, model.gpu.cupy, x.shape[0]
+    # The kernel reads the answers as it reads a call's points and starts.
+    parts = {name: given[name] for name in LIMITS if name in given} | {
+        "Y": x,
+        "warm_start": multipliers,
+    }
+    tables: dict[str, Any] = {name: table(cupy, each) for name, each in parts.items()}
     own = [
-        (n if name in ("Y", "lower", "upper") else m, each.fields["is_single"])
+        (ARGUMENTS[name].ending(m, n, 0)[0], each.fields["is_single"])
         for name, each in tables.items()
         if each.fields["stride"]
     ]
@@ -71,16 +75,16 @@ def hand_over(
 
 
 def handed_for(
-    caller: Caller, model: Model, answers: Batch, handing: Handing, reports: Any = None
+    caller: Caller, model: Model, answered: Answered, handing: Handing, reports: Any = None
 ) -> dict[str, Any]:
     """The same outside a launch plan. The statuses need `reports`."""
-    found, gpu, count = {}, caller.gpu, answers.count
+    found, gpu, limits, count = {}, caller.gpu, answered.limits, answered.limits.count
 
     def make(name: str, ending: tuple[int, ...], dtype: Any) -> Any:
-        found[name], _ = caller.allocate(name, (*answers.shape, *ending), np.dtype(dtype).char)
+        found[name], _ = caller.allocate(name, (*limits.shape, *ending), np.dtype(dtype).char)
         return caller.as_cupy(found[name]).reshape(count, *ending)
 
-    outputs = handing.outputs(make, answers.m, answers.n, answers.dtype)
-    parts, own = answers.parts(slice(0, count)), gpu.kept(model, DeviceModel, model)
-    hand_over(own, parts, count, outputs, handing.narrow, reports)
+    outputs = handing.outputs(make, limits.m, limits.n, limits.dtype)
+    given, own = limits.parts(slice(0, count)), gpu.kept(model, DeviceModel, model)
+    hand_over(own, answered.x, answered.multipliers, given, outputs, handing.narrow, reports)
     return found

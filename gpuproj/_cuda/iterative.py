@@ -47,9 +47,9 @@ class Iterative(Solver):
             # Own matrices scale the rows' bounds by each point's norms.
             if not batch.is_shared(name)
             or (model.is_pattern and name.startswith("row"))
-            or "weights" in model.own
+            or "weights" in model.terms
         }
-        if "penalty" in model.own:
+        if "penalty" in model.terms:
             own["penalty"] = m
         self._sparsa_entries = 2 * n + 4 * m + sum(own.values()) + reduced.partials
         tables, own_entries = own_tables(batch), reduced.entries * (not shares_matrix)
@@ -75,7 +75,7 @@ class Iterative(Solver):
         scaled = self._singles if shares_matrix else self._widths
         if model.has_own_matrices:
             scaled |= {"entries": reduced.entries, "row_factors": 2 * m}
-        if "weights" in model.own:
+        if "weights" in model.terms:
             scaled["column_scales"] = n
         self._is_large = bool(self._phases) and not self._shared_bytes("double")
         self._streams = self._is_large

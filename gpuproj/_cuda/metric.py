@@ -85,7 +85,7 @@ def on_host(gpu: Gpu, judged: Outputs) -> tuple[Any, ...]:
     return judged.x, judged.errors, gpu.download(judged.reports)[:, STATUS] == Status.SOLVED
 
 
-def with_verdicts(gpu: Gpu, found: Outputs, judged: Outputs, rays: Any, is_empty: Any) -> Outputs:
+def with_verdicts(gpu: Gpu, found: Outputs, judged: Outputs, is_empty: Any) -> Outputs:
     """The `judged` answers, with the steps of what was `found` in other variables."""
     where, reports = gpu.cupy.where, found.reports
     status = where(
@@ -94,5 +94,5 @@ def with_verdicts(gpu: Gpu, found: Outputs, judged: Outputs, rays: Any, is_empty
     status = where(is_empty, int(Status.INFEASIBLE), status)
     reports[:, STATUS] = where(judged.reports[:, STATUS] == int(Status.SOLVED), 0, status)
     multipliers = where(is_empty[:, None], np.nan, judged.multipliers)
-    rays = where(is_empty[:, None], rays, 0.0)
+    rays = where(is_empty[:, None], judged.multipliers, 0.0)
     return Outputs(judged.x, multipliers, judged.errors, reports, rays)

@@ -43,16 +43,16 @@ class Outputs(NamedTuple):
 
 class DeviceModel:
     def __init__(self, gpu: Gpu, model: Model) -> None:
-        self.gpu, self.is_pattern, self.own = gpu, model.is_pattern, model.own
+        self.gpu, self.is_pattern, self.terms = gpu, model.is_pattern, model.terms
         self.has_own_matrices, n = model.has_own_matrices, model.matrix.n
-        problem = _in_one_block(model) if "metric" in model.own else model.problem
+        problem = _in_one_block(model) if "metric" in model.terms else model.problem
         self.matrix = DeviceMatrix(gpu, model.matrix, problem)
         self.check_entries = (
-            self.matrix.partials + self.matrix.check_entries + 2 * n * ("metric" in model.own)
+            self.matrix.partials + self.matrix.check_entries + 2 * n * ("metric" in model.terms)
         )
         self.bounds = Bounds(*map(gpu.upload, model.bounds))
         self.longest_row = int(model.matrix.row_counts.max(initial=0))
-        self.kernel = direct_kernel(model.matrix, model.is_pattern, model.own)
+        self.kernel = direct_kernel(model.matrix, model.is_pattern, model.terms)
         loose = np.flatnonzero(model.matrix.column_counts == 0)
         self.struct = Struct(
             "Model",

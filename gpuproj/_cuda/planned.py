@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from gpuproj._call.arguments import ARGUMENTS
 from gpuproj._call.batch import Batch
 from gpuproj._cuda.callers import Caller
 from gpuproj._cuda.handover import Handing, hand_over
@@ -23,9 +24,9 @@ class ProjectionPlan(LaunchPlan):
         gpu, m, n, shape, count = solver.gpu, batch.m, batch.n, batch.shape, batch.count
         # A matrix with no entries is not in the batch.
         endings = {
-            name: {"A": (m, n), "metric": (n, n)}.get(name) or (batch.width(name),)
+            name: batch.ending(name)
             for name in layouts
-            if {"A": "entries"}.get(name, name) in batch.given
+            if ARGUMENTS[name].carried_as in batch.given
         }
         dtype = batch.dtype
 
@@ -50,9 +51,16 @@ class ProjectionPlan(LaunchPlan):
                 ):
                     pass
                 if handing:
-                    answers = tables | {"Y": out.x, "warm_start": out.multipliers}
                     own = {name: each[where] for name, each in handed.items()}
-                    hand_over(solver.model, answers, points, own, handing.narrow, out.reports)
+                    hand_over(
+                        solver.model,
+                        out.x,
+                        out.multipliers,
+                        tables,
+                        own,
+                        handing.narrow,
+                        out.reports,
+                    )
 
         solver.fix_launches()
         wanted, point_bytes = solver.chunk_in_place(batch)
@@ -63,7 +71,7 @@ class ProjectionPlan(LaunchPlan):
 
 def without_copies(layouts: Layouts, batch: Batch) -> dict[str, Layout]:
     """What broadcasting has spread over the batch is shared, and faster for that."""
-    found = {name: each.unexpanded(1 + (name in ("A", "metric"))) for name, each in layouts.items()}
+    found = {name: each.unexpanded(len(ARGUMENTS[name].axes)) for name, each in layouts.items()}
     return found | {"Y": Layout.in_rows((*batch.shape, batch.n), batch.dtype)}
 
 

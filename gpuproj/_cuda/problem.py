@@ -32,7 +32,7 @@ class DeviceProblem:
         self.mapping = Struct("Mapping", levels=len(tables["level_starts"]) - 1, **on_device)
         self.matrix = matrix = DeviceMatrix(gpu, rows.matrix, rows.problem)
         self.sparsa_work = 1 + 2 * matrix.entries + 3 * matrix.n + 10 * matrix.m
-        self._is_soft = "penalty" in model.own
+        self._is_soft = "penalty" in model.terms
         self.paces: dict[bool, Pace | None] = {}  # of the last cold call and the last warm one
 
         self.schedule, self.budget, self.factored_work = schedule_for(gpu, rows), MOST_BUDGET, 1

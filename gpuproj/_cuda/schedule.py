@@ -1,8 +1,8 @@
 """The order of work in a factorization by one block: see kernels/cuda/factor.cuh."""
 
+from gpuproj import _native
 from gpuproj._cuda.gpu import Gpu, threads_for
 from gpuproj._cuda.structs import Struct
-from gpuproj._prepare.ordering import Ordering
 from gpuproj._prepare.rows import Rows
 
 # The schedule lists every multiply-add, at 8 bytes for each.
@@ -11,7 +11,7 @@ LEVEL_WORK = 1000  # what a level's barriers cost, in multiply-adds: an estimate
 
 
 class Schedule:
-    def __init__(self, gpu: Gpu, rows: Rows, ordering: Ordering) -> None:
+    def __init__(self, gpu: Gpu, rows: Rows, ordering: _native.Ordering) -> None:
         tables, self.shift = ordering.analysis.device_tables(), ordering.shift
         self.nodes, self.entries = len(tables["column_starts"]) - 1, len(tables["entry_nodes"])
         levels = len(tables["level_starts"]) - 1
@@ -29,6 +29,6 @@ def schedule_for(gpu: Gpu, rows: Rows) -> Schedule | None:
     """None where the factor is too large, or there are no rows."""
     if not rows.matrix.m:
         return None
-    ordering = Ordering(rows)
+    ordering = _native.Ordering(rows.problem)
     fits = ordering.analysis.factor_flops < MOST_FLOPS and ordering.products < MOST_PRODUCTS
     return Schedule(gpu, rows, ordering) if fits else None

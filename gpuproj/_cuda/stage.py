@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 from gpuproj._call.batch import Batch
 from gpuproj._call.call import Call
 from gpuproj._cuda import direct
+from gpuproj._cuda.device_batch import chunks_in_place
 from gpuproj._cuda.gpu import Gpu
-from gpuproj._cuda.in_place import HeadStart, solve_in_place, take_over
 from gpuproj._cuda.iterative import Iterative
 from gpuproj._cuda.leftovers import Job, Leftovers
 from gpuproj._cuda.model import DeviceModel
@@ -34,18 +34,11 @@ def solver_for(
 
 
 @contextlib.contextmanager
-def device_stage(
-    gpu: Gpu, choose_solver: Callable[[], Solver], job: Job, start: HeadStart | None
-) -> Iterator[Leftovers]:
-    """Gives the points that the device leaves. At its end, the device is drained.
-
-    With a `start`, it has had its turn already.
-    """
+def device_stage(gpu: Gpu, choose_solver: Callable[[], Solver], job: Job) -> Iterator[Leftovers]:
+    """Give the points that the device leaves. At the context's end, the device is drained."""
     with gpu.current():
-        if start:
-            chunks = take_over(job, start)
-        elif job.batch.is_on_device:
-            chunks = solve_in_place(choose_solver(), job)
+        if job.batch.is_on_device:
+            chunks = chunks_in_place(choose_solver, job)
         else:
             chunks = Pipeline(choose_solver(), job).chunks()
         with contextlib.closing(chunks):

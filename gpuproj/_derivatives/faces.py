@@ -18,15 +18,14 @@ from gpuproj._base.arrays import as_table
 from gpuproj._base.blas import with_blas_limit
 from gpuproj._base.recent import Recent
 from gpuproj._base.types import AnyArray, Mask
-from gpuproj._call.batch import Batch
+from gpuproj._call.answers import Answered
 from gpuproj._call.settings import available_cores
 from gpuproj._call.status import UnsolvedWarning
 from gpuproj._cpu.certificate import given_on
 from gpuproj._cpu.lanes import lanes
-from gpuproj._cpu.routes.structure import Structure
 from gpuproj._cuda.callers import Caller
 from gpuproj._cuda.faces import DeviceFaces, FacePlan
-from gpuproj._cuda.gpu import KEPT_PLANS, Gpu
+from gpuproj._cuda.gpu import Gpu
 from gpuproj._cuda.layouts import Layouts
 from gpuproj._cuda.runtime import described
 from gpuproj._derivatives.factor import FACE_RESIDUAL, solve_on_large_face
@@ -34,7 +33,8 @@ from gpuproj._prepare.reduction import NO_WEIGHTS, Model
 from gpuproj._prepare.rows import Rows
 
 LOST = 2
-ALL_HOPES = 7  # see kernels/cpu/calls/face_solver.h
+ALL_METHODS = 7  # a bit for each method that may fail: see kernels/cpu/calls/face_solver.h
+CALLS_A_RETRIAL = 16  # after which a method that has failed gets another turn
 MOST_DIAGONAL_COUNT = 1  # rows that a variable is in
 CHUNK_VALUES = 2**19
 FEWEST_GRADIENT_STEPS = 25  # that a factor must cost, for conjugate gradients to get a try
@@ -97,14 +97,16 @@ class Faces(Protocol):
         """See `FaceSystem.solve`."""
 
 
-def find_sides(model: Model, answers: Batch) -> NDArray[np.int8]:
-    """`answers` has x for "Y", and the multipliers for "warm_start"."""
-    sides = np.empty((answers.count, answers.m + answers.n), np.int8)
+def find_sides(model: Model, answered: Answered) -> NDArray[np.int8]:
+    """Find the side on which each answer holds each row, and then each variable."""
+    x, multipliers, limits = answered
+    sides = np.empty((limits.count, limits.m + limits.n), np.int8)
     step = 1 + CHUNK_VALUES // sides.shape[1]
-    for first in range(0, answers.count, step):
-        chunk = answers.chunk(where := slice(first, min(first + step, answers.count)))
-        _native.find_sides(given_on(model.problem, chunk), sides[where])
-    return sides
+    for first in range(0, limits.count, step):
+        where = slice(first, min(first + step, limits.count))
+        given = given_on(model, limits.limits(where))
+        _native.find_sides(given, as_table(x[where]), as_table(multipliers[where]), sides[where])
+    return sides.reshape(*limits.shape, sides.shape[1])
 
 
 def floor_for(spread: float) -> float:
@@ -113,7 +115,7 @@ def floor_for(spread: float) -> float:
 
 
 class FaceSystem:
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, launch_plans: Recent) -> None:
         matrix, self._weights = model.matrix, model.weights
         self._roots = NO_WEIGHTS if model.weights is None else np.sqrt(model.weights)
         if model.weights is not None:
@@ -123,7 +125,7 @@ class FaceSystem:
         self._floor = floor_for(
             1.0 if model.weights is None else float(self._roots.max() / self._roots.min())
         )
-        self._rows = Rows(matrix, model.bounds, ones, ones, np.ones(matrix.n, bool))
+        self._rows = Rows(matrix, ones, ones)
         self._is_diagonal = (
             not model.is_pattern and int(matrix.column_counts.max()) <= MOST_DIAGONAL_COUNT
         )
@@ -133,11 +135,11 @@ class FaceSystem:
             and FEWEST_DENSE_ROWS <= matrix.m <= MOST_DENSE_ROWS
             and len(matrix.values) >= LEAST_DENSITY * matrix.m * matrix.n
         )
-        self._hopes = ALL_HOPES
+        self._promising, self._calls = ALL_METHODS, itertools.count(1)
         self._chunk_points = 8 + CHUNK_VALUES // (matrix.m + matrix.n + len(matrix.values)) // 8 * 8
-        self._structure: Structure | None = None
+        self._structure: _native.Structure | None = None
         self._solvers: dict[tuple[float, bool], _native.FaceSolver] = {}
-        self._plans = Recent(KEPT_PLANS)
+        self._launch_plans = launch_plans
 
     def weigh(self, moves: AnyArray, gpu: Gpu | None) -> AnyArray:
         if self._weights is None:
@@ -166,10 +168,13 @@ class FaceSystem:
         found = _room_for(count, (matrix.n, matrix.m, matrix.n), wanted, given.dtype())
         step, tables = self._chunk_points, (sides, *given, entries, *found)
         # The first chunk decides for the others, so that the threads' timing changes no bit.
-        failed, hopes = self._solve_chunk(tables, workers, floor, 0, self._hopes)
-        self._hopes = hopes
+        promising = self._promising if next(self._calls) % CALLS_A_RETRIAL else ALL_METHODS
+        failed, promising = self._solve_chunk(tables, workers, floor, 0, promising)
+        self._promising = promising
         if rest := range(step, count, step):
-            solve_later = functools.partial(self._solve_chunk, tables, workers, floor, hopes=hopes)
+            solve_later = functools.partial(
+                self._solve_chunk, tables, workers, floor, promising=promising
+            )
             threads = workers or available_cores()
             if threads == 1 or len(rest) < 2:
                 later = list(map(solve_later, rest))
@@ -181,19 +186,16 @@ class FaceSystem:
             _give_up(failed, found, count)
         return found
 
-    def _solver_with(self, structure: Structure | None, floor: float) -> _native.FaceSolver:
+    def _solver_with(self, structure: _native.Structure | None, floor: float) -> _native.FaceSolver:
         if solver := self._solvers.get(key := (floor, structure is None)):
             return solver
         steps = 0
         if structure:
-            price = structure.costs.newton_step / structure.costs.gradient_step
+            price = structure.prices.newton_step / structure.prices.gradient_step
             steps = int(min(price, MOST_GRADIENT_STEPS)) * (price >= FEWEST_GRADIENT_STEPS)
-        native, shifts = (
-            structure.native if structure else None,
-            PRECISE_SHIFTS[floor < FACE_RESIDUAL :],
-        )
+        shifts = PRECISE_SHIFTS[floor < FACE_RESIDUAL :]
         plan = _native.FacePlan(
-            self._is_diagonal, self._is_path, self._is_dense, native, steps, shifts
+            self._is_diagonal, self._is_path, self._is_dense, structure, steps, shifts
         )
         solver = _native.FaceSolver(self._rows.problem, self._roots, self._norms, floor, plan)
         return self._solvers.setdefault(key, solver)
@@ -216,8 +218,8 @@ class FaceSystem:
         named = {"sides": sides, "entries": entries, **given._asdict()}
         arrays = {name: each for name, each in named.items() if each is not None}
         addresses, layouts, _copies = described(caller := Caller(gpu), arrays)
-        plan = self._plans.get(
-            (gpu, wanted, *layouts.items()),
+        plan = self._launch_plans.get(
+            (self._rows, gpu, wanted, *layouts.items()),
             lambda: self.launch_plan(gpu, layouts, (len(sides),), (False, *wanted)),
         )
 
@@ -233,7 +235,7 @@ class FaceSystem:
         workers: int | None,
         floor: float,
         first: int,
-        hopes: int,
+        promising: int,
     ) -> tuple[list[int], int]:
         """Returns the points that failed, and the methods that deserve another try."""
         if len(whole[0]) > self._chunk_points:
@@ -244,27 +246,31 @@ class FaceSystem:
             *[None if each is None else as_table(each) for each in whole[1:]],
         )
         structure = self._structure
-        flags, hopes = self._solve_natively(structure, floor, tables, hopes)
+        flags, promising = self._solve_natively(structure, floor, tables, promising)
         if flags and not structure:  # the analysis waits until a system needs it
-            structure = self._structure = Structure(self._rows, careful=False)
-            flags, hopes = self._solve_natively(structure, floor, tables, hopes)
+            structure = self._structure = _native.Structure(self._rows.problem, lanes())
+            flags, promising = self._solve_natively(structure, floor, tables, promising)
         if not flags:
-            return [], hopes
+            return [], promising
         is_done = np.frombuffer(flags, bool).copy()
-        if structure and not structure.fits_lanes:
+        if structure and not structure.prices.fits_lanes:
             moves, forces = Moves(*tables[1:4]), Forces(*tables[5:])
             system = tables[0], moves, tables[4], forces, is_done, floor
             with_blas_limit(workers, self._solve_large, *system)
-        return (first + np.flatnonzero(~is_done)).tolist(), hopes
+        return (first + np.flatnonzero(~is_done)).tolist(), promising
 
     def _solve_natively(
-        self, structure: Structure | None, floor: float, tables: tuple[Any, ...], hopes: int
+        self,
+        structure: _native.Structure | None,
+        floor: float,
+        tables: tuple[Any, ...],
+        promising: int,
     ) -> tuple[bytes | None, int]:
         solver = self._solver_with(structure, floor)
         if not (structure and structure.calls_blas):
-            return solver.solve(lanes(), tables, hopes)
+            return solver.solve(lanes(), tables, promising)
         # The chunks have the threads, and their number must change no bit.
-        return with_blas_limit(1, solver.solve, lanes(), tables, hopes)
+        return with_blas_limit(1, solver.solve, lanes(), tables, promising)
 
     def _solve_large(
         self,

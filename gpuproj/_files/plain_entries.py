@@ -1,4 +1,4 @@
-"""The coefficients that kernels/cpu/calls/plain_entries.h reads in bulk."""
+"""The coefficients that kernels/cpu/files/plain_entries.h reads in bulk."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpuproj._base.types import AnyArray, Indices
-from gpuproj._call.packed import OWN_NAMES
+from gpuproj._call.arguments import ARGUMENTS, OVERRIDES, ending_of
 from gpuproj._call.result import Result
 from gpuproj._model.bounds import Bounds
 from gpuproj._model.polyhedron import Polyhedron, parts_of
@@ -21,14 +21,13 @@ class Region:
     ) -> None:
         self.core, self.polyhedron, self.gpu, self.own = core, P, gpu, own
         self.xp: Any = gpu.cupy if gpu else np
-        self._in_places = tuple(map(own.get, OWN_NAMES[: OWN_NAMES.index("weights")]))
+        self._in_places = tuple(map(own.get, OVERRIDES[: OVERRIDES.index("weights")]))
 
     def flattened(self, leading: tuple[int, ...]) -> "Region":
         """From the arrays as the caller gave them."""
-        (m, n), xp, own = self.polyhedron.shape, self.xp, {}
-        endings = {"A": (m, n), "entries": (len(parts_of(self.polyhedron).matrix.values),)}
+        xp, own = self.xp, {}
         for name, array in self.own.items():
-            ending = endings.get(name, (m,) if name.startswith("row") else (n,))
+            ending = ending_of(name, parts_of(self.polyhedron).matrix)
             is_shared = array.ndim <= len(ending)
             whole = xp.ascontiguousarray(
                 xp.broadcast_to(array, ending if is_shared else leading + ending), float
@@ -39,7 +38,7 @@ class Region:
     def of_rows(self, rows: Indices) -> "Region":
         at = self.xp.asarray(rows)
         own = {
-            name: each[at] if each.ndim > 1 + (name == "A") else each
+            name: each[at] if each.ndim > len(ARGUMENTS[name].axes) else each
             for name, each in self.own.items()
         }
         return Region(self.core, self.polyhedron, self.gpu, own)
@@ -59,7 +58,7 @@ class Region:
     def project(
         self, y: AnyArray, start: AnyArray = None, weights: AnyArray = None, metric: AnyArray = None
     ) -> Result:
-        return self.core.project(y, start, own=(*self._in_places, weights, metric))
+        return self.core.project(y, start, overrides=(*self._in_places, weights, metric))
 
     def to_host(self, array: AnyArray) -> Any:
         return array.get() if self.gpu else array

@@ -1,12 +1,12 @@
 """The CPU kernels: see kernels/python/module.cpp."""
 
-from collections.abc import Sequence
-from typing import Any, overload
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from gpuproj._base.types import Floats, Indices, Mask
+from gpuproj._base.types import Floats, Indices
 
 class Stop:
     def __init__(self, seconds: float, /) -> None: ...
@@ -24,68 +24,24 @@ class Problem:
         to_unit: Floats,
         /,
     ) -> None: ...
+    shape: tuple[int, int]
     block_count: int
     def with_blocks_of(self, larger: Problem, /) -> Problem: ...
     def blocks(self) -> tuple[Indices, Indices]: ...
 
-class Points:
-    def __init__(
-        self,
-        problem: Problem,
-        y: Floats,
-        row_lower: Floats,
-        row_upper: Floats,
-        lower: Floats,
-        upper: Floats,
-        size: Floats,
-        x: Floats,
-        multipliers: Floats,
-        outcome: NDArray[np.int8],
-        counters: NDArray[np.int32],
-        entries: Floats | None,
-        penalty: Floats | None,
-        /,
-    ) -> None: ...
-    def pending(self, head: int, /) -> int: ...
-
 class Reduction:
     problem: Problem
-    def __init__(
-        self,
-        given: Problem,
-        row_lower: Floats,
-        row_upper: Floats,
-        lower: Floats,
-        upper: Floats,
-        inverse_weights: Floats,
-        varying_rows: Mask,
-        varying_columns: Mask,
-        /,
-    ) -> None: ...
     def entries(self) -> tuple[Indices, Indices, Floats]: ...
-    def bounds(self) -> tuple[Floats, Floats, Floats, Floats]: ...
     def row_weights(self) -> tuple[Floats, Floats]: ...
-    def varying_columns(self) -> Indices: ...
     def device_tables(self, given: Problem, /) -> dict[str, NDArray[Any]]: ...
 
 class Given:
     def __init__(
-        self,
-        problem: Problem,
-        y: NDArray[Any],
-        row_lower: NDArray[Any],
-        row_upper: NDArray[Any],
-        lower: NDArray[Any],
-        upper: NDArray[Any],
-        entries: NDArray[Any] | None,
-        start: NDArray[Any] | None,
-        weights: NDArray[Any] | None,
-        metric: NDArray[Any] | None,
-        penalty: NDArray[Any] | None,
-        /,
+        self, problem: Problem, count: int, arrays: dict[str, Any], own_sides: int, /
     ) -> None: ...
     def errors(
         self,
+        lanes: Lanes,
         x: Floats,
         multipliers: Floats,
         inverse_weights: Floats,
@@ -112,15 +68,15 @@ class FaceSolver:
         self, problem: Problem, roots: Floats, norms: Floats, floor: float, plan: FacePlan, /
     ) -> None: ...
     def solve(
-        self, lanes: Lanes, tables: tuple[Any, ...], hopes: int, /
+        self, lanes: Lanes, tables: tuple[Any, ...], promising: int, /
     ) -> tuple[bytes | None, int]: ...
 
 class Analysis:
     order: list[int]
+    dense_columns: list[int]
     factor_entries: float
     factor_flops: float
     def __init__(self, problem: Problem, dense_columns: Indices, orders: bool, /) -> None: ...
-    def parents(self) -> list[int]: ...
     def device_tables(self) -> dict[str, NDArray[Any]]: ...
 
 class Factor:
@@ -136,160 +92,94 @@ class LaneKernels:
 class Lanes:
     def __init__(self, wide: LaneKernels, narrow: LaneKernels, /) -> None: ...
 
-class Timeline:
-    def spans(self) -> bytes: ...
-
-class Work:
-    def __init__(
-        self,
-        points: Points,
-        stages: NDArray[np.int8],
-        tolerance: float,
-        is_warm: bool,
-        lanes: Lanes,
-        stop: Stop,
-        timeline: Timeline,
-        /,
-    ) -> None: ...
-
-class ReducedChunk:
-    def __init__(
-        self,
-        given: Given,
-        reduction: Reduction,
-        own_sides: int,
-        counters: NDArray[np.int32],
-        floor_share: float,
-        timeline: Timeline,
-        /,
-    ) -> None: ...
-    def points(self) -> Points: ...
-    def arrays(self) -> tuple[Any, ...]: ...
-    def deliver(
-        self,
-        lanes: Lanes,
-        tol: float,
-        counts_blur: bool,
-        x: NDArray[Any],
-        multipliers: Floats,
-        errors: Floats,
-        status: NDArray[np.int8],
-        timeline: Timeline,
-        /,
-    ) -> int: ...
+class Ordering:
+    shift: float
+    products: float
+    analysis: Analysis
+    def __init__(self, problem: Problem, /) -> None: ...
 
 class Prices:
-    def __init__(self, *fields: float) -> None: ...
+    newton_step: float
+    gradient_step: float
+    fits_lanes: bool
 
 class Structure:
+    prices: Prices
+    calls_blas: bool
+    def __init__(self, problem: Problem, lanes: Lanes, /) -> None: ...
+
+class Course:
+    reduction: Reduction
+
+class Plan:
+    has_direct_kernel: bool
+    courses_made: int
     def __init__(
         self,
         problem: Problem,
-        analysis: Analysis,
-        shift: float,
-        may_iterate: bool,
-        prices: Prices,
-        /,
-    ) -> None: ...
-
-class Neighbour: ...
-
-class CondensedWork:
-    steady: float
-    solved: int
-    has_given_up: bool
-
-class Methods:
-    neighbour: Neighbour | None
-    has_new_neighbour: bool
-    has_interior: bool
-    spent: float
-    idle: float
-    def __init__(self, structure: Structure, work: Work, last: Neighbour | None, /) -> None: ...
-    def turn_to(self, work: Work, /) -> None: ...
-    def run(self, choice: tuple[int, float], head: int, /) -> None: ...
-    def attempt(self, choice: tuple[int, float], head: int, /) -> None: ...
-    def sparsa(self, head: int, budget: float, /) -> float: ...
-    def limit_steps(self, most: float, /) -> None: ...
-    def condense(self, head: int, most_work: float, patience: float, /) -> CondensedWork: ...
-    def interior(self, head: int, /) -> None: ...
-    def precise(self, head: int, /) -> None: ...
-    def finish(self, head: int, most_work: float, /) -> None: ...
-    def settle(self, head: int, patience: float, /) -> None: ...
-    def remember(self) -> None: ...
-    def interior_work(self, points: int, /) -> float: ...
-
-class Route:
-    def solve(self, work: Work, /) -> None: ...
-
-class BoxRoute(Route):
-    def __init__(self, problem: Problem, /) -> None: ...
-
-class DisjointRowsRoute(Route):
-    def __init__(self, problem: Problem, /) -> None: ...
-
-class ChainsRoute(Route):
-    fits: bool
-    def __init__(self, problem: Problem, signs: Floats, /) -> None: ...
-
-class DenseRoute(Route):
-    def __init__(
-        self,
-        problem: Problem,
-        strictness: float,
-        equalities: Indices,
-        inequalities: Indices,
-        bounded: Indices,
-        /,
-    ) -> None: ...
-
-class ChosenRoute(Route):
-    def __init__(
-        self, structure: Structure, choice: tuple[int, float], last: Neighbour | None, /
-    ) -> None: ...
-
-class Setting:
-    def __init__(
-        self,
-        problem: Problem,
-        row_lower: Floats,
-        row_upper: Floats,
-        lower: Floats,
-        upper: Floats,
+        bounds: Sequence[Floats],
         inverse_weights: Floats,
-        tol: float,
-        aim: float,
         lanes: Lanes,
         /,
+        entries: bool,
+        weights: bool = False,
+        metric: bool = False,
+        penalty: bool = False,
     ) -> None: ...
+    def expected_work(self, call: object, batch: object, /) -> float: ...
+    def course_for(self, rows_vary: bool, columns_vary: bool, /) -> Course: ...
 
-class OrdinaryScale:
-    def __init__(
-        self, mask_reach: float, point_span: float, block_span: float, size: float, /
-    ) -> None: ...
+class Survey:
+    def __init__(self, plan: Plan, /) -> None: ...
+    def notice(self, given: Given, /) -> bool: ...
+    def course(self) -> Course: ...
 
-class Prepared:
-    @overload
-    def __init__(self, setting: Setting, kernel: int, stage: int, /) -> None: ...
-    @overload
+class ChunkLimits:
+    def __init__(self, work: float, values: float) -> None: ...
+
+class Run:
+    is_direct: bool
+    needs_course: bool
+    route_name: str
+    pilot_points: int
+    work_per_point: float
+    def __init__(self, plan: Plan, call: object, batch: object, stop: Stop, /) -> None: ...
+    def follow(self, course: Course, /) -> None: ...
+    def is_one_chunk(self, limits: ChunkLimits, /) -> bool: ...
+    def solve_alone(
+        self, given: Given, is_warm: bool, out: object, is_pilot: bool, /
+    ) -> tuple[int, bytes]: ...
+    def solve_in_turn(
+        self, given: Given, is_warm: bool, out: object, turn: int, /
+    ) -> tuple[int, bytes]: ...
+    def retry(
+        self, given: Given, is_warm: bool, out: object, care: int, aim_share: float, /
+    ) -> tuple[int, bytes]: ...
+    def finish(self) -> None: ...
+
+class WholeCalls:
     def __init__(
         self,
-        setting: Setting,
-        reduction: Reduction,
-        varying_rows: Mask,
-        varying_columns: Mask,
-        route: Route,
-        scale: OrdinaryScale | None,
-        /,
+        tol: float,
+        aim: float,
+        limits: ChunkLimits,
+        most_work: float,
+        work_a_byte: float,
+        limits_blas: bool,
     ) -> None: ...
-
-class PreparedCalls:
-    def add(
-        self, y: Any, own: tuple[Any, ...], start: Any, plan: Prepared, label: tuple[str, int], /
-    ) -> None: ...
+    def add(self, names: Collection[str], plan: Plan, /) -> bool: ...
     def run(
-        self, y: Any, own: tuple[Any, ...], start: Any, time_limit: object, finds_sides: bool, /
-    ) -> tuple[int, NDArray[Any], bytearray, bytes, tuple[str, int]] | None: ...
+        self,
+        y: Any,
+        overrides: tuple[Any, ...],
+        start: Any,
+        time_limit: object,
+        finds_sides: bool,
+        is_last: bool,
+        /,
+    ) -> tuple[int, NDArray[Any], bytearray, bytes, str, int] | None: ...
+
+switches: Any  # see kernels/cpu/routes/switches.h
 
 class Descent:
     def __init__(
@@ -314,36 +204,22 @@ class Descent:
     ) -> int: ...
 
 def descent_entries(m: int, n: int, pairs: int, probes: int, /) -> int: ...
-def measure_blocks(problem: Problem, points: Points, reach: float, sizes: Floats, /) -> bool: ...
-def tame_masks(
-    problem: Problem,
-    points: Points,
-    reach: float,
-    sizes: Floats,
-    y: Floats,
-    lifts: Floats,
-    is_cut: Mask,
-    /,
+def declare_arguments(table: Iterable[object], /) -> None: ...
+def find_sides(
+    limits: Given, x: NDArray[Any], multipliers: NDArray[Any], sides: NDArray[np.int8], /
 ) -> None: ...
-def drop_absurd_starts(problem: Problem, points: Points, sizes: Floats, /) -> None: ...
-def find_sides(answers: Given, sides: NDArray[np.int8], /) -> None: ...
-def sweep(
-    kernel: int,
-    lanes: Lanes,
-    given: Given,
-    inverse_weights: Floats,
-    tol: float,
-    stop: Stop,
-    x: NDArray[Any],
-    multipliers: Floats,
-    errors: Floats,
-    status: NDArray[np.int8],
-    counters: NDArray[np.int32],
-    /,
-) -> int: ...
 def invert_factors(metrics: Floats, out: Floats, /) -> None: ...
 def available_lane_kernels() -> list[LaneKernels]: ...
-def solve_disjoint_rows(problem: Problem, points: Points, stop: Stop, /) -> None: ...
+def solve_knapsack(
+    problem: Problem,
+    y: Floats,
+    lower: Floats,
+    upper: Floats,
+    target: float,
+    size: float,
+    x: Floats,
+    /,
+) -> float | None: ...
 def affine_scaling_direction(
     x: Floats,
     gradient: Floats,

@@ -19,6 +19,7 @@ from gpuproj._cuda.runtime import (
     load_cupy,
     on_stream,
 )
+from gpuproj._derivatives import rules
 from gpuproj._derivatives.faces import LOST
 from gpuproj._pipeline.choice import warn_of_detour
 from gpuproj._pipeline.core import Core
@@ -54,6 +55,7 @@ __all__ = [
     "on_stream",
     "planned_bytes",
     "project_for_layer",
+    "rules",
     "solve_faces",
     "split_norms",
     "stepper_for",

@@ -3,6 +3,7 @@
 import functools
 import sys
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,16 +33,23 @@ class _Startup:
     gpu: Gpu | None = None  # the last one used
 
 
+class Allowance(NamedTuple):
+    """A batch's work may be `most_work`, and `work_a_byte` more for each byte that would move."""
+
+    most_work: float
+    work_a_byte: float
+
+
 class Choice:
     def __init__(self, device: str) -> None:
-        self._device, self._handed_back = device, 0.0
+        self.device, self._handed_back = device, 0.0
         self._found: dict[tuple[int | None, str | None], Gpu] = {}
 
     def gpu_for(
         self, holder: int | None, kernel: str | None = None, like: AnyArray = None
     ) -> Gpu | None:
         """The GPU that has some arrays, such as `like`, if that `kernel` may work on them."""
-        if holder is None or self._device == "cpu":
+        if holder is None or self.device == "cpu":
             return None
         return self._usable(holder, kernel, like)
 
@@ -49,7 +57,7 @@ class Choice:
         self, holder: int, kernel: str | None = None, like: AnyArray = None, waits: bool = True
     ) -> Gpu | None:
         gpu = self.gpu_for(holder, kernel, like)
-        if gpu and waits and self._device == "auto" and self._handed_back > MOST_HANDED_BACK:
+        if gpu and waits and self.device == "auto" and self._handed_back > MOST_HANDED_BACK:
             with caller_for(gpu, like) as caller:
                 return None if caller.waits else gpu
         return gpu
@@ -57,8 +65,8 @@ class Choice:
     def for_host_batch(
         self, batch: Batch, work_a_point: float, workers: int, kernel: str
     ) -> Gpu | None:
-        if self._device != "auto":
-            return None if self._device == "cpu" else self._usable(None, kernel)
+        if self.device != "auto":
+            return None if self.device == "cpu" else self._usable(None, kernel)
         if (saving := self._saving(batch, work_a_point, workers)) <= 0:
             return None
         last = _Startup.gpu
@@ -69,11 +77,12 @@ class Choice:
             _Startup.lost_seconds = 0
         return self._usable(None, kernel)
 
-    def stays_on_cpu(self, batch: Batch, work_a_point: float, workers: int) -> bool:
-        """Whether later host batches like this one may skip the choice."""
-        if self._device != "auto":
-            return self._device == "cpu"
-        return self._saving(batch, work_a_point, workers) <= 0 or not runtime.has_cupy()
+    def cpu_allowance(self, workers: int) -> Allowance:
+        """Find the work up to which `for_host_batch` is sure to choose the CPU."""
+        if self.device != "auto":
+            return Allowance(np.inf if self.device == "cpu" else -np.inf, 0)
+        work_a_second = CPU_WORK_A_SECOND * workers
+        return Allowance(CALL_SECONDS * work_a_second, work_a_second / BYTES_A_SECOND)
 
     def _saving(self, batch: Batch, work_a_point: float, workers: int) -> float:
         on_one_core = batch.count * work_a_point / CPU_WORK_A_SECOND
@@ -97,20 +106,20 @@ class Choice:
         gpu = self._found.get((holder, kernel))
         if gpu and not gpu.is_inherited and gpu.cupy is sys.modules.get("cupy"):
             return gpu
-        number = int(self._device[5:]) if ":" in self._device else holder
+        number = int(self.device[5:]) if ":" in self.device else holder
         if holder not in (None, number):
-            raise ValueError(f"Y is on cuda:{holder}, but device is {self._device!r}")
+            raise ValueError(f"Y is on cuda:{holder}, but device is {self.device!r}")
         try:
             cupy = runtime.load_cupy(number or 0)
             gpu = gpu_numbered(cupy, cupy.cuda.runtime.getDevice() if number is None else number)
             gpu.require_own_process()
         except RuntimeError as error:
-            if self._device != "auto":
+            if self.device != "auto":
                 raise
             if holder is not None:
                 warn_of_detour(str(error))
             return None
-        if self._device == "auto" and kernel and not _is_trusted(gpu, kernel, like):
+        if self.device == "auto" and kernel and not _is_trusted(gpu, kernel, like):
             return None
         _Startup.gpu = gpu
         if number is not None:

@@ -1,13 +1,14 @@
-"""One call, from a checked batch to its result."""
+"""An engine takes a checked batch to its result, on either device."""
 
 import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from gpuproj import _native
 from gpuproj._base.lazy import cached_property
-from gpuproj._base.locks import new_lock
 from gpuproj._base.recent import Recent
 from gpuproj._base.types import AnyArray
 from gpuproj._call.answers import Answers
@@ -15,13 +16,12 @@ from gpuproj._call.batch import Batch, Chunk
 from gpuproj._call.call import Call
 from gpuproj._call.result import Result
 from gpuproj._call.stats import Stats
-from gpuproj._cpu.host import Host
-from gpuproj._cpu.plans import Plan
-from gpuproj._cpu.routes.route import Memory
+from gpuproj._cpu.host import Host, HostRun
 from gpuproj._cuda.callers import Caller
-from gpuproj._cuda.gpu import KEPT_PLANS, Gpu
+from gpuproj._cuda.device_batch import DeviceAnswers
+from gpuproj._cuda.faces import FacePlan
+from gpuproj._cuda.gpu import Gpu
 from gpuproj._cuda.handover import Handing
-from gpuproj._cuda.in_place import DeviceAnswers
 from gpuproj._cuda.layouts import Layouts
 from gpuproj._cuda.leftovers import Job
 from gpuproj._cuda.model import Outputs
@@ -31,71 +31,110 @@ from gpuproj._cuda.solver import Solver
 from gpuproj._cuda.stage import device_stage, solver_for
 from gpuproj._derivatives.faces import Faces, FaceSystem
 from gpuproj._derivatives.weighted import WeightedFaces
-from gpuproj._pipeline.scheduler import HostSource, Source, schedule
-from gpuproj._prepare.reduction import Model, Reduction
-
-EXPECTED_CALLS = 8  # of a projector
+from gpuproj._pipeline.scheduler import Source, WholeBatch, schedule
+from gpuproj._prepare.reduction import Model
 
 
-class Engine:
-    """A prepared polyhedron, and what its calls have learned so far."""
+class Means(NamedTuple):
+    """What a call may use, and whom it tells of each point that it has finished."""
 
-    def __init__(self, model: Model, precision: str) -> None:
-        self.model, self.host, self._precision = model, Host(model), precision
-        self._lock, self._plans = new_lock(), Recent(KEPT_PLANS)
+    gpu: Gpu | None
+    workers: int
+    advance: Callable[[int], None] = lambda _: None
 
-    @cached_property
-    def face_system(self) -> FaceSystem:
-        return FaceSystem(self.model)
+    def silent(self) -> "Means":
+        """Return the same for a second try at points that have been reported already."""
+        return Means(self.gpu, self.workers)
 
-    @cached_property
-    def _pattern_system(self) -> FaceSystem:
-        matrix = self.model.matrix
-        return FaceSystem(Model(matrix, self.model.bounds, None, len(matrix.values) > 0))
+
+class FirstTry(NamedTuple):
+    """The answers so far of a call whose one crossing into the kernels has left some points."""
+
+    answers: Answers
+    route: str = "device"
+
+
+class Engine(Protocol):
+    """A polyhedron with one kind of objective, and what its calls have learned so far."""
+
+    model: Model
+
+    @property
+    def native_plan(self) -> _native.Plan | None:
+        """The plan that can take a call from the caller's own arrays on the host, if any."""
+
+    def expected_cpu_work(self, batch: Batch, call: Call) -> float:
+        """Estimate the multiply-adds for one point of the batch."""
+
+    def project(
+        self, batch: Batch, call: Call, means: Means, first_try: FirstTry | None = None
+    ) -> Result:
+        """Solve the batch. The result has CuPy's arrays if the batch has, and otherwise NumPy's."""
+
+    def queue(self, batch: Batch, call: Call, gpu: Gpu) -> Outputs:
+        """Launch the work for a batch on the device, with no wait. The outputs are flat."""
+
+    def launch_plan(
+        self, gpu: Gpu, batch: Batch, layouts: Layouts, call: Call, handing: Handing | None
+    ) -> ProjectionPlan | None:
+        """Record the launches for arrays of those layouts, if the kernels can read those."""
 
     def faces_for(self, batch: Batch | None, gpu: Gpu | None) -> Faces:
-        """The usual engine needs no batch. On a GPU, launch plans serve in its place."""
-        if batch is None or "weights" not in self.model.own:
-            return self.face_system
-        weights, entries = batch.table("weights"), batch.table("entries")
-        return WeightedFaces(self._pattern_system, self.model.matrix, weights, entries)
+        """Return the systems on faces. Only a call's own norm or matrix needs its batch."""
+
+    def face_launch_plan(
+        self, gpu: Gpu, layouts: Layouts, leading: tuple[int, ...], wanted: Sequence[bool]
+    ) -> FacePlan | None:
+        """Do as `launch_plan` does, for the systems on faces."""
+
+
+class PlainEngine:
+    """The `Engine` for a norm that the kernels take as it is.
+
+    All engines of a projector keep their `launch_plans` in one cache.
+    """
+
+    def __init__(self, model: Model, precision: str, launch_plans: Recent) -> None:
+        self.model, self.host, self._precision = model, Host(model), precision
+        self.native_plan, self._launch_plans = self.host.plan, launch_plans
+
+    def on_model(self, model: Model) -> "PlainEngine":
+        """Make an engine of the same projector for another model."""
+        return PlainEngine(model, self._precision, self._launch_plans)
 
     def expected_cpu_work(self, batch: Batch, call: Call) -> float:
         return self.host.expected_work(batch, call)
 
     def project(
-        self,
-        batch: Batch,
-        call: Call,
-        gpu: Gpu | None,
-        workers: int,
-        advance: Callable[[int], None],
+        self, batch: Batch, call: Call, means: Means, first_try: FirstTry | None = None
     ) -> Result:
-        """The result's arrays are CuPy's for a batch on the device, and otherwise NumPy's."""
-        start, call.head_start = call.head_start, None
-        answers = answers_for(batch, gpu, start and start.outputs)
-        stage: contextlib.AbstractContextManager[Source] = contextlib.nullcontext(HostSource(batch))
-        if gpu and batch.count:
-            choose_solver = functools.partial(self._solver, gpu, batch, call)
-            stage = device_stage(gpu, choose_solver, Job(batch, answers, call, advance), start)
-        with stage as source:
-            # A batch that the device finishes never pays for the CPU's analysis.
-            is_needed = gpu is None or source.has_more()
-            route = (
-                self._finish(source, batch, answers, call, workers, advance)
-                if is_needed
-                else "device"
+        gpu, (answers, route) = means.gpu, first_try or FirstTry(answers_for(batch, means.gpu))
+        if gpu:
+            job, solver = (
+                Job(batch, answers, call, means.advance),
+                functools.partial(self._solver, gpu, batch, call),
             )
-        return result_of(batch, answers, call, f"cuda:{gpu.number}" if gpu else "cpu", route)
+            no_points = contextlib.nullcontext(WholeBatch(batch))
+            with device_stage(gpu, solver, job) if batch.count else no_points as source:
+                # A batch that the device finishes never pays for the CPU's analysis.
+                if source.has_more():
+                    route = self._solve_on_host(source, batch, answers, call, means)
+        elif first_try:
+            with HostRun(self.host, batch, call) as run:
+                run.recover(batch.chunk(slice(0, batch.count)), answers)
+        else:
+            route = self._solve_on_host(WholeBatch(batch), batch, answers, call, means)
+        return result_of(batch, answers, call, gpu, route)
 
     def queue(self, batch: Batch, call: Call, gpu: Gpu) -> Outputs:
-        """As `project` with no wait, and so with no help from the CPU. The outputs are flat."""
         given = dict(batch.given)
         if (Q := given.get("metric")) is not None:
             given["metric"] = Q.reshape(*Q.shape[:-1], batch.n, batch.n)
         addresses, layouts, _copies = described(caller := Caller(gpu), given)
-        key = gpu, call.aim, *layouts.items()
-        plan = self._plans.get(key, lambda: self.launch_plan(gpu, batch, layouts, call, None))
+        plan = self._launch_plans.get(
+            (self.model, gpu, call.aim, *layouts.items()),
+            lambda: self.launch_plan(gpu, batch, layouts, call, None),
+        )
         return flat_outputs(caller, plan.run(caller, addresses))
 
     def launch_plan(
@@ -103,74 +142,64 @@ class Engine:
     ) -> ProjectionPlan:
         return ProjectionPlan(self._solver(gpu, batch, call), batch, layouts, handing)
 
-    def _solver(self, gpu: Gpu, batch: Batch, call: Call) -> Solver:
-        def reduce() -> Reduction:
-            return self.host.plan_for(batch).reduction
+    @cached_property
+    def face_system(self) -> FaceSystem:
+        return FaceSystem(self.model, self._launch_plans)
 
+    def faces_for(self, batch: Batch | None, gpu: Gpu | None) -> Faces:
+        if batch is None or "weights" not in self.model.terms:
+            return self.face_system
+        weights, entries = batch.table("weights"), batch.table("entries")
+        return WeightedFaces(self._pattern_system, self.model.matrix, weights, entries)
+
+    def face_launch_plan(
+        self, gpu: Gpu, layouts: Layouts, leading: tuple[int, ...], wanted: Sequence[bool]
+    ) -> FacePlan:
+        return self.face_system.launch_plan(gpu, layouts, leading, wanted)
+
+    @cached_property
+    def _pattern_system(self) -> FaceSystem:
+        matrix = self.model.matrix
+        pattern = Model(matrix, self.model.bounds, None, len(matrix.values) > 0)
+        return FaceSystem(pattern, self._launch_plans)
+
+    def _solver(self, gpu: Gpu, batch: Batch, call: Call) -> Solver:
+        reduce = functools.partial(self.host.reduction_for, batch)
         return solver_for(gpu, self.model, reduce, self._precision, batch, call)
 
-    def resume(self, batch: Batch, answers: Answers, call: Call, workers: int) -> Result:
-        """Solve the points that a prepared call has left."""
-        source = HostSource(batch, np.flatnonzero(answers.status))
-        route = self._finish(source, batch, answers, call, workers, lambda _: None)
-        return result_of(batch, answers, call, "cpu", route)
-
-    def _finish(
-        self,
-        source: Source,
-        batch: Batch,
-        answers: Answers,
-        call: Call,
-        workers: int,
-        advance: Callable[[int], None],
+    def _solve_on_host(
+        self, source: Source, batch: Batch, answers: Answers, call: Call, means: Means
     ) -> str:
-        """Solve the source's points on the CPU. Returns the name of the route."""
-        host, start = self.host, call.timeline.now()
-        call.horizon = batch.count * (1 if call.is_last else EXPECTED_CALLS)
-        direct = host.direct_for(batch, call)
-        plan = None if direct else host.plan_for(batch)
-        call.timeline.add("prepare", start)
-        has_routes = "metric" not in self.model.own  # see whitened.py
-        late_plans: list[Plan] = []  # for what a direct kernel leaves
+        """Solve the source's points on the CPU, and return the name of their route."""
 
-        def solve(chunk: Chunk, memory: Memory) -> Memory:
+        def solve(chunk: Chunk, turn: int | None, is_pilot: bool = False) -> None:
             window = answers.window(chunk.where)
             out = window or Answers.allocate(len(chunk.y), batch.m, batch.n)
-            if plan:
-                memory = host.solve(plan, chunk, out, memory, call)
-            elif direct and len(left := host.sweep(direct, chunk, out, call)) and has_routes:
-                with self._lock:
-                    late_plans[:] = late_plans or [host.plan_for(batch)]
-                host.solve_among(late_plans[0], chunk, left, out, call)
+            run.solve(chunk, out, turn, is_pilot)
             if window is None:
                 answers.put(chunk.where, out, chunk.select(slice(None)).bounds)
-            advance(len(chunk.y))
-            return memory
+            means.advance(len(chunk.y))
 
-        width = batch.m + batch.n + self.model.has_own_matrices * len(self.model.matrix.values) // 4
-        memory = schedule(
-            source,
-            solve,
-            plan.memory if plan else Memory(),
-            # A direct kernel needs no working memory for a point.
-            width=1 + width // (8 if direct else 1),
-            pilot_points=plan.route.pilot_points if plan else 0,
-            workers=workers,
-            stop=call.stop,
+        values = (
+            batch.m + batch.n + self.model.has_own_matrices * len(self.model.matrix.values) // 4
         )
-        if plan:
-            plan.memory = memory
-        return plan.route.name if plan else direct.name if direct else ""
+        with HostRun(self.host, batch, call) as run:
+            # A direct kernel needs no working memory for a point.
+            width = 1 + values // (8 if run.native.is_direct else 1)
+            schedule(source, solve, run.native, width=width, workers=means.workers, stop=call.stop)
+        return run.route_name
 
 
-def answers_for(batch: Batch, gpu: Gpu | None, found: Outputs | None = None) -> Answers:
+def answers_for(batch: Batch, gpu: Gpu | None) -> Answers:
+    """Allocate a batch's answers where its arrays are."""
     if gpu and batch.is_on_device:
-        return DeviceAnswers(gpu, batch, found)
+        return DeviceAnswers(gpu, batch)
     return Answers.allocate(batch.count, batch.m, batch.n, batch.dtype)
 
 
-def result_of(batch: Batch, answers: Answers, call: Call, device: str, route: str) -> Result:
-    certificate = answers.extract_rays()
+def result_of(batch: Batch, answers: Answers, call: Call, gpu: Gpu | None, route: str) -> Result:
+    """Give the answers the batch's leading shape, and end the call's timeline."""
+    certificate, device = answers.extract_rays(), f"cuda:{gpu.number}" if gpu else "cpu"
 
     def shaped(array: AnyArray) -> AnyArray:
         return array.reshape(batch.shape + array.shape[1:])

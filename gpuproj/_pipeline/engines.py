@@ -1,22 +1,42 @@
 """A projector's engines: one for its polyhedron, and those for what calls bring."""
 
+import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from gpuproj import _native
+from gpuproj._base.recent import Recent
 from gpuproj._base.types import AnyArray, Floats, Mask
 from gpuproj._call import settings
+from gpuproj._call.arguments import (
+    MATRICES,
+    NORMS,
+    TERMS,
+    ending_of,
+    joint_leading_shape,
+    require_compatible,
+)
 from gpuproj._call.batch import Batch
-from gpuproj._call.terms import BOTH_NORMS, NORMS, TERMS
+from gpuproj._call.call import Call
+from gpuproj._call.stats import Timeline
+from gpuproj._cuda.faces import MOVES, FacePlan
+from gpuproj._cuda.gpu import KEPT_PLANS, Gpu
+from gpuproj._cuda.handover import Handing
+from gpuproj._cuda.kinds import face_kernel_for, kernel_for
+from gpuproj._cuda.layouts import Layouts, Shapes, blanks
+from gpuproj._cuda.planned import ProjectionPlan, without_copies
+from gpuproj._model.helpers import are_helpers
 from gpuproj._model.matrix import Matrix, to_matrix
 from gpuproj._model.metric import Metric
 from gpuproj._model.polyhedron import Polyhedron, parts_of, sized_for
-from gpuproj._pipeline.engine import Engine
-from gpuproj._pipeline.lifted import LiftedEngine
-from gpuproj._pipeline.whitened import WhitenedEngine
+from gpuproj._pipeline.engine import Engine, PlainEngine
+from gpuproj._pipeline.transforms.engine import TransformedEngine
+from gpuproj._pipeline.transforms.lifting import Lifting
+from gpuproj._pipeline.transforms.whitening import Whitening
 from gpuproj._prepare.reduction import Model
 
 # From so many points on one matrix, its own set-up repays itself.
@@ -26,13 +46,11 @@ SMALL_MATRIX, SPARSE_SHARE = 2000, 0.3
 
 MOST_WHITENED_VARIABLES = 128  # for a metric that the points share. Beyond, it is lifted
 
-AnyEngine = Engine | LiftedEngine | WhitenedEngine
-
 
 class Terms(NamedTuple):
     """The objective's terms that an engine is for."""
 
-    own: frozenset[str] = frozenset()  # those that its batches carry
+    carried: frozenset[str] = frozenset()  # those that its batches carry
     shared_metric: Any = None  # a call's, as a sparse matrix
 
 
@@ -40,48 +58,121 @@ class Engines:
     """It keeps the last engine of each kind. Threads may replace each other's, at no harm."""
 
     def __init__(
-        self, P: Polyhedron, weights: Floats | None, metric: Metric | None, precision: str
+        self,
+        P: Polyhedron,
+        weights: Floats | None,
+        metric: Metric | None,
+        precision: str,
+        tol: float,
     ) -> None:
-        self._polyhedron, self._parts = P, parts_of(P)
-        self.rows = self._parts.matrix.m
-        self._weights, self._metric, self._precision = weights, metric, precision
+        self._polyhedron, self._parts, self.tol = P, parts_of(P), tol
+        # Weights with zeros among them go the way of a call's own.
+        self.helper_weights = (
+            weights if weights is not None and are_helpers(weights).any() else None
+        )
+        self._weights = weights if self.helper_weights is None else None
+        self._metric, self._precision = metric, precision
         self._last_used: Mask = np.empty(0, bool)  # the places of a large `A=`
-        self._kept: dict[object, AnyEngine] = {}
+        self._kept: dict[object, tuple[Engine, Metric | None]] = {}
+        self._kernels: dict[object, str] = {}
+        self._launch_plans = Recent(KEPT_PLANS)
 
-    def usual(self, shape: tuple[int, ...]) -> AnyEngine:
-        """For points of that shape."""
-        engine = self._kept.get("usual")
+    def brings_helpers(self, names: Collection[str]) -> bool:
+        """Return whether the projector's zero weights apply to a call with those arguments."""
+        return self.helper_weights is not None and not any(name in names for name in NORMS)
+
+    def kernel_for(self, names: Collection[str], is_backward: bool = False) -> str:
+        """Name the kind of CUDA kernel for a call with those arguments."""
+        if (found := self._kernels.get(key := (is_backward, *names))) is None:
+            in_metric = self._metric and not any(name in names for name in NORMS)
+            choose = face_kernel_for if is_backward else kernel_for
+            found = self._kernels[key] = choose(None if in_metric else self._parts.matrix, names)
+        return found
+
+    def native_plan_for(self, given: Mapping[str, AnyArray]) -> _native.Plan | None:
+        """Find the plan that takes NumPy's arrays of this kind of call just as they come."""
+        if self.brings_helpers(given):
+            return None
+        engine, _ = self._engine_for(given, np)
+        matrix = engine.model.matrix
+        for name in given.keys() & MATRICES:
+            # It has no search for the zeros of a matrix, or for one that the points share.
+            if not engine.model.is_pattern or math.prod(ending_of(name, matrix)) != len(
+                matrix.values
+            ):
+                return None
+        return engine.native_plan
+
+    def projection_plan(
+        self, gpu: Gpu, layouts: Layouts, handing: Handing | None
+    ) -> ProjectionPlan | None:
+        """Find the launches for arrays of those layouts, unless CuPy must first convert them."""
+
+        def record() -> ProjectionPlan | None:
+            if self.brings_helpers(layouts) or (
+                "metric" in layouts and is_lifted(layouts["metric"].shape)
+            ):
+                return None
+            _, batch = self.batch_of(blanks(layouts), Shapes)
+            engine, batch = self.batch_of(blanks(without_copies(layouts, batch)), Shapes)
+            call = Call(self.tol, _native.Stop(np.inf), Timeline())
+            return engine.launch_plan(gpu, batch, layouts, call, handing)
+
+        return self._launch_plans.get((gpu, handing, frozenset(layouts.items())), record)
+
+    def face_plan(self, gpu: Gpu, layouts: Layouts, wanted: Sequence[bool]) -> FacePlan | None:
+        """Do as `projection_plan` does, for the systems on faces."""
+
+        def record() -> FacePlan | None:
+            if "metric" in layouts or self.brings_helpers(layouts):
+                return None
+            data, n = blanks(layouts), layouts["sides"].shape[-1] - self._parts.matrix.m
+            shapes = [data.pop(name).shape[:-1] for name in ("sides", *MOVES) if name in data]
+            points = np.broadcast_to(0.0, (*np.broadcast_shapes(*shapes), n))
+            engine, batch = self.batch_of({"Y": points, **data}, Shapes)
+            return engine.face_launch_plan(gpu, layouts, batch.shape, wanted)
+
+        return self._launch_plans.get((gpu, *wanted, frozenset(layouts.items())), record)
+
+    def usual(self, shape: tuple[int, ...]) -> Engine:
+        """Return the engine for points of that shape, in a call that brings no matrix or term."""
+        engine, _ = self._kept.get("usual", (None, None))
         if engine and (
             not self._parts.fits_any_length or shape[-1:] in ((), (0,), (engine.model.matrix.n,))
         ):
             return engine
         matrix = parts_of(sized_for(self._polyhedron, shape)).matrix
-        engine = self._kept["usual"] = self._make(matrix, False, Terms())
-        return engine
+        found = self._kept["usual"] = self._make(matrix, False, Terms())
+        return found[0]
 
-    def batch_of(self, given: Mapping[str, AnyArray], xp: Any) -> tuple[AnyEngine, Batch]:
-        """The engine for those arrays of `xp`, and the batch in the form that it takes."""
-        own, shape = dict(given), tuple(given["Y"].shape)
-        if given.keys().isdisjoint(("A", "entries", *TERMS)):
-            engine = self.usual(shape)
-        else:
-            matrix = parts_of(sized_for(self._polyhedron, shape)).matrix
-            terms = _take_terms(own, matrix.n, xp)
-            kind, matrix = self._take_matrix(own, matrix, xp)
-            engine = self._reuse(kind, matrix, terms)
-        return engine, Batch(engine.model.matrix, engine.model.bounds, own, xp)
+    def batch_of(self, given: Mapping[str, AnyArray], xp: Any) -> tuple[Engine, Batch]:
+        """Return the engine for those arrays of `xp`, and the batch in the form that it takes."""
+        if self.brings_helpers(given):
+            given = {**given, "weights": xp.asarray(self.helper_weights)}
+        engine, arrays = self._engine_for(given, xp)
+        return engine, Batch(engine.model.matrix, engine.model.bounds, arrays, xp)
+
+    def _engine_for(
+        self, given: Mapping[str, AnyArray], xp: Any
+    ) -> tuple[Engine, dict[str, AnyArray]]:
+        arrays, shape = dict(given), tuple(given["Y"].shape)
+        if given.keys().isdisjoint((*MATRICES, *TERMS)):
+            return self.usual(shape), arrays
+        require_compatible(given)
+        matrix = parts_of(sized_for(self._polyhedron, shape)).matrix
+        terms = _take_terms(arrays, matrix.n)
+        return self._reuse(*self._take_matrix(arrays, matrix, xp), terms), arrays
 
     def _take_matrix(
         self, given: dict[str, AnyArray], matrix: Matrix, xp: Any
     ) -> tuple[str, Matrix]:
         """Leaves "entries" in `given` if the points need them. Returns the kind and the matrix."""
-        if "A" in given and "entries" in given:
-            raise ValueError("A and entries both replace the matrix, so give only one of them")
         if not (kind := "A" if "A" in given else "entries" if "entries" in given else ""):
             return kind, matrix
         own = given.pop(kind)
-        ending = (matrix.m, matrix.n) if kind == "A" else (len(matrix.values),)
-        leading = _leading_shape(kind, own, ending, given["Y"])
+        leading = joint_leading_shape(
+            kind, own.shape, ending_of(kind, matrix), given["Y"].shape[:-1]
+        )
         if kind == "A":
             matrix, own = self._pattern_of(own, matrix, xp)
         is_shared = math.prod(own.shape[:-1]) == 1 and math.prod(leading) >= FEWEST_SHARING_POINTS
@@ -108,16 +199,20 @@ class Engines:
         pattern = Matrix(m, n, *np.divmod(places, n), np.ones(len(places)))
         return pattern, flat if len(places) == m * n else flat[..., places]
 
-    def _reuse(self, kind: str, matrix: Matrix, terms: Terms) -> AnyEngine:
-        engine = self._kept.get(key := (kind, terms.own, terms.shared_metric is None))
-        if not (engine and _is_for(engine, matrix, terms.shared_metric)):
-            is_pattern = kind in ("A", "entries") and len(matrix.values) > 0
-            engine = self._kept[key] = self._make(matrix, is_pattern, terms)
+    def _reuse(self, kind: str, matrix: Matrix, terms: Terms) -> Engine:
+        Q = terms.shared_metric
+        engine, metric = self._kept.get(key := (kind, terms.carried, Q is None), (None, None))
+        is_other_metric = Q is not None and metric and metric.differs_from(Q)
+        if not engine or is_other_metric or not _is_same(engine.model.matrix, matrix):
+            is_pattern = kind in MATRICES and len(matrix.values) > 0
+            engine, _ = self._kept[key] = self._make(matrix, is_pattern, terms)
         return engine
 
-    def _make(self, matrix: Matrix, is_pattern: bool, terms: Terms) -> AnyEngine:
+    def _make(self, matrix: Matrix, is_pattern: bool, terms: Terms) -> tuple[Engine, Metric | None]:
         bounds = parts_of(sized_for(self._polyhedron, (matrix.n,))).bounds
-        weights, metric = (None, None) if terms.own & {*NORMS} else (self._weights, self._metric)
+        weights, metric = (
+            (None, None) if terms.carried & {*NORMS} else (self._weights, self._metric)
+        )
         if terms.shared_metric is not None:
             metric = Metric(terms.shared_metric, matrix.n)
         if metric and len(metric.diagonal) != matrix.n:
@@ -128,12 +223,15 @@ class Engines:
             weights = metric.diagonal
         elif weights is not None and len(weights) != matrix.n:
             weights = settings.checked_weights(weights, matrix.n)
-        model = Model(matrix, bounds, weights, is_pattern, terms.own)
-        if "metric" in terms.own:
-            return WhitenedEngine(model, self._precision)
+        model = Model(matrix, bounds, weights, is_pattern, terms.carried)
+        plain = functools.partial(
+            PlainEngine, precision=self._precision, launch_plans=self._launch_plans
+        )
+        if "metric" in terms.carried:
+            return TransformedEngine(Whitening(plain(model))), None
         if metric and (metric.B.shape[0] or terms.shared_metric is not None):
-            return LiftedEngine(model, metric, self._precision)
-        return Engine(model, self._precision)
+            return TransformedEngine(Lifting(model, metric, plain)), metric
+        return plain(model), metric
 
 
 def is_lifted(shape: tuple[int, ...]) -> bool:
@@ -141,13 +239,11 @@ def is_lifted(shape: tuple[int, ...]) -> bool:
     return len(shape) == 2 and shape[1] > MOST_WHITENED_VARIABLES
 
 
-def _take_terms(given: dict[str, AnyArray], n: int, xp: Any) -> Terms:
+def _take_terms(given: dict[str, AnyArray], n: int) -> Terms:
     """Leaves in `given` those that the batch carries, in its form."""
-    if "weights" in given and "metric" in given:
-        raise ValueError(BOTH_NORMS)
     shared = None
     if (Q := given.pop("metric", None)) is not None:
-        _leading_shape("metric", Q, (n, n), given["Y"])
+        joint_leading_shape("metric", Q.shape, (n, n), given["Y"].shape[:-1])
         if sp.issparse(Q) or is_lifted(Q.shape):
             shared = to_matrix(Q, "metric").to_scipy()
         else:
@@ -155,33 +251,12 @@ def _take_terms(given: dict[str, AnyArray], n: int, xp: Any) -> Terms:
     return Terms(frozenset(given.keys() & TERMS), shared)
 
 
-def _leading_shape(
-    name: str, array: AnyArray, ending: tuple[int, ...], Y: AnyArray
-) -> tuple[int, ...]:
-    """That of the array and Y together."""
-    if tuple(array.shape[-len(ending) :]) != ending:
-        raise ValueError(
-            f"{name} must have shape (..., {', '.join(map(str, ending))}), but its shape "
-            f"is {array.shape}"
-        )
-    try:
-        return np.broadcast_shapes(array.shape[: -len(ending)], Y.shape[:-1])
-    except ValueError:
-        raise ValueError(
-            f"{name} has shape {array.shape}, which does not broadcast against the batch's "
-            f"{(*Y.shape[:-1], *ending)}"
-        ) from None
-
-
 def _broadcast_points(given: dict[str, AnyArray], leading: tuple[int, ...], xp: Any) -> None:
     """An argument that the batch does not carry may still add axes to it."""
     given["Y"] = xp.broadcast_to(given["Y"], (*leading, *given["Y"].shape[-1:]))
 
 
-def _is_for(engine: AnyEngine, matrix: Matrix, Q: Any) -> bool:
-    if isinstance(engine, LiftedEngine) and Q is not None and engine.metric.differs_from(Q):
-        return False
-    own = engine.model.matrix
-    return own is matrix or (
-        own.n == matrix.n and all(map(np.array_equal, own.entries(), matrix.entries()))
+def _is_same(first: Matrix, second: Matrix) -> bool:
+    return first is second or (
+        first.n == second.n and all(map(np.array_equal, first.entries(), second.entries()))
     )

@@ -5,12 +5,13 @@ from typing import Any
 from gpuproj._base.arrays import real_array
 from gpuproj._base.public import public
 from gpuproj._base.types import AnyArray
+from gpuproj._call.arguments import ARGUMENTS, BOTH_NORMS
 from gpuproj._call.result import Result, with_warning
-from gpuproj._call.terms import BOTH_NORMS
+from gpuproj._cuda.callers import USUAL, WITHOUT_WAIT
 from gpuproj._derivatives.vjp import Gradients
 from gpuproj._model.polyhedron import Polyhedron
 from gpuproj._pipeline.core import Core
-from gpuproj._pipeline.derivatives import vector_jacobian
+from gpuproj._pipeline.gradients import vector_jacobian
 
 
 @public()
@@ -90,8 +91,11 @@ class Projector:
             With False, a call on arrays on a GPU returns once its work is queued, and gives no
             warning. A point that the GPU cannot finish alone is then ``ITERATION_LIMIT``.
         """
-        own = row_lower, row_upper, lower, upper, A, entries, weights, metric, penalty
-        return with_warning(self._core.project(Y, warm_start, time_limit, progress, own, wait))
+        overrides = row_lower, row_upper, lower, upper, A, entries, weights, metric, penalty
+        manner = USUAL if wait else WITHOUT_WAIT
+        return with_warning(
+            self._core.project(Y, warm_start, time_limit, progress, overrides, manner)
+        )
 
     def vjp(self, result: Result, cotangent: AnyArray) -> Gradients:
         """The gradients of ``sum(cotangent * result.x)``, exact on the face of each answer.
@@ -120,11 +124,10 @@ def split_norms(
     """The pair for a projector, which is faster for knowing it, and the pair for its call."""
     if weights is not None and metric is not None:
         raise ValueError(BOTH_NORMS)
-    name, norm, axes = ("weights", weights, 1) if metric is None else ("metric", metric, 2)
-    if (
-        norm is None
-        or len(norm.shape if hasattr(norm, "shape") else real_array(name, norm).shape) <= axes
-    ):
+    name, norm = ("weights", weights) if metric is None else ("metric", metric)
+    if norm is None or len(
+        norm.shape if hasattr(norm, "shape") else real_array(name, norm).shape
+    ) <= len(ARGUMENTS[name].axes):
         return (weights, metric), (None, None)
     return (None, None), (weights, metric)
 
@@ -155,5 +158,8 @@ def project(
     """Project every point of `Y` onto `P`. See `Projector` and its `project` for the keywords."""
     shared, norms = split_norms(weights, metric)
     core = Core(P, device, tol, workers, shared[0], precision, shared[1])
-    own = row_lower, row_upper, lower, upper, A, entries, *norms, penalty
-    return with_warning(core.project(Y, warm_start, time_limit, progress, own, wait, is_last=True))
+    overrides = row_lower, row_upper, lower, upper, A, entries, *norms, penalty
+    manner = USUAL if wait else WITHOUT_WAIT
+    return with_warning(
+        core.project(Y, warm_start, time_limit, progress, overrides, manner, is_last=True)
+    )

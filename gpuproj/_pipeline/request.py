@@ -9,7 +9,6 @@ import scipy.sparse as sp
 from gpuproj import _native
 from gpuproj._base.types import AnyArray
 from gpuproj._call.call import Call
-from gpuproj._call.packed import OWN_NAMES
 from gpuproj._call.stats import Timeline
 from gpuproj._cuda.runtime import as_array_of
 
@@ -19,16 +18,16 @@ class Request(NamedTuple):
 
     seconds: float = np.inf
     progress: bool | Callable[[int], None] = False
+    is_last: bool = False  # whether its projector will get no other call
     rules: Mapping[str, Any] = {}
 
     def call(self, tol: float, timeline: Timeline) -> Call:
-        return Call(tol, _native.Stop(self.seconds - timeline.now()), timeline, **self.rules)
+        stop = _native.Stop(self.seconds - timeline.now())
+        return Call(tol, stop, timeline, is_last=self.is_last, **self.rules)
 
-    def fits_a_plan(self) -> bool:
-        return self.seconds == np.inf and not self.progress and self.rules.keys() <= {"is_last"}
-
-
-USUAL_REQUEST = Request()
+    def fits_one_crossing(self) -> bool:
+        """Return whether the kernels can serve it with no word from Python."""
+        return not (self.progress or self.rules)
 
 
 def as_arguments_of(xp: Any, given: Mapping[str, AnyArray]) -> dict[str, AnyArray]:
@@ -37,7 +36,3 @@ def as_arguments_of(xp: Any, given: Mapping[str, AnyArray]) -> dict[str, AnyArra
         name: each if name == "metric" and sp.issparse(each) else as_array_of(xp, name, each)
         for name, each in given.items()
     }
-
-
-def in_places(given: Mapping[str, AnyArray]) -> tuple[AnyArray, tuple[AnyArray, ...], AnyArray]:
-    return given["Y"], tuple(map(given.get, OWN_NAMES)), given.get("warm_start")

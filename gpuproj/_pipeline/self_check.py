@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gpuproj import _native
+from gpuproj._base.recent import Recent
 from gpuproj._base.types import Floats
 from gpuproj._call.batch import Batch
 from gpuproj._call.call import Call
@@ -15,7 +16,7 @@ from gpuproj._cuda.gpu import Gpu
 from gpuproj._cuda.kinds import GENERAL
 from gpuproj._derivatives.faces import Moves
 from gpuproj._model.polyhedron import Polyhedron, parts_of
-from gpuproj._pipeline.engine import Engine
+from gpuproj._pipeline.engine import Means, PlainEngine
 from gpuproj._prepare.reduction import Model
 
 KERNELS = "disjoint", "small", GENERAL, "disjoint faces", "faces"
@@ -53,14 +54,14 @@ def _polyhedra(gpu: Gpu, kernel: str) -> list[Polyhedron]:
     return [Polyhedron(np.diff(np.eye(30), 2, axis=0), 0), ordered(gpu.shared_bytes // 16 + 1)]
 
 
-def _engine_for(P: Polyhedron) -> Engine:
-    return Engine(Model(*parts_of(P)[:2], None), "auto")
+def _engine_for(P: Polyhedron) -> PlainEngine:
+    return PlainEngine(Model(*parts_of(P)[:2], None), "auto", Recent(1))
 
 
 def _project(P: Polyhedron, Y: Floats, gpu: Gpu | None) -> Floats:
     """NaN where the GPU needed the CPU."""
     call, batch = Call(1e-9, _native.Stop(np.inf), Timeline()), Batch(*parts_of(P)[:2], {"Y": Y})
-    found = _engine_for(P).project(batch, call, gpu, 1, lambda _: None)
+    found = _engine_for(P).project(batch, call, Means(gpu, 1))
     return np.where(gpu is None or (found.stats.stage == "device").all(), found.x, np.nan)
 
 

@@ -16,7 +16,7 @@ def stepper_for(
     core: Core, given: Mapping[str, AnyArray], rows: Rows, slots: Slots, gpu: Gpu | None
 ) -> Stepper:
     """`given` has the rows' starts for "Y", and their own bounds and matrices."""
-    engine, batch = core.batch_of(given, gpu.cupy if gpu else np)
+    engine, batch = core.engines.batch_of(given, gpu.cupy if gpu else np)
     if gpu:
         return DeviceStepper(gpu, engine.model, batch, rows, slots)
     return HostStepper(engine.model, batch, rows, slots)

@@ -16,9 +16,8 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from gpuproj._call.packed import OWN_NAMES
+from gpuproj._call.arguments import ARGUMENTS, FACE_DATA, OVERRIDES
 from gpuproj._call.result import with_warning
-from gpuproj._call.terms import NORMS
 from gpuproj._pipeline import (
     FORCES,
     HANDED,
@@ -28,13 +27,13 @@ from gpuproj._pipeline import (
     Handing,
     Manner,
     project_for_layer,
+    rules,
     solve_faces,
 )
 from gpuproj.jax import _callbacks
 from gpuproj.jax._callbacks import Task
 
-SQUARES = ("A", "metric")  # with two axes of their own
-DATA = ("A", "entries", *NORMS)  # what the system on a face depends on
+SQUARES = [name for name, each in ARGUMENTS.items() if len(each.axes) == 2]
 Operands = Mapping[str, Any]
 
 _project, _solve = Primitive("gpuproj_project"), Primitive("gpuproj_solve_faces")
@@ -71,7 +70,7 @@ def solve(core: Core, wanted: Sequence[str], operands: Operands) -> dict[str, An
     # A cotangent has the type of a result, so each move must have that too.
     operands |= {name: jnp.where(is_found, operands[name], 0).astype(dtype) for name in moves}
     # The next derivative for the data would need the move and the rows' forces.
-    extra = ("move", "row_force") if operands.keys() & DATA else ()
+    extra = ("move", "row_force") if operands.keys() & FACE_DATA else ()
     wanted = tuple(name for name in FORCES if name in (*wanted, *extra))
     found = _solve.bind(*operands.values(), core=core, names=tuple(operands), wanted=wanted)
     return dict(zip(wanted, found, strict=True))
@@ -91,10 +90,6 @@ def _aligned(first: str, operands: Operands) -> dict[str, Any]:
         ]
         leader = jnp.where(column, jnp.zeros_like(leader), leader)
     return {first: leader} | aligned
-
-
-def _matrix_name(operands: Operands) -> str | None:
-    return next((name for name in ("A", "entries") if name in operands), None)
 
 
 def _like(leader: Any, dtype: Any, *width: int) -> Any:
@@ -127,7 +122,7 @@ def _projecting(*, core: Layer, names: Sequence[str], narrow: str) -> Task:
 
     def run(manner: Manner, *operands: Any) -> Sequence[Any]:
         given = dict(zip(names, operands, strict=True))
-        own, start = tuple(map(given.get, OWN_NAMES)), given.get("warm_start")
+        own, start = tuple(map(given.get, OVERRIDES)), given.get("warm_start")
         # On the host the callback copies x itself.
         wishes = handing._replace(x=manner.buffers is not None)
         result, handed = project_for_layer(core, given["y"], start, own, wishes, manner)
@@ -142,7 +137,7 @@ def _solving(*, core: Layer, names: Sequence[str], wanted: Sequence[str]) -> Tas
 
     def run(manner: Manner, *operands: Any) -> Sequence[Any]:
         given = dict(zip(names, operands, strict=True))
-        own = {name: given[name] for name in DATA if name in given}
+        own = {name: given[name] for name in FACE_DATA if name in given}
         found = solve_faces(core, given["sides"], list(map(given.get, MOVES)), own, asked, manner)
         return [each for each in found if each is not None]
 
@@ -164,21 +159,42 @@ def _batch_solve(operands: Any, axes: Any, *, core: Core, names: Any, wanted: An
     return list(solve(core, wanted, _mapped(operands, axes, names)).values()), [0] * len(wanted)
 
 
-def _products(core: Core, changes: Operands, by_row: Any, by_column: Any) -> tuple[Any, Any]:
-    """With the matrix's change: its transpose times by_row, and itself times by_column."""
-    if "A" in changes:
-        return (changes["A"] * by_row[..., None]).sum(-2), (
-            changes["A"] * by_column[..., None, :]
-        ).sum(-1)
-    matrix, change = core.parts.matrix, changes["entries"]
+class _JaxFace(rules.Face):
+    """The rules' arithmetic in JAX, for a primitive with those operands."""
 
-    def summed(vector: Any, sources: Any, like: Any, places: Any) -> Any:
-        terms = change * jnp.take(vector, sources, axis=-1)
-        return jnp.zeros_like(like, terms.dtype).at[..., places].add(terms)
+    def __init__(self, core: Core, operands: Operands, sides: Any) -> None:
+        super().__init__(_named(operands), sides, core.parts.matrix.m)
+        self._core, self._data = core, {name: operands.get(name) for name in FACE_DATA}
 
-    return summed(by_row, matrix.rows, by_column, matrix.columns), summed(
-        by_column, matrix.columns, by_row, matrix.rows
-    )
+    def solve(self, wanted: int, *moves: Any) -> Sequence[Any]:
+        names = [name for k, name in enumerate(FORCES) if wanted >> k & 1]
+        operands = {"sides": self.sides, **dict(zip(MOVES, moves, strict=True)), **self._data}
+        return list(map(solve(self._core, names, operands).get, FORCES))
+
+    def where(self, condition: Any, yes: Any, no: Any) -> Any:
+        return jnp.where(condition, yes, no)
+
+    def products(self, matrix: Any, by_row: Any, by_column: Any) -> tuple[Any, Any]:
+        pattern = self._core.parts.matrix
+        if by_column is None:
+            by_column = jnp.zeros_like(self.column_sides, by_row.dtype)
+        if matrix is None and self.call.matrix is None:
+            matrix = jnp.asarray(pattern.values, by_row.dtype)
+        elif matrix is None:
+            matrix = jnp.nan_to_num(self.call.matrix, posinf=0, neginf=0)
+        if self._data["A"] is not None:
+            return (matrix * by_row[..., None]).sum(-2), (matrix * by_column[..., None, :]).sum(-1)
+
+        def summed(vector: Any, sources: Any, like: Any, places: Any) -> Any:
+            terms = matrix * jnp.take(vector, sources, axis=-1)
+            return jnp.zeros_like(like, terms.dtype).at[..., places].add(terms)
+
+        pull = summed(by_row, pattern.rows, by_column, pattern.columns)
+        return pull, summed(by_column, pattern.columns, by_row, pattern.rows)
+
+
+def _named(operands: Operands) -> rules.Named:
+    return rules.Named(operands, matrix=operands.get("A", operands.get("entries")))
 
 
 def _changes(names: Sequence[str], tangents: Sequence[Any]) -> dict[str, Any]:
@@ -197,76 +213,32 @@ def _project_forward(primals: Any, tangents: Any, *, core: Core, names: Any, nar
     x, multipliers, status, sides = results = _project.bind(
         *primals, core=core, names=names, narrow=narrow
     )
-    given, changes, m = (
-        dict(zip(names, primals, strict=True)),
-        _changes(names, tangents),
-        multipliers.shape[-1],
-    )
-    if not changes:
+    face = _JaxFace(core, dict(zip(names, primals, strict=True)), sides)
+    if not (
+        moved := rules.project_forward(face, x, multipliers, _named(_changes(names, tangents)))
+    ):
         return results, list(map(_no_change, results))
-
-    def held(own_sides: Any, lower: str, upper: str) -> Any:
-        if lower not in changes and upper not in changes:
-            return None
-        return jnp.where(own_sides > 0, changes.get(lower, 0.0), changes.get(upper, 0.0))
-
-    def cleaned(vector: Any) -> Any:
-        """The NaN of a sample with no answer must reach nothing that samples share."""
-        return jnp.where(sides[..., -1:] == LOST, 0, vector)
-
-    moves = {"sides": sides, "y_move": changes.get("y")} | {name: given.get(name) for name in DATA}
-    moves["row_move"] = held(sides[..., :m], "row_lower", "row_upper")
-    moves["bound_move"] = held(sides[..., m:], "lower", "upper")
-    if _matrix_name(changes):
-        moves["force"], activity = _products(core, changes, cleaned(multipliers), cleaned(x))
-        _add(moves, "row_move", -activity)
-    if changes.keys() & NORMS:
-        _add(moves, "force", _weighed(changes, cleaned(given["y"] - x)))
-    spent: Any = 0
-    if "penalty" in changes:
-        # A row that pulls and is not held has spent its penalty.
-        spent = jnp.where(sides[..., :m] == 0, jnp.sign(multipliers), 0) * changes["penalty"]
-        name = _matrix_name(given)
-        matrix = (
-            {name: jnp.nan_to_num(given[name], posinf=0, neginf=0)}
-            if name
-            else {"entries": jnp.asarray(core.parts.matrix.values, x.dtype)}
-        )
-        _add(moves, "force", _products(core, matrix, spent, jnp.zeros_like(x))[0])
-    found = solve(core, ("move", "row_force"), moves)
-    moved = found["move"].astype(x.dtype), (spent - found["row_force"]).astype(x.dtype)
-    return results, [*moved, _no_change(status), _no_change(sides)]
-
-
-def _add(moves: dict[str, Any], name: str, part: Any) -> None:
-    moves[name] = part if moves.get(name) is None else moves[name] + part
-
-
-def _weighed(changes: Operands, vector: Any) -> Any:
-    if "weights" in changes:
-        return changes["weights"] * vector
-    Q = changes["metric"]
-    return 0.5 * ((Q * vector[..., None]).sum(-2) + (Q * vector[..., None, :]).sum(-1))
+    return results, [
+        *(each.astype(x.dtype) for each in moved),
+        _no_change(status),
+        _no_change(sides),
+    ]
 
 
 def _solve_forward(primals: Any, tangents: Any, *, core: Core, names: Any, wanted: Any) -> Any:
     results = _solve.bind(*primals, core=core, names=names, wanted=wanted)
-    found, changes = dict(zip(wanted, results, strict=True)), _changes(names, tangents)
-    moves = {
-        name: changes.get(name) if name in MOVES else each
-        for name, each in zip(names, primals, strict=True)
-    }
-    if _matrix_name(changes):
-        products = _products(core, changes, found["row_force"], found["move"])
-        for name, product in zip(("force", "row_move"), products, strict=True):
-            _add(moves, name, -product)
-    if has_norm := bool(changes.keys() & NORMS):
-        y_move = dict(zip(names, primals, strict=True)).get("y_move", 0)
-        _add(moves, "force", _weighed(changes, y_move - found["move"]))
-    moved = solve(core, wanted, moves)
-    if has_norm and "weighed_move" in wanted:
-        _add(moved, "weighed_move", _weighed(changes, found["move"]))
-    return results, [each.astype(results[0].dtype) for each in moved.values()]
+    operands, found = (
+        dict(zip(names, primals, strict=True)),
+        dict(zip(wanted, results, strict=True)),
+    )
+    face, bits = (
+        _JaxFace(core, operands, operands["sides"]),
+        sum(1 << FORCES.index(name) for name in wanted),
+    )
+    moved = rules.solve_forward(
+        face, bits, list(map(found.get, FORCES)), _named(_changes(names, tangents))
+    )
+    return results, [moved[FORCES.index(name)].astype(results[0].dtype) for name in wanted]
 
 
 def _solve_backward(cotangents: Any, *operands: Any, core: Core, names: Any, wanted: Any) -> Any:

@@ -7,6 +7,7 @@ import numpy as np
 from gpuproj._base.arrays import real_array
 from gpuproj._base.extras import requiring
 from gpuproj._base.types import AnyArray
+from gpuproj._call.arguments import BOTH_MATRICES, by_name, by_place
 from gpuproj._call.frames import in_model_order
 from gpuproj._call.result import Result
 from gpuproj._model.polyhedron import Polyhedron
@@ -23,8 +24,7 @@ from gpuproj.torch._operators import project
 __all__ = ["Projection"]
 
 _HALF_NAMES = {torch.float16: "float16", torch.bfloat16: "bfloat16"}
-_LABELLED = "row_lower", "row_upper", "lower", "upper", "A", "weights", "metric", "penalty"
-_UNLABELLED = {type(None), torch.Tensor}
+_UNLABELLED = {type(None), torch.Tensor, float, int}
 # PyTorch 2.6 cannot tell an export from a compilation.
 _is_exporting = getattr(torch.compiler, "is_exporting", torch.compiler.is_compiling)
 
@@ -116,12 +116,13 @@ class Projection(torch.nn.Module):
                 f"{tuple(y.shape)}"
             )
         if A is not None and entries is not None:
-            raise ValueError("A and entries both replace the matrix, so give only one of them")
-        own = row_lower, row_upper, lower, upper, A, weights, metric, penalty
-        if not (torch.compiler.is_compiling() or {*map(type, own)} <= _UNLABELLED):
-            given = dict(zip(_LABELLED, own, strict=True)) | {"Y": y}
-            ordered = map(in_model_order(given, core_of(self._projector).parts).get, _LABELLED)
-            row_lower, row_upper, lower, upper, A, weights, metric, penalty = ordered
+            raise ValueError(BOTH_MATRICES)
+        overrides = row_lower, row_upper, lower, upper, A, entries, weights, metric, penalty
+        if not (torch.compiler.is_compiling() or {*map(type, overrides)} <= _UNLABELLED):
+            given = in_model_order(by_name(y, overrides, None), core_of(self._projector).parts)
+            row_lower, row_upper, lower, upper, A, entries, weights, metric, penalty = by_place(
+                given
+            )[1]
         start = warm_start.multipliers if isinstance(warm_start, Result) else warm_start
         pattern = None if entries is None else self._tables_for(y)[0]
         problem = self._problem
@@ -182,7 +183,7 @@ def _operand(name: str, value: AnyArray, y: torch.Tensor) -> torch.Tensor | None
     """In float32 or float64, and with at least one axis."""
     if value is None:
         return None
-    if isinstance(value, int | float) and y.is_cuda:  # a copy from the host would wait
+    if isinstance(value, int | float):  # a copy from the host would make a GPU wait
         return torch.full((1,), value, dtype=torch.float64, device=y.device)
     if not isinstance(value, torch.Tensor):
         if not torch.compiler.is_compiling():

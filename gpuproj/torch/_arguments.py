@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 import torch
 
+from gpuproj._call.arguments import ARGUMENTS
+
 FIXED = 4  # the arguments before `matrix`
 
 
@@ -49,9 +51,9 @@ Arguments = Projected | Solved
 
 def own_axes(arguments: Arguments) -> dict[str, int]:
     """For each tensor that is given and has leading axes, the number of its others."""
-    squares = ("metric", "matrix") if arguments.pattern is None else ("metric",)
+    known = ARGUMENTS | {"matrix": ARGUMENTS["A" if arguments.pattern is None else "entries"]}
     return {
-        name: 1 + (name in squares)
+        name: len(known[name].axes) if name in known else 1
         for name, each in zip(arguments._fields[FIXED:], arguments[FIXED:], strict=True)
         if each is not None and name != "usual"
     }

@@ -14,8 +14,8 @@ from torch._functorch.utils import enable_single_level_autograd_function
 from torch.autograd import forward_ad
 from torch.autograd.function import _SingleLevelFunction
 
-from gpuproj._pipeline import Handing
-from gpuproj.torch import _rules
+from gpuproj._pipeline import Handing, rules
+from gpuproj.torch import _faces
 from gpuproj.torch._arguments import FIXED, Arguments, Projected, Solved
 from gpuproj.torch._calls import Optional, run_project
 from gpuproj.torch._handles import Handle
@@ -26,7 +26,7 @@ def _reads_results(call: Arguments) -> bool:
     """Otherwise the caller may change those in place."""
     return (
         call.matrix is not None
-        or _rules.has_norm(call)
+        or rules.has_norm(call)
         or getattr(call, "penalty", None) is not None
     )
 
@@ -34,7 +34,7 @@ def _reads_results(call: Arguments) -> bool:
 def _what_rules_read(call: Arguments) -> list[Optional]:
     """A tensor or None for each argument. The caller may change the others."""
     names = {"problem", "pattern", "sides", "matrix", "weights", "metric", "usual"}
-    names |= {"y", "y_move"} if _rules.has_norm(call) else set()
+    names |= {"y", "y_move"} if rules.has_norm(call) else set()
     return [each if name in names else None for name, each in zip(call._fields, call, strict=True)]
 
 
@@ -83,7 +83,7 @@ class Eager(torch.autograd.Function):
         (handle, fixed, sides, devices), needs = context.call, context.needs_input_grad[3:]
         x, multipliers, *tensors = context.saved_tensors or (None,) * (2 + len(needs))
         call, outputs = Projected(*fixed, *tensors), (x, multipliers, None, sides)
-        found = _rules.project_backward(
+        found = _faces.project_backward(
             call, outputs, cotangents, Projected(*fixed, *needs), handle
         )
         return None, None, None, *_in_order(found, call._fields[FIXED:], devices, needs)
@@ -158,5 +158,5 @@ def _is_real(value: object) -> bool:
     return isinstance(value, Tensor) and value.is_floating_point()
 
 
-_register(project, Projected, _rules.project_forward, _rules.project_backward)
-_register(solve, Solved, _rules.solve_forward, _rules.solve_backward)
+_register(project, Projected, _faces.project_forward, _faces.project_backward)
+_register(solve, Solved, _faces.solve_forward, _faces.solve_backward)

@@ -74,28 +74,4 @@ auto checked_data(const Array& array, std::size_t count, std::size_t width) {
   return array.data();
 }
 
-struct HeldGiven : Given {
-  const Problem* problem;
-  std::vector<AnyTable> owners;
-};
-
-// The arrays stay alive for as long as this does.
-struct HeldPoints : Points {
-  template <class Value>
-  PerPoint<Value> hold(const Table<Value>& table, std::size_t width) {
-    const bool shared = std::is_const_v<Value> && table.ndim() == 1;
-    require(table.size() == (shared ? width : count * width), "an array has the wrong size");
-    owners.emplace_back(table);
-    return {table.data(), shared ? 0 : static_cast<std::ptrdiff_t>(width)};
-  }
-
-  const Points& on(const Problem& problem) const {
-    require(problem.m() == m && problem.n() == n, "the points belong to another problem");
-    return *this;
-  }
-
-  int m = 0, n = 0;
-  std::vector<nb::ndarray<nb::ro>> owners;
-};
-
 }  // namespace gpuproj

@@ -2,7 +2,7 @@
 #pragma once
 
 #include "cpu/methods/descent/descent.h"
-#include "python/arrays.h"
+#include "python/arguments.h"
 #include "shared/descent/row.h"
 
 namespace gpuproj {
@@ -19,7 +19,7 @@ inline void bind_descent(nb::module_& module) {
           [](Descent* self, const HeldGiven& given, Reals rules, Out states, Out memory,
              Indices rows, Out y, Out starts, Out weights, std::optional<Out> metrics,
              std::optional<Out> dense) {
-            const Problem& problem = *given.problem;
+            const Problem& problem = given.problem;
             const std::ptrdiff_t m = problem.m(), n = problem.n(), slots = rows.size();
             const double* const own = checked_data(rules, 1, sizeof(DescentRules) / sizeof(double));
             const DescentRules& counts = *reinterpret_cast<const DescentRules*>(own);

@@ -4,7 +4,7 @@
 #include <nanobind/stl/vector.h>
 
 #include "cpu/calls/face_solver.h"
-#include "python/buffer.h"
+#include "python/arguments.h"
 
 namespace gpuproj {
 
@@ -20,7 +20,7 @@ class FaceSolver {
 
   // `tables` are the sides, the three moves, the entries and the three forces. Returns a flag for
   // each system that is solved, or None if all are; and see `solve_face_systems`.
-  nb::tuple solve(const Lanes& lanes, const nb::tuple& tables, int hopes) const {
+  nb::tuple solve(const Lanes& lanes, const nb::tuple& tables, int promising) const {
     const int m = face_.problem.m(), n = face_.problem.n();
     const int widths[] = {m + n, n, m, n, face_.problem.rows.entries(), n, m, n};
     Buffer buffers[8];
@@ -50,9 +50,10 @@ class FaceSolver {
                               is_done.get()};
     const int left = [&] {
       const ReleasedGil released;
-      return solve_face_systems(face_, plan_, lanes, systems, hopes);
+      return solve_face_systems(face_, plan_, lanes, systems, promising);
     }();
-    return nb::make_tuple(left ? nb::object(nb::bytes(is_done.get(), count)) : nb::none(), hopes);
+    return nb::make_tuple(left ? nb::object(nb::bytes(is_done.get(), count)) : nb::none(),
+                          promising);
   }
 
  private:
@@ -64,12 +65,27 @@ class FaceSolver {
 inline void bind_faces(nb::module_& module) {
   module.def(
       "find_sides",
-      [](const HeldGiven& given, const Table<Side>& sides) {
-        const int width = given.problem->m() + given.problem->n();
-        find_sides(*given.problem, given, {checked_data(sides, given.count, width), width});
+      [](const HeldGiven& given, const AnyTable& x, const AnyTable& multipliers,
+         const Table<Side>& sides) {
+        const int count = given.count, m = given.problem.m(), n = given.problem.n();
+        find_sides(given.problem, given, to_input(x, count, n), to_input(multipliers, count, m),
+                   {checked_data(sides, count, m + n), m + n});
       },
       kNoGil);
 
+  nb::class_<Prices>(module, "Prices")
+      .def_rw("newton_step", &Prices::newton_step)
+      .def_ro("gradient_step", &Prices::gradient_step)
+      .def_rw("fits_lanes", &Prices::fits_lanes);
+  nb::class_<Structure>(module, "Structure")
+      .def(
+          "__init__",
+          [](Structure* self, const Problem& problem, const Lanes& lanes) {
+            new (self) Structure(problem, Ordering(problem, false), lanes.wide->lanes);
+          },
+          nb::keep_alive<1, 2>(), kNoGil)
+      .def_rw("prices", &Structure::prices)
+      .def_prop_ro("calls_blas", &Structure::calls_blas);
   nb::class_<FacePlan>(module, "FacePlan")
       .def(nb::init<bool, bool, bool, const Structure*, int, std::vector<double>>(), nb::arg(),
            nb::arg(), nb::arg(), nb::arg().none(), nb::arg(), nb::arg(), nb::keep_alive<1, 5>());

@@ -3,20 +3,18 @@
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/vector.h>
 
-#include "cpu/calls/lane_kernels.h"
 #include "cpu/methods/affine_scaling/affine_scaling.h"
 #include "cpu/methods/closed_forms/disjoint_rows.h"
-#include "cpu/reduction/taming.h"
+#include "cpu/routes/lane_kernels.h"
 #include "python/arrays.h"
 #include "python/descent.h"
-#include "python/direct.h"
 #include "python/face_factor.h"
 #include "python/faces.h"
+#include "python/metrics.h"
 #include "python/plain_entries.h"
 #include "python/plain_rows.h"
-#include "python/prepared.h"
+#include "python/plan.h"
 #include "python/reduction.h"
-#include "python/routes.h"
 
 namespace gpuproj {
 namespace {
@@ -36,6 +34,7 @@ void bind_data(nb::module_& module) {
              new (self) Problem(to_sparse(m, n, rows, columns, values), to_reals(to_given),
                                 to_reals(to_unit));
            })
+      .def_prop_ro("shape", [](const Problem& self) { return nb::make_tuple(self.m(), self.n()); })
       .def_prop_ro("block_count", [](const Problem& self) { return self.blocks.count; })
       .def("with_blocks_of",
            [](const Problem& self, const Problem& larger) {
@@ -50,38 +49,6 @@ void bind_data(nb::module_& module) {
         return nb::make_tuple(to_numpy<std::int64_t>(self.blocks.of_row),
                               to_numpy<std::int64_t>(self.blocks.of_column));
       });
-
-  using Data = Table<const double>;
-  nb::class_<HeldPoints>(module, "Points")
-      .def(
-          "__init__",
-          [](HeldPoints* self, const Problem& problem, Data y, Data row_lower, Data row_upper,
-             Data lower, Data upper, Data size, Table<double> x, Table<double> multipliers,
-             Table<std::int8_t> outcome, Table<std::int32_t> counters, std::optional<Data> entries,
-             std::optional<Data> penalty) {
-            HeldPoints points;
-            const int m = points.m = problem.m(), n = points.n = problem.n();
-            points.count = static_cast<int>(outcome.size());
-            points.y = points.hold(y, n);
-            points.row_lower = points.hold(row_lower, m);
-            points.row_upper = points.hold(row_upper, m);
-            points.lower = points.hold(lower, n);
-            points.upper = points.hold(upper, n);
-            points.size = points.hold(size, points.count).data;
-            points.x = points.hold(x, n);
-            points.multipliers = points.hold(multipliers, m);
-            points.outcome = reinterpret_cast<Outcome*>(points.hold(outcome, 1).data);
-            points.counters = points.hold(counters, kCounters);
-            if (entries && entries->size())
-              points.entries = points.hold(*entries, problem.rows.entries());
-            if (penalty && penalty->size()) points.penalty = points.hold(*penalty, m);
-            new (self) HeldPoints(std::move(points));
-          },
-          nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(),
-          nb::arg(), nb::arg(), nb::arg(), nb::arg().none(), nb::arg().none())
-      .def("pending", [](const HeldPoints& self, int head) {
-        return std::count(self.outcome, self.outcome + std::clamp(head, 0, self.count), kPending);
-      });
 }
 
 void bind_lanes(nb::module_& module) {
@@ -92,40 +59,29 @@ void bind_lanes(nb::module_& module) {
   module.def("available_lane_kernels", available_lane_kernels, nb::rv_policy::reference);
 }
 
-void bind_taming(nb::module_& module) {
-  module.def(
-      "measure_blocks",
-      [](const Problem& problem, const HeldPoints& points, double reach,
-         const Table<double>& sizes) {
-        return measure_blocks(problem, points.on(problem), reach,
-                              checked_data(sizes, points.count, problem.blocks.count));
-      },
-      kNoGil);
-  module.def(
-      "tame_masks",
-      [](const Problem& problem, const HeldPoints& points, double reach, const Table<double>& sizes,
-         const Table<double>& y, const Table<double>& lifts, const Table<bool>& is_cut) {
-        tame_masks(problem, points.on(problem), reach,
-                   checked_data(sizes, points.count, problem.blocks.count),
-                   checked_data(y, points.count, problem.n()),
-                   checked_data(lifts, points.count, problem.m()),
-                   checked_data(is_cut, points.count, problem.n()));
-      },
-      kNoGil);
-  module.def(
-      "drop_absurd_starts",
-      [](const Problem& problem, const HeldPoints& points, const Table<double>& sizes) {
-        drop_absurd_starts(problem, points.on(problem),
-                           checked_data(sizes, points.count, problem.blocks.count));
-      },
-      kNoGil);
-}
-
 void bind_steps(nb::module_& module) {
-  module.def("solve_disjoint_rows",
-             [](const Problem& problem, const HeldPoints& points, Stop& stop) {
-               run_without_gil([&] { solve_disjoint_rows(problem, points.on(problem), stop); });
-             });
+  // Projects y onto the problem's one equality in that box. Returns the row's multiplier, or None
+  // where the target is at an end of the row's range, to within rounding.
+  module.def(
+      "solve_knapsack",
+      [](const Problem& problem, Reals y, Reals lower, Reals upper, double target, double size,
+         Vector<double> x) {
+        require(problem.m() == 1, "a knapsack has one row");
+        const int n = problem.n();
+        double multiplier = 0;
+        Outcome outcome = kPending;
+        std::int32_t counters[kCounters] = {};
+        Points one{};
+        one.count = 1, one.size = &size, one.outcome = &outcome;
+        one.y = {checked_data(y, 1, n), n}, one.x = {checked_data(x, 1, n), n};
+        one.lower = {checked_data(lower, 1, n), 0}, one.upper = {checked_data(upper, 1, n), 0};
+        one.row_lower = one.row_upper = {&target, 0};
+        one.multipliers = {&multiplier, 1}, one.counters = {counters, kCounters};
+        Stop never(kInfinity);
+        solve_disjoint_rows(problem, one, never);
+        return outcome == kPending ? std::nullopt : std::optional(multiplier);
+      },
+      kNoGil);
 
   module.def(
       "affine_scaling_direction", [](Reals x, Reals gradient, Reals lower, Reals upper, double step,
@@ -148,11 +104,20 @@ void bind_factors(nb::module_& module) {
              new (self) Analysis(problem, to_indices(dense_columns), orders);
            })
       .def_ro("order", &Analysis::order)
-      .def("parents", &Analysis::parents)
+      .def_ro("dense_columns", &Analysis::dense_columns)
       .def("device_tables",
            [](const Analysis& self) { return to_dict(DeviceTables::of_factor(self)); })
       .def_ro("factor_entries", &Analysis::factor_entries)
       .def_ro("factor_flops", &Analysis::factor_flops);
+
+  nb::class_<Ordering>(module, "Ordering")
+      .def(
+          "__init__",
+          [](Ordering* self, const Problem& problem) { new (self) Ordering(problem, false); },
+          kNoGil)
+      .def_ro("shift", &Ordering::shift)
+      .def_ro("products", &Ordering::products)
+      .def_prop_ro("analysis", [](const Ordering& self) { return self.analysis.get(); });
 
   nb::class_<FaceFactor>(module, "Factor")
       .def(nb::init<const Analysis&, double>(), nb::keep_alive<1, 2>())
@@ -174,14 +139,12 @@ NB_MODULE(_kernels, module) {
   gpuproj::bind_plain_entries(module);
   gpuproj::bind_plain_rows(module);
   gpuproj::bind_lanes(module);
-  gpuproj::bind_taming(module);
+  gpuproj::bind_arguments(module);
   gpuproj::bind_descent(module);
-  gpuproj::bind_direct(module);
+  gpuproj::bind_metrics(module);
   gpuproj::bind_faces(module);
-  gpuproj::bind_routes(module);
   gpuproj::bind_factors(module);
   gpuproj::bind_steps(module);
-  gpuproj::bind_work(module);
-  gpuproj::bind_methods(module);
-  gpuproj::bind_prepared(module);
+  gpuproj::bind_plan(module);
+  gpuproj::bind_whole_calls(module);
 }

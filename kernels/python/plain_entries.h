@@ -1,6 +1,6 @@
 #pragma once
 
-#include "cpu/calls/plain_entries.h"
+#include "cpu/files/plain_entries.h"
 #include "python/arrays.h"
 
 namespace gpuproj {

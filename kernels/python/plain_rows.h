@@ -1,6 +1,6 @@
 #pragma once
 
-#include "cpu/calls/plain_rows.h"
+#include "cpu/files/plain_rows.h"
 #include "python/arrays.h"
 
 namespace gpuproj {

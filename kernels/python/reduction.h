@@ -4,7 +4,8 @@
 #include "cpu/calls/device_tables.h"
 #include "cpu/certificate/certifier.h"
 #include "cpu/certificate/origin.h"
-#include "python/arrays.h"
+#include "cpu/routes/lane_kernels.h"
+#include "python/arguments.h"
 
 namespace gpuproj {
 
@@ -37,95 +38,48 @@ inline nb::dict to_dict(const DeviceTables& tables) {
   return found;
 }
 
-inline Answers to_answers(const HeldGiven& given, const AnyOutput& x,
-                          const Table<double>& multipliers, const Vector<double>& errors,
-                          const Vector<std::int8_t>& status) {
-  const int count = given.count;
-  return {checked_data(x, count, given.problem->n()), is_single(x),
-          checked_data(multipliers, count, given.problem->m()), checked_data(errors, count, 1),
-          reinterpret_cast<Answers::Status*>(checked_data(status, count, 1))};
-}
-
-using Marks = Vector<const bool>;
-
-inline Bounds to_bounds(const Problem& problem, const Reals& row_lower, const Reals& row_upper,
-                        const Reals& lower, const Reals& upper) {
-  const std::size_t m = problem.m(), n = problem.n();
-  require(row_lower.size() == m && row_upper.size() == m && lower.size() == n && upper.size() == n,
-          "ragged bounds");
-  return {to_reals(row_lower), to_reals(row_upper), to_reals(lower), to_reals(upper)};
-}
-
-inline Varying to_varying(const Problem& problem, const Marks& rows, const Marks& columns) {
-  const bool *const by_row = checked_data(rows, 1, problem.m()), *const by_column = checked_data(
-                                                                     columns, 1, problem.n());
-  return {{by_row, by_row + problem.m()}, {by_column, by_column + problem.n()}};
-}
-
 inline void bind_reduction(nb::module_& module) {
   using Data = Table<const double>;
-  using Optional = std::optional<AnyTable>;
   nb::class_<HeldGiven>(module, "Given")
-      .def(
-          "__init__",
-          [](HeldGiven* self, const Problem& problem, AnyTable y, AnyTable row_lower,
-             AnyTable row_upper, AnyTable lower, AnyTable upper, Optional entries, Optional start,
-             Optional weights, Optional metric, Optional penalty) {
-            require(y.ndim() == 2, "y is not a table");
-            HeldGiven given{};
-            given.problem = &problem;
-            given.count = static_cast<int>(y.shape(0));
-            const auto hold = [&](const Optional& table, int width) {
-              if (table) given.owners.push_back(*table);
-              const Input input = to_input(table, given.count, width);
-              require(input.stride || !input.is_single, "a shared vector is not float64");
-              return input;
-            };
-            given.y = hold(y, problem.n());
-            given.row_lower = hold(row_lower, problem.m());
-            given.row_upper = hold(row_upper, problem.m());
-            given.lower = hold(lower, problem.n());
-            given.upper = hold(upper, problem.n());
-            given.entries = hold(entries, problem.rows.entries());
-            given.start = hold(start, problem.m());
-            given.weights = hold(weights, problem.n());
-            if (metric) given.metric = hold(metric, problem.n() * problem.n());
-            given.penalty = hold(penalty, problem.m());
-            new (self) HeldGiven(std::move(given));
-          },
-          nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg().none(),
-          nb::arg().none(), nb::arg().none(), nb::arg().none(), nb::arg().none(),
-          nb::keep_alive<1, 2>())
+      .def(nb::init<const Problem&, int, const nb::dict&, int>(), nb::keep_alive<1, 2>())
       .def(
           "errors",
-          [](const HeldGiven& self, const Data& x, const Data& multipliers,
+          [](const HeldGiven& self, const Lanes& builds, const Data& x, const Data& multipliers,
              const Reals& inverse_weights, const Table<double>& errors,
              const std::optional<Data>& origins) {
-            const Problem& problem = *self.problem;
+            const Problem& problem = self.problem;
             const std::ptrdiff_t m = problem.m(), n = problem.n(), count = self.count;
-            const auto certifier = make_lone_certifier(
-                problem, inverse_weights.size() ? checked_data(inverse_weights, 1, n) : nullptr);
-            Candidate each;
-            for (int point = 0; point < count; ++point) {
-              each.given.read(self, problem, point);
-              each.x = checked_data(x, count, n) + point * n;
-              each.multipliers = checked_data(multipliers, count, m) + point * m;
-              if (origins) {
+            const double* const weights =
+                inverse_weights.size() ? checked_data(inverse_weights, 1, n) : nullptr;
+            const auto [certifier, lanes] =
+                origins ? std::pair(make_lone_certifier(problem, weights), 1)
+                        : builds.certifier_for(problem, self, weights);
+            Candidate tile[kMostLanes];
+            Errors found[kMostLanes];
+            for (int first = 0; first < count; first += lanes) {
+              const int taken = std::min<int>(lanes, count - first);
+              for (int lane = 0, point = first; lane < taken; ++lane, ++point) {
+                Candidate& each = tile[lane];
+                each.given.read(self, problem, point);
+                each.x = checked_data(x, count, n) + point * n;
+                each.multipliers = checked_data(multipliers, count, m) + point * m;
+                if (!origins) continue;
                 each.origins = checked_data(*origins, 2 * count, n) + point * n;
                 each.origin_terms = each.origins + count * n;
               }
-              Errors error;
-              certifier->measure(&each, 1, &error);
-              checked_data(errors, 2, count)[point] = error.backward;
-              errors.data()[count + point] = error.whole;
+              certifier->measure(tile, taken, found);
+              for (int lane = 0; lane < taken; ++lane) {
+                checked_data(errors, 2, count)[first + lane] = found[lane].backward;
+                errors.data()[count + first + lane] = found[lane].whole;
+              }
             }
           },
-          nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg().none(), kNoGil)
+          nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg().none(), kNoGil)
       .def(
           "move_origins",
           [](const HeldGiven& self, const Reals& weights, const Data& multipliers,
              const Table<double>& moved) {
-            const Problem& problem = *self.problem;
+            const Problem& problem = self.problem;
             const std::ptrdiff_t m = problem.m(), n = problem.n();
             require(multipliers.ndim() == 3, "the multipliers lack an axis");
             const int parts = static_cast<int>(multipliers.shape(1));
@@ -141,33 +95,15 @@ inline void bind_reduction(nb::module_& module) {
           kNoGil);
 
   nb::class_<Reduction>(module, "Reduction")
-      .def("__init__",
-           [](Reduction* self, const Problem& given, Reals row_lower, Reals row_upper, Reals lower,
-              Reals upper, Reals inverse_weights, Marks varying_rows, Marks varying_columns) {
-             const std::size_t weights = inverse_weights.size();
-             require(weights == 0 || static_cast<int>(weights) == given.n(), "ragged weights");
-             Bounds bounds = to_bounds(given, row_lower, row_upper, lower, upper);
-             const Varying varying = to_varying(given, varying_rows, varying_columns);
-             const ReleasedGil released;
-             new (self) Reduction(given, std::move(bounds), to_reals(inverse_weights), varying);
-           })
       .def_ro("problem", &Reduction::problem)
       .def("entries", [](const Reduction& self) { return entries_of(self.problem.rows); })
-      .def("bounds",
-           [](const Reduction& self) {
-             const Bounds& bounds = self.bounds;
-             return to_floats(bounds.row_lower, bounds.row_upper, bounds.lower, bounds.upper);
-           })
       .def("row_weights",
            [](const Reduction& self) {
              return to_floats(self.problem.to_given, self.problem.to_unit);
            })
-      .def("device_tables",
-           [](const Reduction& self, const Problem& given) {
-             return to_dict(DeviceTables::of_mapping(given, self));
-           })
-      .def("varying_columns",
-           [](const Reduction& self) { return to_numpy<std::int64_t>(self.varying_columns()); });
+      .def("device_tables", [](const Reduction& self, const Problem& given) {
+        return to_dict(DeviceTables::of_mapping(given, self));
+      });
 }
 
 }  // namespace gpuproj

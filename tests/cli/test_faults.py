@@ -11,13 +11,13 @@ import numpy as np
 import pytest
 import scipy.linalg  # noqa: F401 (it has a BLAS of its own)
 import threadpoolctl
-from cli.harness import MODEL, P, Y
+from cli.harness import MODEL
 
 from bench.problems import application, points
 from gpuproj import Polyhedron, project
 from gpuproj._base import memory
 from gpuproj._base.blas import with_blas_limit
-from gpuproj._cpu.host import Host
+from gpuproj._cpu.host import HostRun
 
 COMMAND = [sys.executable, "-m", "gpuproj"]
 
@@ -122,11 +122,12 @@ def test_blas_is_restored_by_another_thread_than_held_it():
 
 
 def test_workers_bound_every_blas(monkeypatch):
-    seen, sweep = [], Host.sweep
-    monkeypatch.setattr(Host, "sweep", lambda *given: seen.extend(threads()) or sweep(*given))
+    seen, solve = [], HostRun.solve
+    monkeypatch.setattr(HostRun, "solve", lambda *given: seen.extend(threads()) or solve(*given))
+    large = application("scattered", 0.5)  # its factor has dense blocks
     with threadpoolctl.threadpool_limits(2, "blas"):
         before = threads()
-        project(Y, P, workers=1)
+        project(points(large, 1), large, workers=1)
         assert threads() == before
     assert 2 in before
     assert seen == [1] * len(before)

@@ -47,13 +47,8 @@ def test_bad_input():
 
 def test_a_killed_worker_loses_no_point(tmp_path):
     def count_preparations():
-        import gpuproj._cpu.routes
-
-        choose = gpuproj._cpu.routes.choose_route
-        gpuproj._cpu.routes.choices = []
-        gpuproj._cpu.routes.choose_route = lambda rows: (
-            gpuproj._cpu.routes.choices.append(1) or choose(rows)
-        )
+        plan, gpuproj._native.plans = gpuproj._native.Plan, []
+        gpuproj._native.Plan = lambda *a, **k: gpuproj._native.plans.append(1) or plan(*a, **k)
 
     def die_once(block, block_id=None):
         if block_id[0] == 9 and not (tmp_path / "died").exists():
@@ -69,7 +64,7 @@ def test_a_killed_worker_loses_no_point(tmp_path):
         batch = da.from_array(Y, chunks=(12, -1))
         client.run(count_preparations)
         gpuproj.dask.project(batch, P).status.compute()
-        assert max(client.run(lambda: len(gpuproj._cpu.routes.choices)).values()) == 1
+        assert max(client.run(lambda: len(gpuproj._native.plans)).values()) == 1
 
         result = gpuproj.dask.project(batch.map_blocks(die_once, meta=batch._meta), P)
         x, multipliers, status = dask.compute(result.x, result.multipliers, result.status)

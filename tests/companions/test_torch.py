@@ -295,7 +295,7 @@ def test_an_eager_step_plans_nothing_and_skips_the_dispatcher(monkeypatch):
     layer, y = gpuproj.torch.Projection(BIRKHOFF, device="cpu"), draw(8, 16, dtype=torch.float32)
     upper = torch.full((8, 16), 0.6, requires_grad=True)
     expected = torch.func.vjp(lambda y, upper: layer(y, upper=upper), y, upper)[1](y.detach())
-    monkeypatch.setattr("gpuproj._pipeline.Core.project_from_host", None)
+    monkeypatch.setattr("gpuproj._pipeline.Core._project_on_host", None)
     with torch.profiler.profile() as profile:
         found = torch.autograd.grad(layer(y, upper=upper), (y, upper), y.detach())
     assert_close(found, expected)

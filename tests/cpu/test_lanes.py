@@ -4,10 +4,14 @@ from numpy.testing import assert_allclose
 from truth import assert_certified, kkt_error, random_case
 
 from bench.problems import application, points
-from gpuproj import UnsolvedWarning, _native, project
+from bench.switches import switched
+from gpuproj import _native, project
+from gpuproj._call.batch import Chunk
+from gpuproj._call.stats import Stage
 from gpuproj._cpu import lanes
+from gpuproj._cpu.certificate import errors_of
 from gpuproj._cpu.recovery import Recovery
-from gpuproj._cpu.routes.scales import WithOneScale
+from gpuproj._pipeline import Core
 from gpuproj._prepare.reduction import Model
 
 
@@ -39,24 +43,18 @@ def test_the_certificate_measures_wrong_answers(kernels):
     x[0, 0], x[1, j], multipliers[2, 0] = np.nan, np.nextafter(P.lower[j], -np.inf), np.nan
     expected[:3] = np.inf
 
-    model, errors = Model(P._matrix, P._bounds, weights), np.empty((2, 21))
-    given = _native.Given(model.problem, Y, *P._bounds, *[None] * 5)
-    given.errors(x, multipliers, model.inverse_weights, errors, None)
-    assert_allclose(errors[1], expected, rtol=1e-9)
+    model = Model(P._matrix, P._bounds, weights)
+    for where in (slice(0, 21), slice(5, 6)):  # in lanes, and alone
+        errors = errors_of(model, Chunk(where, Y[where], P._bounds), x[where], multipliers[where])
+        assert_allclose(errors.whole, expected[where], rtol=1e-9)
 
 
-def test_a_wrong_answer_of_any_route_fails_the_certificate(kernels, monkeypatch):
-    def spoil(route, work, memory):
-        memory = solve(route, work, memory)
-        work.arrays.x[::2] = np.clip(work.arrays.x[::2] + 1e-3, *work.arrays.bounds[2:])
-        return memory
-
-    solve, P = WithOneScale.solve, application("birkhoff", 0.1)
-    monkeypatch.setattr(WithOneScale, "solve", spoil)
+def test_a_route_that_stops_early_fails_the_certificate(kernels, monkeypatch):
     monkeypatch.setattr(Recovery, "run", lambda *_: None)
-    with pytest.warns(UnsolvedWarning):
-        result = project(Y := points(P, 21), P, device="cpu")
-    assert (result.solved == np.arange(21) % 2).all()
-    assert_allclose(
-        result.error[::2], kkt_error(P, Y, result.x, result.multipliers)[::2], rtol=1e-9
-    )
+    P = application("birkhoff", 0.2)
+    with switched(forced_method=int(Stage.SPARSA), forced_steps=1000):
+        result = Core(P, "cpu").project(Y := points(P, 21), aim=1e6)
+    errors = kkt_error(P, Y, result.x, result.multipliers)
+    assert (result.solved == (errors <= 1e-9)).all()
+    assert result.solved.mean() < 0.5
+    assert_allclose(result.error[~result.solved], errors[~result.solved], rtol=1e-4)

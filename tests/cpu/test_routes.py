@@ -1,8 +1,5 @@
 """Each route and each method, against the finisher alone and the KKT conditions."""
 
-import contextlib
-from unittest import mock
-
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -11,33 +8,17 @@ from numpy.testing import assert_allclose
 from truth import SIDES, assert_certified, bounds_around, proves_empty, random_case, seeds
 
 from bench.problems import application, block_diagonal, points
-from gpuproj import Polyhedron, Projector, Status, UnsolvedWarning, project
+from bench.switches import switched
+from gpuproj import Polyhedron, Projector, Status, UnsolvedWarning, _native, project
 from gpuproj._call.stats import Stage
-from gpuproj._cpu import routes
-from gpuproj._cpu.routes import general, multilevel, structure
-from gpuproj._cpu.routes.general import GeneralRoute
-from gpuproj._cpu.routes.pilot import Choice, History
-from gpuproj._prepare.ordering import dense_columns
+from gpuproj._prepare.reduction import Model
 
 pytestmark = pytest.mark.usefixtures("routes_only")
 
 
-@contextlib.contextmanager
 def general_route(method=Stage.FINISHER, steps=0):
     """One method for all points, and behind it the finisher, with no interior method to help."""
-
-    def explore(methods, *_, **__):
-        methods.has_interior = False
-        if method in (Stage.SHARED_FACE, Stage.CONDENSED):
-            methods.finish(1, np.inf)
-            methods.remember()
-        return History(Choice(method, steps), 0), 0
-
-    with (
-        mock.patch.object(routes, "choose_route", GeneralRoute),
-        mock.patch.object(general, "choose_method", explore),
-    ):
-        yield
+    return switched(special_routes=False, forced_method=int(method), forced_steps=steps)
 
 
 def assert_like_the_finisher(P, Y, result, **options):
@@ -115,8 +96,7 @@ def test_an_empty_sample_does_not_stop_the_condensed_method():
     assert (np.delete(result.stats.stage, [0, 20]) == "condensed").all()
 
 
-def test_a_projector_keeps_its_contest_until_the_points_move_away(monkeypatch):
-    monkeypatch.setattr(GeneralRoute, "steady", lambda *_: None)
+def test_a_projector_keeps_its_contest_until_the_points_move_away():
     P, rng = application("trajectory", 1), np.random.default_rng(0)
     projector, (here, there) = Projector(P, "cpu"), 3 * points(P, 2)
 
@@ -197,7 +177,11 @@ def test_dense_columns_stay_out_of_the_factor():
     rng = np.random.default_rng(0)
     A = sp.hstack([sp.eye_array(300), rng.normal(size=(300, 3))])
     P = Polyhedron(A, -0.2, 0.1, -0.5, 0.5)
-    assert dense_columns(P._matrix).tolist() == [300, 301, 302]
+    assert _native.Ordering(Model(P._matrix, P._bounds, None).problem).analysis.dense_columns == [
+        300,
+        301,
+        302,
+    ]
     Y = points(P, 30)
     assert_like_the_finisher(P, Y, project(Y, P, device="cpu"))
 
@@ -222,7 +206,7 @@ def test_conjugate_gradients_stand_in_for_a_costly_factor(monkeypatch):
     Y = points(P, 1)
     with general_route():
         iterative = project(Y, P, device="cpu")
-        monkeypatch.setattr(structure, "MAY_ITERATE", False)
+        monkeypatch.setattr(_native.switches, "conjugate_gradients", False)
         direct = project(Y, P, device="cpu")
     assert_certified(P, Y, iterative)
     assert_allclose(iterative.x, direct.x, atol=1e-6)
@@ -231,8 +215,7 @@ def test_conjugate_gradients_stand_in_for_a_costly_factor(monkeypatch):
 
 @pytest.fixture
 def small_leaves(monkeypatch):
-    for module in (multilevel, routes):
-        monkeypatch.setattr(module, "LEAF_ENTRIES", 60)
+    monkeypatch.setattr(_native.switches, "leaf_entries", 60)
 
 
 def test_independent_blocks(small_leaves):
@@ -252,7 +235,7 @@ def test_independent_blocks(small_leaves):
 def test_separator_tree(small_leaves):
     P = application("flow", 0.2)
     Y = points(P, 5)
-    with mock.patch.object(routes, "choose_route", routes.separator_route):
+    with switched(separator_tree=True):
         result = project(Y, P, device="cpu")
     assert result.stats.route == "multilevel"
     assert_like_the_finisher(P, Y, result)

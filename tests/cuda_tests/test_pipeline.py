@@ -15,7 +15,7 @@ from truth import assert_certified, proves_empty
 
 from bench.problems import application, points
 from gpuproj import Polyhedron, Projector, Status, UnsolvedWarning, _native, project
-from gpuproj._cpu.host import Host
+from gpuproj._cpu.host import HostRun
 from gpuproj._cuda import pipeline, problem, solver, staging
 from gpuproj._cuda.gpu import Gpu
 from gpuproj._cuda.iterative import Iterative
@@ -204,7 +204,7 @@ def test_transfers_overlap_with_iteration(emulated):
 
 
 def test_the_cpu_finishes_while_the_device_iterates(gpu, impatient, launches, monkeypatch):
-    finishing, last_chunk, solve = threading.Event(), threading.Event(), Host.solve
+    finishing, last_chunk, solve = threading.Event(), threading.Event(), HostRun.solve
 
     def wait_for_device(*arguments):
         finishing.set()
@@ -216,7 +216,7 @@ def test_the_cpu_finishes_while_the_device_iterates(gpu, impatient, launches, mo
             assert finishing.wait(HUNG)
             last_chunk.set()
 
-    monkeypatch.setattr(Host, "solve", wait_for_device)
+    monkeypatch.setattr(HostRun, "solve", wait_for_device)
     before_each(monkeypatch, Gpu, "run", wait_for_cpu)
     assert_certified(P, Y, project(Y, P, device="cuda"))
     assert last_chunk.is_set()
@@ -277,7 +277,7 @@ def test_a_failure_in_any_stage_drains_the_rest(model, impatient, monkeypatch, s
             raise RuntimeError("broken")
 
     with monkeypatch.context() as patch:
-        before_each(patch, Host, "solve", lambda *_: fail("finisher"))
+        before_each(patch, HostRun, "solve", lambda *_: fail("finisher"))
         before_each(patch, staging.Staging, "send", lambda *_: fail("send"))
         before_each(patch, staging.Staging, "fetch", lambda *_: fail("fetch"))
         before_each(patch, Gpu, "run", lambda launch: fail(launch.function))

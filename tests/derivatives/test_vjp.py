@@ -1,7 +1,6 @@
 import pickle
 import sys
 from dataclasses import replace
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,8 +9,7 @@ from numpy.testing import assert_allclose
 from truth import SIDES, seeds
 
 from bench.problems import APPLICATIONS, application, points
-from gpuproj import Polyhedron, Projector, UnsolvedWarning, project
-from gpuproj._cpu.routes import costs, structure
+from gpuproj import Polyhedron, Projector, UnsolvedWarning, _native, project
 from gpuproj._derivatives import faces, factor
 from gpuproj._pipeline import Handing, core_of, project_for_layer, solve_faces
 
@@ -34,18 +32,23 @@ def backend(request, monkeypatch):
         monkeypatch.setattr(faces, "FEWEST_DENSE_ROWS", 1)
         monkeypatch.setattr(faces, "LEAST_DENSITY", 0)
     elif iterates or request.param == "condensed":
-        monkeypatch.setattr(costs, "NEWTON_STEP", costs.Sizes(fixed=1e9))
+        monkeypatch.setattr(_native, "Structure", priced(newton_step=1e9))
     elif request.param != "lanes":
-        monkeypatch.setattr(faces, "ALL_HOPES", 0)
-        monkeypatch.setattr(faces, "Structure", too_large_for_lanes)
+        monkeypatch.setattr(faces, "ALL_METHODS", 0)
+        monkeypatch.setattr(_native, "Structure", priced(fits_lanes=False))
         monkeypatch.setattr(factor, "DENSE_SHARE", 0 if request.param == "dense" else 2)
     if request.param == "scipy":
         monkeypatch.setitem(sys.modules, "sksparse.cholmod", None)
 
 
-def too_large_for_lanes(*arguments, **options):
-    with mock.patch.object(structure, "MOST_LANE_FLOPS", -1):
-        return structure.Structure(*arguments, **options)
+def priced(make=_native.Structure, **prices):
+    def structure(*arguments):
+        found = make(*arguments)
+        for name, price in prices.items():
+            setattr(found.prices, name, price)
+        return found
+
+    return structure
 
 
 @given(seeds)
@@ -114,8 +117,7 @@ def test_a_dense_matrix_gives_the_orthogonal_projector(seed):
 @given(seeds)
 def test_one_factor_serves_faces_that_differ(monkeypatch, seed):
     monkeypatch.setattr(faces, "FEWEST_GRADIENT_STEPS", np.inf)
-    monkeypatch.setattr(costs, "NEWTON_STEP", costs.Sizes(fixed=1e12))
-    monkeypatch.setattr(faces, "Structure", too_large_for_lanes)
+    monkeypatch.setattr(_native, "Structure", priced(newton_step=1e12, fits_lanes=False))
     monkeypatch.setattr(faces, "solve_on_large_face", None)
     rng = np.random.default_rng(seed)
     m, count, is_dependent = rng.integers(3, 20), rng.integers(3, 20), rng.random() < 0.5
@@ -139,9 +141,9 @@ def test_one_factor_serves_faces_that_differ(monkeypatch, seed):
 
 
 def test_points_on_one_face_share_a_factor(monkeypatch):
-    monkeypatch.setattr(faces, "ALL_HOPES", 0)
+    monkeypatch.setattr(faces, "ALL_METHODS", 0)
     P, rows, factorize = application("birkhoff", 0.025), [], factor.factorize_gram
-    monkeypatch.setattr(faces, "Structure", too_large_for_lanes)
+    monkeypatch.setattr(_native, "Structure", priced(fits_lanes=False))
     monkeypatch.setattr(
         factor, "factorize_gram", lambda B, *rest: rows.append(B.shape[0]) or factorize(B, *rest)
     )

@@ -1,7 +1,5 @@
 """The certificate against a solver that lies, and calls that once ended in a wrong SOLVED."""
 
-import warnings
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -9,11 +7,11 @@ from soak import scenes
 
 from bench.problems import application, points
 from gpuproj import Polyhedron, Projector, UnsolvedWarning, project
-from gpuproj._call.batch import Batch
-from gpuproj._cpu.recovery import Recovery
-from gpuproj._cpu.routes.scales import WithOneScale
+from gpuproj._call.batch import Batch, Chunk
+from gpuproj._cpu.certificate import errors_of
 from gpuproj._cuda.metric import DeviceMetric, on_host
 from gpuproj._pipeline import core_of
+from gpuproj._prepare.reduction import Model
 
 K = 6
 BIRKHOFF = application("birkhoff", K * K / 1024)
@@ -21,37 +19,31 @@ NULL = np.r_[np.ones(K), -np.ones(K)]  # A' times this is zero
 UNIFORM = np.full(K * K, 1 / K)  # feasible, and the projection of none of the points below
 
 
-def solved_when_the_route_says(monkeypatch, Y, x, multipliers):
-    def lie(route, work, memory):
-        work.arrays.x[:], work.arrays.outcome[:] = x, 1
-        work.arrays.multipliers[:] = multipliers * np.sqrt(K)  # its rows have unit norm
-        return memory
-
-    with monkeypatch.context() as patch, warnings.catch_warnings(action="ignore"):
-        patch.setattr(WithOneScale, "solve", lie)
-        patch.setattr(Recovery, "run", lambda *_: None)
-        patch.setattr("gpuproj._cpu.direct.choose_direct", lambda *_: None)
-        return project(Y, BIRKHOFF, device="cpu").solved
+def is_certified(Y, x, multipliers):
+    """By the certificate that every route's answers must pass."""
+    model, (m, n) = Model(BIRKHOFF._matrix, BIRKHOFF._bounds, None), BIRKHOFF.shape
+    answers = x + np.zeros((len(Y), n)), multipliers + np.zeros((len(Y), m))
+    return errors_of(model, Chunk(slice(0, len(Y)), Y, model.bounds), *answers).whole <= 1e-9
 
 
 @pytest.mark.parametrize("count", [1, 9])
 @pytest.mark.parametrize("inflation", [0, 1e3, 1e7, 1e10, 1e16, 1e30, 1e300])
-def test_inflated_multipliers_excuse_no_wrong_x(monkeypatch, count, inflation):
+def test_inflated_multipliers_excuse_no_wrong_x(count, inflation):
     true = project(Y := points(BIRKHOFF, count), BIRKHOFF, device="cpu", tol=1e-13)
-    assert solved_when_the_route_says(monkeypatch, Y, true.x, true.multipliers).all()
+    assert is_certified(Y, true.x, true.multipliers).all()
     for share in (1, 1e-3, 1e-6):
         x = true.x + share * (UNIFORM - true.x)
         for multipliers in (true.multipliers + inflation * NULL, inflation * NULL):
-            assert not solved_when_the_route_says(monkeypatch, Y, x, multipliers).any()
+            assert not is_certified(Y, x, multipliers).any()
 
 
 @pytest.mark.parametrize("count", [1, 9])
 @pytest.mark.parametrize("distance", [1e4, 1e9, 1e18, 1e200])
 @pytest.mark.parametrize("sign", [-1, 1])
-def test_a_distant_y_excuses_no_wrong_x(monkeypatch, count, distance, sign):
+def test_a_distant_y_excuses_no_wrong_x(count, distance, sign):
     Y = sign * distance * (1 + np.random.default_rng(0).random((count, K * K)))
     for multipliers in (0, np.r_[np.full(K, -1.5 * sign * distance), np.zeros(K)]):
-        assert not solved_when_the_route_says(monkeypatch, Y, UNIFORM, multipliers).any()
+        assert not is_certified(Y, UNIFORM, multipliers).any()
 
 
 @pytest.mark.parametrize("inflation", [0, 1e10, 1e16, 1e30])
@@ -62,7 +54,7 @@ def test_the_gpu_rejects_them_too(gpu, inflation):
     true = Projector(BIRKHOFF, "cpu", 1e-12, metric=np.eye(K * K) + 0.1).project(Y)
     core = core_of(projector)
     engine, device = core.engines.usual(Y.shape), core.choice.for_device_batch(0)
-    check = DeviceMetric(device, engine.model, engine.metric, engine._joined)
+    check = DeviceMetric(device, engine.model, engine.transform.metric, engine.transform._joined)
     batch = Batch(engine.model.matrix, engine.model.bounds, {"Y": cupy.asarray(Y)}, cupy)
 
     def passes(x, multipliers):

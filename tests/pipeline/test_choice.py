@@ -49,6 +49,7 @@ def trusting(monkeypatch):
 
 def test_auto_starts_cuda_once_it_has_lost_that_much(gpu, free_gpu, trusting, monkeypatch):
     monkeypatch.setattr(choice, "STARTUP_SECONDS", 5.0)
+    monkeypatch.setattr(choice.Choice, "cpu_allowance", lambda *_: choice.Allowance(0, 0))
     monkeypatch.setattr(Host, "expected_work", lambda *_: 2 * choice.CPU_WORK_A_SECOND / len(Y))
     devices = [project(Y, P, workers=1).stats.device for _ in range(4)]
     assert devices == ["cpu", "cpu", "cuda:0", "cuda:0"]

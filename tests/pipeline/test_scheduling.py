@@ -10,10 +10,10 @@ from numpy.testing import assert_array_equal
 from truth import assert_certified
 
 from bench.problems import application, points
+from bench.switches import switched
 from gpuproj import Polyhedron, Projector, Status, UnsolvedWarning, project
-from gpuproj._cpu.host import Host
-from gpuproj._cpu.routes import general
-from gpuproj._cpu.work import PENDING
+from gpuproj._call.stats import Stage
+from gpuproj._cpu.host import HostRun
 from gpuproj._pipeline import scheduler
 
 
@@ -67,14 +67,14 @@ def test_working_memory_does_not_grow_with_the_batch():
 
 
 def test_an_error_in_a_worker_reaches_the_caller(small_chunks, monkeypatch):
-    solve = Host.solve
+    solve = HostRun.solve
 
-    def fail_late(self, plan, chunk, *rest):
+    def fail_late(self, chunk, *rest):
         if chunk.where.start > 100:
             raise MemoryError("late")
-        return solve(self, plan, chunk, *rest)
+        return solve(self, chunk, *rest)
 
-    monkeypatch.setattr(Host, "solve", fail_late)
+    monkeypatch.setattr(HostRun, "solve", fail_late)
     P, threads = application("birkhoff", 0.1), threading.active_count()
     with pytest.raises(MemoryError, match="late"):
         project(points(P, 1000), P, device="cpu", workers=3)
@@ -97,23 +97,20 @@ def test_time_limit_stops_inside_one_point(hard):
 
 
 @pytest.mark.parametrize("workers", [1, 2])
-def test_ctrl_c_stops_inside_one_point(hard, workers, monkeypatch):
-    """The signal comes once the kernel has used some CPU time, whatever the machine's load."""
+def test_ctrl_c_stops_inside_one_point(hard, workers):
+    """The signals come as the kernel uses CPU time, whatever the machine's load."""
 
-    def finish(methods, _, work, __):
-        signal.setitimer(signal.ITIMER_VIRTUAL, 0.05)
-        try:
-            methods.finish(1, np.inf)
-        finally:
-            outcomes.extend(work.arrays.outcome)
+    def interrupt(_, frame):
+        # Signals that wait are merged, so only a kernel that polls lets five through in one frame.
+        frames.append((frame.f_code, frame.f_lasti))
+        if len(frames) >= 5 and len(set(frames[-5:])) == 1:
+            raise KeyboardInterrupt
 
-    outcomes = []
-    monkeypatch.setattr(general, "choose_method", finish)
-    previous = signal.signal(signal.SIGVTALRM, signal.default_int_handler)
+    frames, previous = [], signal.signal(signal.SIGVTALRM, interrupt)
     try:
-        with pytest.raises(KeyboardInterrupt):
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0.5, 0.05)
+        with switched(forced_method=int(Stage.FINISHER)), pytest.raises(KeyboardInterrupt):
             project(points(hard, 50), hard, workers=workers, device="cpu")
     finally:
         signal.setitimer(signal.ITIMER_VIRTUAL, 0)
         signal.signal(signal.SIGVTALRM, previous)
-    assert set(outcomes) == {PENDING}

@@ -108,12 +108,14 @@ def test_a_prepared_call_takes_new_terms(kind, is_shared):
 
 def test_new_weights_repeat_no_analysis(monkeypatch):
     P, made = application("flow", 0.1), []
-    analysis, Y = _native.Analysis, points(P, 5)
-    monkeypatch.setattr(_native, "Analysis", lambda *each: made.append(1) or analysis(*each))
+    structure, Y = _native.Structure, points(P, 5)
+    monkeypatch.setattr(_native, "Structure", lambda *each: made.append(1) or structure(*each))
     projector, rng = Projector(P, "cpu"), np.random.default_rng(0)
     for spread in (1, 2, 3):
-        projector.vjp(projector.project(Y, weights=10 ** rng.uniform(0, spread, Y.shape)), Y)
-    assert len(made) == 2  # one for each direction
+        weights = 10 ** rng.uniform(0, spread, Y.shape)
+        projector.vjp(projector.project(Y, weights=weights), Y)
+    plan = projector._core.engines.native_plan_for({"Y": Y, "weights": weights})
+    assert plan.courses_made == len(made) == 1  # one for each direction
 
 
 def test_a_calls_norm_replaces_the_projectors(device):

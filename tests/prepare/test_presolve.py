@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 from truth import assert_certified, random_case, seeds
 
 from gpuproj import Polyhedron, Projector, project
-from gpuproj._cpu.plans import Plans
+from gpuproj._cpu.host import Host
 from gpuproj._prepare.reduction import Model
 
 inf = np.inf
@@ -23,8 +23,8 @@ def test_every_kind_of_row_is_removed_and_gets_its_multiplier_back():
         ([-2, 0, 0, -2, -2, -4, 0], -inf, -7),  # a tighter duplicate
     ]
     P = Polyhedron(*zip(*rows, strict=True), [0] * 6 + [2], [1] * 6 + [2])
-    reduced = Plans(Model(P._matrix, P._bounds, None)).usual().reduction.rows.matrix
-    assert (reduced.m, reduced.n) == (1, 4)
+    reduced = Host(Model(P._matrix, P._bounds, None)).plan.course_for(False, False).reduction
+    assert reduced.problem.shape == (1, 4)
     y = np.array([-3, 1, 2, -3, 0, 0, 0])
     result = project(y, P, device="cpu")
     assert_certified(P, y, result)
@@ -37,7 +37,7 @@ def test_restored_answers_need_no_second_attempt(seed):
     weights = rng.uniform(0.1, 10, 20)
     projector = Projector(P, "cpu", weights=weights)
     assert_certified(P, Y, projector.project(Y), weights=weights)
-    assert list(projector._core.engines.usual(Y.shape).host.plans._made) == ["usual"]
+    assert projector._core.engines.usual(Y.shape).native_plan.courses_made == 1
 
 
 @pytest.mark.parametrize("order", [1, -1])

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from soak import scenes
 
+from bench.switches import switched
 from gpuproj import Projector, Status, UnsolvedWarning
 
 FIRST, LAST = map(int, os.environ.get("GPUPROJ_SOAK", "0:56").split(":"))
@@ -62,10 +63,9 @@ def test_planted_answers_with_terms_on_a_gpu(gpu, seed):
     play(scenes.Scene(seed, has_terms=True), gpu)
 
 
-def test_the_scenes_reach_every_route(request, monkeypatch):
+def test_the_scenes_reach_every_route(request):
     reached = set().union(*(play(scenes.Scene(seed), "cpu") for seed in (*range(56), 177, 381)))
-    with monkeypatch.context() as patch:  # where the shared face would finish points, they condense
-        patch.setattr("gpuproj._cpu.routes.pilot.Pilot._try_condensed", lambda *_: np.inf)
+    with switched(condensed=False):  # where the shared face would finish points, they condense
         reached |= play(scenes.Scene(135), "cpu")
     request.getfixturevalue("routes_only")
     reached |= play(scenes.Scene(0, scenes.blocks), "cpu") | play(scenes.Scene(8), "cpu")

@@ -23,6 +23,24 @@ struct Given {
   Input y, row_lower, row_upper, lower, upper;
   Input entries, start;            // these may be null
   Input weights, metric, penalty;  // and these. The first two replace the projector's norm
+  int own_sides = 0;               // a bit for each of the `kSides` that is not the polyhedron's
+
+  struct Field {
+    const char* name;  // in gpuproj/_call/arguments.py
+    Input Given::* input;
+  };
+  static constexpr Field kFields[] = {{"Y", &Given::y},
+                                      {"row_lower", &Given::row_lower},
+                                      {"row_upper", &Given::row_upper},
+                                      {"lower", &Given::lower},
+                                      {"upper", &Given::upper},
+                                      {"entries", &Given::entries},
+                                      {"warm_start", &Given::start},
+                                      {"weights", &Given::weights},
+                                      {"metric", &Given::metric},
+                                      {"penalty", &Given::penalty}};
+  static constexpr Input Given::* kSides[] = {&Given::row_lower, &Given::row_upper, &Given::lower,
+                                              &Given::upper};
 };
 
 // Where the answers go. The statuses mirror gpuproj.Status.
@@ -33,7 +51,8 @@ struct Answers {
     kInvalidInput,
     kInaccurate,
     kIterationLimit,
-    kTimeLimit
+    kTimeLimit,
+    kUncheckedRay = 7  // in the multipliers. Python checks it, and no result has this status
   };
 
   void* x;

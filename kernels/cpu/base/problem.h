@@ -4,6 +4,7 @@
 #include <cstddef>
 #include <cstdint>
 #include <limits>
+#include <type_traits>
 #include <utility>
 #include <vector>
 
@@ -45,9 +46,12 @@ struct PerPoint {
   Value* data;
   std::ptrdiff_t stride;
   Value* operator[](int point) const { return data + point * stride; }
+  template <class Same = Value, class = std::enable_if_t<!std::is_const_v<Same>>>
+  operator PerPoint<const Same>() const {
+    return {data, stride};
+  }
 };
 
-// Mirrored by gpuproj/_cpu/work.py.
 enum Outcome : std::int8_t { kPending, kFinished, kEmpty, kStalled, kExhausted, kInvalid };
 enum Counter { kSparsaSteps, kIterations, kUpdates, kFactorizations, kCounters };
 

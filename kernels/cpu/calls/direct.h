@@ -1,30 +1,27 @@
-// The kernels that take a point from the caller's arrays to the result.
+// The kernels that need no set-up: each takes a point from the caller's arrays to the result.
 #pragma once
 
-#include "cpu/calls/work.h"
+#include <optional>
+
+#include "cpu/routes/choice.h"
 
 namespace gpuproj {
 
-// As in gpuproj/_cpu/direct.py.
-enum class DirectKernel { kBox, kDisjointRows, kIsotonic, kSmall, kShortRows };
+struct Direct {
+  enum class Kernel { kBox, kSimplex, kDisjointRows, kShortRows, kIsotonic, kSmall };
 
-// Returns the number of points that it leaves.
-inline int sweep_with(DirectKernel kernel, const Lanes& lanes, const Problem& problem,
-                      const Sweep& sweep) {
-  using Kernel = DirectKernel;
-  const int count = sweep.given.count;
-  if (kernel == Kernel::kBox) sweep_box(problem, sweep);
-  if (kernel == Kernel::kIsotonic) sweep_isotonic(problem, sweep);
-  if (kernel == Kernel::kSmall || kernel == Kernel::kShortRows)
-    lanes.for_points(count).solve_small(problem, sweep, kernel == Kernel::kShortRows);
-  const auto left = [&] {
-    const Answers::Status* const status = sweep.answers.status;
-    return count - static_cast<int>(std::count(status, status + count, Answers::kSolved));
-  };
-  if (kernel == Kernel::kDisjointRows) sweep_simplex(problem, sweep);
-  if ((kernel == Kernel::kDisjointRows || kernel == Kernel::kShortRows) && left())
-    sweep_disjoint_rows(problem, sweep);
-  return left();
-}
+  // Whether it should take that call, rather than a route.
+  bool suits(const CallRules& call) const;
+  // Returns the number of points that it leaves.
+  int solve(const Lanes& lanes, const Problem& problem, const Sweep& sweep) const;
+
+  Kernel kernel;
+  Stage stage;
+  double most_points = kInfinity;  // beyond which a route repays its set-up
+  int fewest_points = 0;           // below which a route is quicker, once it is set up
+};
+
+std::optional<Direct> choose_direct(const Problem& problem, const Bounds& bounds,
+                                    const Terms& terms, bool has_shared_weights);
 
 }  // namespace gpuproj

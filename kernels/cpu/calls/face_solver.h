@@ -1,9 +1,9 @@
 // The methods for the systems of faces/faces.h, each on what the last has left.
 #pragma once
 
-#include "cpu/calls/lane_kernels.h"
-#include "cpu/calls/structure.h"
 #include "cpu/faces/common_face.h"
+#include "cpu/routes/lane_kernels.h"
+#include "cpu/routes/structure.h"
 
 namespace gpuproj {
 
@@ -15,11 +15,11 @@ struct FacePlan {
 };
 
 // The methods that may fail, and still deserve a try.
-enum FaceHope { kIterates = 1, kCondensesMoves = 2, kCondensesForces = 4 };
+enum FaceMethod { kIterates = 1, kCondensesMoves = 2, kCondensesForces = 4 };
 
-// Returns the number of systems that are left, and takes from `hopes` those that were in vain.
+// Returns the number of systems that are left, and takes from `promising` those that were in vain.
 inline int solve_face_systems(const FaceProblem& face, const FacePlan& plan, const Lanes& lanes,
-                              const FaceSystems& systems, int& hopes) {
+                              const FaceSystems& systems, int& promising) {
   const auto left = [&] {
     return static_cast<int>(std::count(systems.is_done, systems.is_done + systems.count, false));
   };
@@ -29,17 +29,17 @@ inline int solve_face_systems(const FaceProblem& face, const FacePlan& plan, con
   if (plan.is_dense) solve_dense_faces(face, systems);
   if (!left() || !plan.structure) return left();
   const Prices& prices = plan.structure->prices;
-  if (hopes & kIterates && plan.gradient_steps) {
+  if (promising & kIterates && plan.gradient_steps) {
     lanes.for_points(left()).solve_faces(face, nullptr, nullptr, systems, {plan.gradient_steps, 0});
-    if (left()) hopes &= ~kIterates;
+    if (left()) promising &= ~kIterates;
   }
-  const FaceHope condenses = systems.wants_forces() ? kCondensesForces : kCondensesMoves;
-  if (const int before = left(); before > 2 && hopes & condenses && prices.fits_memory) {
+  const FaceMethod condenses = systems.wants_forces() ? kCondensesForces : kCondensesMoves;
+  if (const int before = left(); before > 2 && promising & condenses && prices.fits_memory) {
     const FaceWork work{0.6 * prices.condensed_round, prices.newton_step,
-                        prices.lone_step + prices.overhead};
+                        prices.lone_step + kTrialOverhead};
     if (auto contest = contest_among(systems, *plan.structure->analysis, lanes.wide->lanes, work)) {
       lanes.wide->solve_faces(face, nullptr, &*contest, systems, {});
-      if (2 * left() > before) hopes &= ~condenses;
+      if (2 * left() > before) promising &= ~condenses;
     }
   }
   const auto factorize = [&](double precise_shift) {

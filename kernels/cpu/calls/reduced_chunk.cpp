@@ -9,6 +9,7 @@ namespace {
 
 Answers::Status status_of_failure(Outcome outcome) {
   return outcome == kPending     ? Answers::kTimeLimit
+         : outcome == kEmpty     ? Answers::kUncheckedRay
          : outcome == kExhausted ? Answers::kIterationLimit
          : outcome == kInvalid   ? Answers::kInvalidInput
                                  : Answers::kInaccurate;
@@ -23,16 +24,14 @@ bool are_zero_or_infinite(const std::vector<double>& bounds) {
 }  // namespace
 
 ReducedChunk::ReducedChunk(const Problem& problem, const Given& chunk, const Reduction& mapping,
-                           int own_sides, PerPoint<std::int32_t> counters)
+                           double floor_share, PerPoint<std::int32_t> counters)
     : given_problem(problem), given(chunk), reduction(mapping), outcomes_(chunk.count) {
   const std::ptrdiff_t count = given.count, m = reduction.problem.m(), n = reduction.problem.n();
   const bool has_weights = given.weights.data, has_matrix = has_weights || given.entries.data;
   const bool is_soft = given.penalty.data;
+  int own_sides = given.own_sides;
   const std::ptrdiff_t entries = has_matrix ? reduction.problem.rows.entries() : 0;
-  const Input* const inputs[] = {&given.row_lower, &given.row_upper, &given.lower, &given.upper};
-  const Bounds& usual = reduction.bounds;
-  const std::vector<double>* const shared[] = {&usual.row_lower, &usual.row_upper, &usual.lower,
-                                               &usual.upper};
+  const auto shared = reduction.bounds.sides();
   PerPoint<const double>* const sides[] = {&points.row_lower, &points.row_upper, &points.lower,
                                            &points.upper};
   std::ptrdiff_t size =
@@ -41,7 +40,7 @@ ReducedChunk::ReducedChunk(const Problem& problem, const Given& chunk, const Red
     const bool is_scaled =
         (k < 2 && given.entries.data) ||
         (has_weights && (own_sides >> k & 1 || !are_zero_or_infinite(*shared[k])));
-    const bool varies = inputs[k]->stride || is_scaled;
+    const bool varies = (given.*Given::kSides[k]).stride || is_scaled;
     own_sides |= is_scaled << k;
     *sides[k] = {shared[k]->data(), varies * (k < 2 ? m : n)};
     if (own_sides >> k & 1) size += (varies ? count : 1) * (k < 2 ? m : n);
@@ -59,7 +58,8 @@ ReducedChunk::ReducedChunk(const Problem& problem, const Given& chunk, const Red
   points.y = {pieces.take(count * n), n};
   points.x = {pieces.take(count * n), n};
   points.multipliers = {pieces.take(count * m), m};
-  points.size = pieces.take(count);
+  double* const sizes = pieces.take(count);
+  points.size = sizes;
   if (entries) points.entries = {pieces.take(count * entries), entries};
   if (is_soft) points.penalty = {pieces.take(count * m), m};
   if (has_weights) scales_.columns = {pieces.take(count * n), n};
@@ -67,18 +67,15 @@ ReducedChunk::ReducedChunk(const Problem& problem, const Given& chunk, const Red
   points.outcome = outcomes_.data();
   points.counters = counters;
   reduction.reduce(given_problem, given, points, scales_, own_sides);
+  for (int point = 0; point < count; ++point) sizes[point] *= floor_share;
 }
 
 int ReducedChunk::deliver(const Lanes& builds, double tol, bool counts_blur,
                           const Answers& answers) const {
-  const LaneKernels& kernels = builds.for_points(given.count);
   const std::ptrdiff_t m = given_problem.m(), n = given_problem.n();
   const double* const weights =
       reduction.inverse_weights.empty() ? nullptr : reduction.inverse_weights.data();
-  const int lanes = given.count == 1 || given.entries.data ? 1 : kernels.lanes;
-  const auto certifier =
-      lanes == 1 ? make_lone_certifier(given_problem, weights)
-                 : std::unique_ptr<Certifier>(kernels.new_certifier(given_problem, given, weights));
+  const auto [certifier, lanes] = builds.certifier_for(given_problem, given, weights);
   std::vector<double> room(answers.is_single ? lanes * n : 0);
   Candidate candidates[kMostLanes];
   int unsolved = 0;

@@ -1,16 +1,16 @@
 // A chunk's way into a reduced problem, and back: restored, certified and rounded a tile at a time.
 #pragma once
 
-#include "cpu/calls/lane_kernels.h"
 #include "cpu/reduction/reduction.h"
+#include "cpu/routes/lane_kernels.h"
 
 namespace gpuproj {
 
 class ReducedChunk {
  public:
-  // `own_sides` has a bit for each of the four bounds that is not the polyhedron's.
+  // The methods take `floor_share` of each y's size as the floor under their errors' denominators.
   ReducedChunk(const Problem& given_problem, const Given& given, const Reduction& reduction,
-               int own_sides, PerPoint<std::int32_t> counters);
+               double floor_share, PerPoint<std::int32_t> counters);
   ReducedChunk(const ReducedChunk&) = delete;
 
   // Returns the number of points that are not solved. A ray is left for the caller to check.

@@ -83,7 +83,11 @@ void Output::write(int point, int width, const double* values) const {
   if (row && row != values) std::copy_n(values, width, row);
 }
 
-void find_sides(const Problem& problem, const Given& given, PerPoint<Side> sides) {
+void find_sides(const Problem& problem, const Given& limits, const Input& x, const Input& found,
+                PerPoint<Side> sides) {
+  Given given = limits;
+  given.y = x;  // so that a `GivenPoint` converts it along with its bounds
+  given.entries = given.weights = given.metric = {};
   const int m = problem.m(), n = problem.n();
   GivenPoint answer;
   std::vector<double> room;
@@ -94,7 +98,7 @@ void find_sides(const Problem& problem, const Given& given, PerPoint<Side> sides
       std::fill_n(own, m + n, kLost);
       continue;
     }
-    const double* const multipliers = given.start.read(point, m, room);
+    const double* const multipliers = found.read(point, m, room);
     find_row_sides(answer, multipliers, m, own);
     find_column_sides(answer, n, side_rounding(given.y.is_single), own + m);
   }

@@ -45,8 +45,9 @@ struct FaceSystems {
   bool* is_done;  // a method takes the points that are not, and marks those that it solves
 };
 
-// `given` brings x in the place of y, and the multipliers in that of the start.
-void find_sides(const Problem& problem, const Given& given, PerPoint<Side> sides);
+// Of the answers x with those multipliers. Only the bounds and the penalty of `limits` are read.
+void find_sides(const Problem& problem, const Given& limits, const Input& x,
+                const Input& multipliers, PerPoint<Side> sides);
 
 // Solves the points that are lost, and gives NaN to those whose right-hand side is not finite.
 void settle_hopeless_faces(const Problem& problem, const FaceSystems& systems);

@@ -3,6 +3,7 @@
 // A contradiction is left in the problem, where the finisher finds its ray.
 #pragma once
 
+#include <array>
 #include <cmath>
 #include <vector>
 
@@ -14,6 +15,10 @@ namespace gpuproj {
 constexpr double kEqualShare = 8 * kRounding;
 
 struct Bounds {
+  std::array<const std::vector<double>*, 4> sides() const {
+    return {&row_lower, &row_upper, &lower, &upper};
+  }
+
   std::vector<double> row_lower, row_upper, lower, upper;
 };
 

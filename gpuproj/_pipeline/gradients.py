@@ -1,0 +1,136 @@
+"""`Projector.vjp`: the backward rule on arrays of NumPy or CuPy, with a row for each point."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from gpuproj._base.arrays import converter_to
+from gpuproj._base.types import AnyArray
+from gpuproj._call import frames
+from gpuproj._call.arguments import FACE_DATA, MATRICES, NORMS
+from gpuproj._call.result import Result, given_with, is_all_solved, is_queued, norm_of
+from gpuproj._cuda.callers import Caller, Manner, caller_for
+from gpuproj._cuda.faces import MOVES
+from gpuproj._cuda.gpu import Gpu, constant
+from gpuproj._cuda.handover import Handing, handed_for
+from gpuproj._cuda.model import DeviceModel
+from gpuproj._cuda.runtime import as_array_of
+from gpuproj._derivatives import rules
+from gpuproj._derivatives.faces import LOST, find_sides
+from gpuproj._derivatives.vjp import Gradients
+from gpuproj._model.bounds import Bounds
+from gpuproj._model.labels import in_order
+from gpuproj._model.matrix import Products
+from gpuproj._pipeline.core import Core
+from gpuproj._pipeline.derivatives import answered_by, batch_for_faces, solve_named, solve_on_device
+from gpuproj._pipeline.request import as_arguments_of
+
+
+def vector_jacobian(core: Core, result: Result, cotangent: AnyArray) -> Gradients:
+    if not isinstance(result, Result):
+        raise TypeError(f"result must be a gpuproj.Result, not {type(result).__name__}")
+    if frames.column_order(result.x, core.parts):
+        raise TypeError("vjp needs a result of arrays; project Y[variables].to_numpy() instead")
+    if (norm := norm_of(result, core.polyhedron)) and given_with(result).keys().isdisjoint(NORMS):
+        core = core.in_norm(norm)
+    cotangent = in_order("cotangent", cotangent, core.parts.variable_names)
+    if gpu := core.gpu_for(result.x, given_with(result), is_backward=True):
+        with caller_for(gpu, result.x, Manner(waits=not is_queued(result))) as caller:
+            found = _gradients(core, result, as_array_of(gpu.cupy, "cotangent", cotangent), gpu)
+            parts = {name: caller.adopt(name, each) for name, each in found.items()}
+            if caller.waits:
+                caller.stream.synchronize()  # a call's results are complete when it returns
+    else:
+        found = _gradients(core, result, as_array_of(np, "cotangent", cotangent), None)
+        convert = converter_to(result.x)
+        parts = {name: convert(each) for name, each in found.items()}
+    gradients = Gradients(*map(parts.pop, ("y", *Bounds._fields)))
+    vars(gradients).update(parts)
+    return gradients
+
+
+def _gradients(core: Core, result: Result, force: AnyArray, gpu: Gpu | None) -> dict[str, AnyArray]:
+    model, answered = answered_by(core, result, xp := gpu.cupy if gpu else np)
+    leading = answered.limits.shape
+    x, multipliers = (each.reshape(*leading, each.shape[1]) for each in answered[:2])
+    if force.shape != x.shape:
+        raise ValueError(f"cotangent must have x's shape, {x.shape}, but it has {force.shape}")
+    if force.dtype.kind != "f" or force.dtype.itemsize < x.dtype.itemsize:
+        force = force.astype(x.dtype)
+    if gpu:
+        sides = handed_for(Caller(gpu), model, answered, Handing())["sides"]
+    else:
+        sides = find_sides(model, answered)
+    given = as_arguments_of(xp, given_with(result))
+    face = _ArrayFace(core, given, sides, gpu)
+    needs = rules.Named(dict.fromkeys(("y", *Bounds._fields), True))
+    needs.update(
+        {
+            "matrix" if name in MATRICES else name: not sp.issparse(each)
+            for name, each in given.items()
+        }
+    )
+    with np.errstate(all="ignore"):
+        parts = rules.project_backward(face, x, multipliers, force, None, needs)
+    for name in given.keys() & MATRICES:
+        parts[name] = parts.pop("matrix")
+    if not is_all_solved(result):
+        is_lost = sides[..., -1] == LOST
+        for name, part in parts.items():
+            axes = (1,) * (part.ndim - x.ndim + 1)
+            parts[name] = xp.where(is_lost.reshape(*leading, *axes), np.nan, part)
+    return {name: part.astype(x.dtype, copy=False) for name, part in parts.items()}
+
+
+class _ArrayFace(rules.Face):
+    def __init__(
+        self, core: Core, given: Mapping[str, AnyArray], sides: AnyArray, gpu: Gpu | None
+    ) -> None:
+        super().__init__(rules.Named(given, y=given.get("Y")), sides, core.parts.matrix.m)
+        self._core, self._gpu, self._xp = core, gpu, gpu.cupy if gpu else np
+        self._data = {name: given[name] for name in FACE_DATA if name in given}
+
+    def solve(self, wanted: int, *moves: AnyArray) -> Sequence[AnyArray]:
+        named = {name: each for name, each in zip(MOVES, moves, strict=True) if each is not None}
+        system, wanted = (
+            {"sides": self.sides, **named, **self._data},
+            wanted | rules.MOVE * bool(self._data),
+        )
+        asked = [bool(wanted >> k & 1) for k in range(len(MOVES))]
+        if self._gpu:
+            return solve_on_device(self._core, Caller(self._gpu), system, asked)
+        return solve_named(self._core, system, asked, None)
+
+    def where(self, condition: AnyArray, yes: AnyArray, no: AnyArray) -> AnyArray:
+        return self._xp.where(condition, yes, no)
+
+    def products(self, matrix: AnyArray, by_row: AnyArray, by_column: AnyArray) -> tuple[Any, Any]:
+        """Give only the second product with the matrix itself, which is all that `vjp` needs."""
+        engine, batch = batch_for_faces(self._core, by_column.shape, self._data, self._xp)
+        model, entries, flat = (
+            engine.model,
+            batch.table("entries"),
+            by_column.reshape(batch.count, batch.n),
+        )
+        if self._gpu:
+            found = self._gpu.kept(model, DeviceModel, model).matrix.activity(flat, entries)
+        else:
+            found = Products(model.matrix, entries).activity(flat)
+        return None, found.reshape(*batch.shape, batch.m)
+
+    def on_matrix(self, by_rows: Sequence[AnyArray], by_columns: Sequence[AnyArray]) -> AnyArray:
+        if "A" in self._data:
+            return super().on_matrix(by_rows, by_columns)
+        (a, b), (c, d), pattern = by_rows, by_columns, self._core.parts.matrix
+        rows, columns = (constant(self._xp, each) for each in (pattern.rows, pattern.columns))
+        return a[..., rows] * c[..., columns] + b[..., rows] * d[..., columns]
+
+    def cleaned(self, vector: AnyArray) -> AnyArray:
+        return vector  # nothing is summed over the points
+
+    def at_side(self, force: AnyArray, sides: AnyArray, side: int) -> AnyArray:
+        if not self._gpu and sides.min(initial=0) >= 0:  # on a GPU, to look costs a wait
+            return force if side > 0 else np.zeros(force.shape, force.dtype)
+        return force * (sides == side)
