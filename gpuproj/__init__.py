@@ -44,7 +44,7 @@ if _TYPE_CHECKING:
 
 
 def __getattr__(name: str) -> object:
-    """What is built on the core loads on first use, since it brings heavy imports."""
+    """Load what is built on the core on its first use, since it brings heavy imports."""
     if name in ("dask", "jax", "sets", "svm", "torch"):
         return _importlib.import_module(f"gpuproj.{name}")
     if name in ("LinearResult", "linprog"):

@@ -149,7 +149,7 @@ def _is_dask_frame(value: object) -> bool:
 
 
 def _following(name: str, value: AnyArray, Y: AnyArray, P: Polyhedron) -> AnyArray:
-    """An argument as an array, in the order of the model, or else of Y, and of Y's points."""
+    """Order an argument's array as the model is, or else as Y is, and by Y's points."""
     if name in Bounds._fields:
         value = without_none(name, value)
     if _is_dask_frame(value) and value.ndim == 1:
@@ -169,7 +169,7 @@ def _has_index(value: AnyArray) -> bool:
 def _as_array(
     name: str, value: AnyArray, names: Names, needs_lengths: bool = True, row_names: Names = None
 ) -> AnyArray:
-    """Labelled data, in the order of `names`. Anything else stays as it is."""
+    """Convert labelled data to an array in the order of `names`. Anything else stays as it is."""
     if not _is_dask_frame(value):
         return (
             real_array(name, in_order(name, value, names, row_names)) if labels_of(value) else value
@@ -198,7 +198,7 @@ def _project_block(
 
 
 def _take_own_gpu() -> None:
-    """Workers that see several GPUs take them in turn, unless their launcher has chosen."""
+    """Give workers that see several GPUs one each in turn, unless their launcher has chosen."""
     if "CUDA_VISIBLE_DEVICES" in os.environ or (count := _gpu_count()) < 2:
         return
     try:

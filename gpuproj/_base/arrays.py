@@ -16,7 +16,7 @@ _DENSIFIERS = "to_dense", "toarray", "todense"
 
 
 def library_of(array: object) -> str:
-    """'torch', 'cupy' or 'jax' for their arrays and subclasses of them, otherwise 'numpy'."""
+    """Name an array's library: 'torch', 'cupy' or 'jax', subclasses too, or else 'numpy'."""
     if not isinstance(array, np.ndarray):
         for library, name in (("torch", "Tensor"), ("cupy", "ndarray"), ("jax", "Array")):
             if isinstance(array, getattr(sys.modules.get(library), name, ())):
@@ -25,7 +25,7 @@ def library_of(array: object) -> str:
 
 
 def is_sparse(value: object) -> bool:
-    """Whether it is a sparse matrix of SciPy, CuPy, PyTorch or JAX."""
+    """Tell whether a value is a sparse matrix of SciPy, CuPy, PyTorch or JAX."""
     if library_of(value) == "torch":
         return bool(value.layout != sys.modules["torch"].strided)  # type: ignore[attr-defined]
     module = type(value).__module__
@@ -35,14 +35,14 @@ def is_sparse(value: object) -> bool:
 
 
 def densified(value: AnyArray) -> AnyArray:
-    """In its own library, and still in its graph."""
+    """Make a sparse matrix dense, in its own library and still in its autograd graph."""
     if type(value) is np.ndarray or not is_sparse(value):
         return value
     return getattr(value, next(filter(dir(value).__contains__, _DENSIFIERS)))()
 
 
 def to_scipy(name: str, matrix: AnyArray) -> Any:
-    """Of a matrix that `is_sparse`."""
+    """Convert a sparse matrix of any library to SciPy's."""
     if sp.issparse(matrix):
         return matrix
     if type(matrix).__module__.startswith("cupyx."):
@@ -62,7 +62,7 @@ def to_scipy(name: str, matrix: AnyArray) -> Any:
 
 
 def real_array(name: str, value: AnyArray) -> NDArray[Any]:
-    """A host array of real numbers, not copied where that can be avoided."""
+    """Return the value as a host array of real numbers, with no copy if that can be avoided."""
     library = library_of(value := densified(value))
     if library == "torch":
         value = value.detach().cpu()
@@ -99,14 +99,14 @@ def copy_of(array: AnyArray) -> AnyArray:
 
 
 def warn_if_trainable(name: str, value: AnyArray, remedy: str) -> None:
-    """For an argument that is copied, and so cut off from its graph."""
+    """Warn if an argument needs a gradient, since copying it cuts it off from its graph."""
     if library_of(value) == "torch" and value.requires_grad:
         message = f"{name} requires a gradient, but is copied and gets none. {remedy}, or detach it"
         warnings.warn(message, stacklevel=3)
 
 
 def as_table(array: NDArray[Any]) -> NDArray[Any]:
-    """As the kernels read it: contiguous, aligned, and float32 or float64."""
+    """Return the array as the kernels read it: contiguous, aligned, and float32 or float64."""
     if array.dtype in _KERNEL_DTYPES and array.flags.c_contiguous and array.flags.aligned:
         return array
     return np.array(array, np.float64, order="C")
@@ -118,7 +118,7 @@ def require_real(name: str, dtype: np.dtype[Any]) -> None:
 
 
 def real_vector(name: str, value: AnyArray, length: int, entry: str) -> Floats:
-    """A new float64 vector from a scalar or a vector, with one value for each `entry`."""
+    """Make a float64 vector from a scalar or a vector, with one value for each `entry`."""
     array = real_array(name, value)
     if array.shape not in ((), (1,), (length,)):
         raise ValueError(
@@ -131,7 +131,7 @@ def real_vector(name: str, value: AnyArray, length: int, entry: str) -> Floats:
 
 
 def converter_to(like: AnyArray) -> Callable[[AnyArray], AnyArray]:
-    """The function that takes a NumPy or CuPy array to the library and the device of `like`."""
+    """Return a function that takes a NumPy or CuPy array to the library and device of `like`."""
     library = library_of(like)
     module = sys.modules[library]
     if library == "numpy":

@@ -7,7 +7,7 @@ Value = TypeVar("Value")
 
 
 class cached_property(Generic[Value]):
-    """As in `functools`, but without the lock of Python 3.11, on which a forked child can hang.
+    """`functools.cached_property` without Python 3.11's lock, on which a forked child can hang.
 
     Two threads may both compute the value, and all get the first.
     """

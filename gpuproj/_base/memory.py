@@ -44,7 +44,7 @@ def _machine_limit() -> int:
 
 
 def cgroup_limits(membership: Path, root: Path) -> Iterator[int]:
-    """Of the process's group and of those above it, in both versions of the interface."""
+    """Yield the memory limits of the process's control group and its parents, in v1 or v2."""
     with contextlib.suppress(OSError):
         for line in membership.read_text().splitlines():
             _, controllers, group = line.split(":", 2)
@@ -60,7 +60,7 @@ def cgroup_limits(membership: Path, root: Path) -> Iterator[int]:
 
 @contextlib.contextmanager
 def loading_libraries() -> Iterator[None]:
-    """Under `ulimit -v` or `-d`, OpenBLAS spins for ever or exits if it cannot map its buffers."""
+    """Guard the imports under `ulimit -v` or `-d`, where OpenBLAS may spin for ever or exit."""
     if not has_address_limit():
         yield
         return
@@ -93,7 +93,7 @@ def _make_room() -> None:
 
 
 def _is_the_command() -> bool:
-    """The package loads before the command's own code, which therefore cannot catch this."""
+    """Tell whether the command is starting. Its own code loads too late to catch an error here."""
     if sys.argv[:1] == ["-m"]:
         return sys.orig_argv[-len(sys.argv)].removeprefix("-m") == "gpuproj"
     return Path(*sys.argv[:1]).name == "gpuproj"

@@ -7,7 +7,7 @@ Thing = TypeVar("Thing")
 
 
 def public(module: str = "gpuproj") -> Callable[[Thing], Thing]:
-    """Pickles then name the class or function by its public path, so its file is free to move."""
+    """Make pickles name a class or function by its public path, so its file is free to move."""
 
     def mark(thing: Thing) -> Thing:
         thing.__module__ = module

@@ -9,7 +9,10 @@ Value = TypeVar("Value")
 
 
 class Recent:
-    """It forgets what was used longest ago. Two threads may both make a value, and one stays."""
+    """A small cache that drops what was used longest ago.
+
+    Two threads may both make a value, and one stays.
+    """
 
     def __init__(self, most: int) -> None:
         self._most, self._values, self._lock = most, dict[object, Any](), new_lock()

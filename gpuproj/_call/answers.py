@@ -16,7 +16,10 @@ COUNTERS = 4
 
 @dataclass
 class Answers:
-    """One row a point. Where a point is infeasible, `multipliers` holds its ray."""
+    """The arrays that a call fills, one row a point.
+
+    Where a point is infeasible, `multipliers` holds its ray.
+    """
 
     x: Floats
     multipliers: Floats
@@ -37,7 +40,7 @@ class Answers:
         )
 
     def window(self, where: Selection) -> "Answers | None":
-        """Views that a chunk can be solved in, where these rows are contiguous."""
+        """Return views of these rows that a chunk can be solved in, if the rows are contiguous."""
         if not isinstance(where, slice):
             return None
         return Answers(*(array[where] for array in vars(self).values()))
@@ -50,7 +53,7 @@ class Answers:
         self.counters[where] += part.counters
 
     def extract_rays(self) -> Floats:
-        """The certificates: the rays, which leave NaN in the multipliers, and zeros elsewhere."""
+        """Take the infeasible points' rays out of the multipliers, and leave NaN there."""
         rays = self.blank_rays()
         if self.status.any():
             self.move_rays(np.flatnonzero(self.status == Status.INFEASIBLE), rays)
@@ -76,7 +79,10 @@ class Answered(NamedTuple):
 
 
 def round_within(x: AnyArray, bounds: Bounds, xp: AnyArray) -> AnyArray:
-    """x in float32. Where the nearest value breaks a bound, the next one inward, if that fits."""
+    """Round x to float32.
+
+    Where the nearest value breaks a bound, take the next one inward if it fits.
+    """
     with np.errstate(over="ignore"):
         nearest = x.astype(np.float32)
     up, down = xp.nextafter(nearest, np.float32("inf")), xp.nextafter(nearest, np.float32("-inf"))
@@ -88,7 +94,7 @@ HALF_FORMATS = {"float16": (10, -14), "bfloat16": (7, -126)}
 
 
 def narrow_within(x: AnyArray, bounds: Bounds, name: str) -> AnyArray:
-    """As `round_within`, to values of a half format. They stay in float32, which holds them all."""
+    """Round x to a half format as `round_within` does, and return those values in float32."""
     digits, least = HALF_FORMATS[name]
     with np.errstate(invalid="ignore", over="ignore"):
         exponents = np.maximum(np.frexp(x)[1] - 1, least) - digits

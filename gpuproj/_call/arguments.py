@@ -29,7 +29,7 @@ class Argument(NamedTuple):
 
     @property
     def carried_as(self) -> str:
-        """Its name in a batch, where a dense matrix is the entries of a full pattern."""
+        """Return the argument's name in a batch, where a dense matrix is a pattern's entries."""
         return "entries" if self.name == "A" else self.name
 
     def ending(self, m: int, n: int, entries: int) -> tuple[int, ...]:

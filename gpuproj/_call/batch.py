@@ -60,7 +60,7 @@ class Chunk:
 
 
 class Batch:
-    """Holds the caller's arrays as they are: memory for conversions is bounded by the chunk.
+    """A call's points and arrays, held as given, so that conversions cost only a chunk's memory.
 
     `given` has "Y", and whichever of the four bounds, "warm_start", "entries" and the `TERMS` the
     call brought, with a metric's rows end to end. They are arrays of `xp`, which is NumPy or CuPy.
@@ -80,7 +80,7 @@ class Batch:
         self.default_bounds, self.has_start = bounds, "warm_start" in given
 
     def chunk(self, where: Selection, start: NDArray[Any] | None = None) -> Chunk:
-        """On the host. `start` takes the place of the batch's own."""
+        """Copy some points to a chunk on the host. A `start` replaces the batch's warm start."""
         if start is None and "warm_start" in self.given:
             start = self._host_rows("warm_start", where)
         others = {name: self.on_host(name, where) for name in TERMS if name in self.given}
@@ -97,21 +97,21 @@ class Batch:
         )
 
     def on_host(self, name: str, where: Selection) -> NDArray[Any]:
-        """A table, or in float64 the one vector that the points share."""
+        """Fetch an argument for some points: a table, or in float64 the vector that they share."""
         if not self.is_shared(name):
             return self._host_rows(name, where)
         vector = self._to_host(self.shared(name))
         return with_infinities(vector) if name in LIMITS else np.array(vector, float)
 
     def subset(self, points: Selection, **replaced: AnyArray) -> "Batch":
-        """Those points as a flat batch. None takes an argument away."""
+        """Select some points as a flat batch. Keywords replace arguments, and None removes one."""
         given = {
             name: each for name, each in (self.parts(points) | replaced).items() if each is not None
         }
         return Batch(self._matrix, self.default_bounds, given, self.xp)
 
     def parts(self, where: Selection) -> dict[str, AnyArray]:
-        """Each argument for those points, where it is: a table, or one vector that they share."""
+        """Return each argument for some points, on its device: a table, or one shared vector."""
         return {
             name: self.shared(name)
             if name != "Y" and self.is_shared(name)
@@ -120,7 +120,7 @@ class Batch:
         }
 
     def is_shared(self, name: str) -> bool:
-        """Whether one vector of this argument serves every point."""
+        """Tell whether one vector of this argument serves every point."""
         return name not in self.given or math.prod(self.given[name].shape[:-1]) == 1
 
     def shared(self, name: str) -> AnyArray:
@@ -142,7 +142,7 @@ class Batch:
         )
 
     def table(self, name: str) -> AnyArray:
-        """A row for every point, or None where the call lacks that argument."""
+        """Return an argument with a row for every point, or None where the call lacks it."""
         return self.rows(name, slice(0, self.count)) if name in self.given else None
 
     def rows(self, name: str, where: Selection) -> NDArray[Any]:

@@ -28,7 +28,10 @@ class Rules(NamedTuple):
 
 
 class Rows:
-    """Each row's state. Gradients and multipliers are the caller's times its `SCALE`."""
+    """The state of each row of a `minimize` batch.
+
+    Gradients and multipliers are the caller's times the row's `SCALE`.
+    """
 
     def __init__(self, start: AnyArray, endings: Any, m: int, rules: Rules, xp: Any) -> None:
         (count, n), self.rules = start.shape, xp.asarray(np.array(rules, float))
@@ -71,4 +74,4 @@ class Stepper(Protocol):
         """Returns at least the number of rows that still run."""
 
     def running(self) -> Mask:
-        """By slot, those that `advance` has counted."""
+        """Tell for each slot whether `advance` has counted its row as running."""

@@ -23,7 +23,7 @@ from gpuproj._model.polyhedron import Parts
 
 
 def column_order(Y: AnyArray, parts: Parts) -> list[int] | None:
-    """The place in Y of each of the model's variables, where Y names them."""
+    """Find the place in Y of each of the model's variables, if Y names them."""
     return order_by("Y", labels_of(Y), parts.variable_names)
 
 
@@ -62,7 +62,7 @@ def in_model_order(given: Mapping[str, AnyArray], parts: Parts) -> dict[str, Any
 
 
 def labelled_like(Y: AnyArray, result: Result, order: list[int] | None) -> Result:
-    """x follows Y's own order. It is a Series only if that differs from the model's."""
+    """Put x in Y's order of columns. It becomes a Series only if that differs from the model's."""
     is_turned = order is not None and order != sorted(order)
     if not (is_pandas(Y, "DataFrame") or is_turned):
         return result

@@ -17,7 +17,7 @@ Packed = tuple[int, NDArray[Any], bytearray, bytes, str, int]
 
 
 def answers_in(packed: Packed) -> Answers:
-    """Views, in the order of kernels/python/whole_calls.h."""
+    """View a packed result's buffer as answers, laid out as in kernels/python/whole_calls.h."""
     _, x, rest, *_, m = packed
     count = math.prod(x.shape[:-1])
     multipliers = np.ndarray((count, m), float, rest)
@@ -28,7 +28,7 @@ def answers_in(packed: Packed) -> Answers:
 
 
 def sides_in(packed: Packed) -> NDArray[np.int8]:
-    """For a call that was asked for them."""
+    """Return the sides of the answers' faces, from a packed call that was asked for them."""
     _, x, rest, *_, m = packed
     *leading, n = x.shape
     return np.ndarray((*leading, m + n), np.int8, rest, x.size // n * (8 * m + 26))

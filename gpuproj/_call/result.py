@@ -71,7 +71,7 @@ class Result:
     if not TYPE_CHECKING:
 
         def __getattr__(self, name):
-            """Only for what `lazy_result` or `device_result` has left out."""
+            """Form a field that `lazy_result` or `device_result` has left out."""
             own = vars(self)
             if name in self.__dataclass_fields__:
                 if "_packed" in own:
@@ -89,7 +89,7 @@ class Result:
 
     @property
     def solved(self) -> Mask:
-        """``status == Status.SOLVED``."""
+        """Whether each point's status is ``Status.SOLVED``."""
         return self.status == Status.SOLVED
 
     def raise_for_status(self) -> None:
@@ -98,7 +98,7 @@ class Result:
             raise UnsolvedError(describe_failures(self))
 
     def conflict(self, index: int | tuple[int, ...] | None = None) -> Conflict:
-        """Why the set of the point at `index` is empty. The default is the first such point."""
+        """Explain why the set of the point at `index` is empty, by default the first such point."""
         places = np.argwhere(self.status == Status.INFEASIBLE)
         if index is None and not len(places):
             raise ValueError("no point is INFEASIBLE, so there is no conflict")
@@ -119,7 +119,7 @@ class Result:
 def _parts_at(
     P: Polyhedron, given: dict[str, AnyArray], leading: tuple[int, ...], at: tuple[int, ...]
 ) -> Parts:
-    """The polyhedron of one point of a call that was `given` those arrays."""
+    """Return the polyhedron that one point was projected onto, given the call's arrays."""
     parts = parts_of(P)
 
     def own(name: str) -> AnyArray:
@@ -147,7 +147,10 @@ def lazy_result(
 def device_result(
     arrays: Iterable[AnyArray], read: Callable[[], Reading], is_queued: bool
 ) -> Result:
-    """Of the `REAL_FIELDS`. If it `is_queued`, to `read` the others waits for the device."""
+    """Make a result whose `REAL_FIELDS` are on a GPU.
+
+    The other fields are `read` on first use, which waits for the device if the call `is_queued`.
+    """
     result = object.__new__(Result)
     vars(result).update(zip(REAL_FIELDS, arrays, strict=True), _read=read, _is_queued=is_queued)
     return result
@@ -160,7 +163,7 @@ def packed_in(result: Result) -> Packed | None:
 
 
 def is_queued(result: Result) -> bool:
-    """Whether its call returned without waiting for the device."""
+    """Tell whether the result's call returned without waiting for the device."""
     return bool(vars(result).get("_is_queued"))
 
 
@@ -201,7 +204,7 @@ def norm_of(result: Result, P: Polyhedron) -> Norm | None:
 
 
 def converted(result: Result, convert: Callable[[AnyArray], AnyArray]) -> Result:
-    """With its real arrays in another library. What is unread stays so."""
+    """Return the result with its real arrays in another library. Unread fields stay unread."""
     arrays = {name: convert(getattr(result, name)) for name in REAL_FIELDS}
     vars(found := object.__new__(Result)).update(vars(result), **arrays)
     return found
@@ -221,12 +224,12 @@ def overwrite(
 
 
 def given_with(result: Result) -> dict[str, AnyArray]:
-    """The arrays that the result's call brought in place of the polyhedron's own."""
+    """Return the arrays that the result's call brought in place of the polyhedron's own."""
     return result._bounds
 
 
 def is_all_solved(result: Result) -> bool:
-    """Of a queued result, that is not known."""
+    """Tell whether every point is known to be solved, which it never is in a queued result."""
     return "_packed" in result.__dict__ or not (is_queued(result) or result.status.any())
 
 
@@ -235,7 +238,7 @@ def describe_failures(result: Result) -> str:
 
 
 def with_warning(result: Result) -> Result:
-    """For a public function to return: the warning points at that function's caller."""
+    """Warn of unsolved points at the caller of a public function, and return the result."""
     if not (is_all_solved(result) or is_queued(result)):
         warnings.warn(describe_failures(result), UnsolvedWarning, stacklevel=3)
     return result

@@ -73,7 +73,7 @@ class Timeline:
 @public()
 @dataclass(frozen=True, eq=False, repr=False)
 class Stats:
-    """Counts have the batch's leading shape. See docs/api.md."""
+    """The work that a call did. Counts have the batch's leading shape: see docs/api.md."""
 
     device: str
     route: str
@@ -93,12 +93,12 @@ class Stats:
 
     @property
     def iterations(self) -> NDArray[np.int32]:
-        """Those of the methods other than SpaRSA."""
+        """The iterations of all methods other than SpaRSA."""
         return self._counters[..., 1]
 
     @property
     def updates(self) -> NDArray[np.int32]:
-        """Columns and rows that entered or left a factor."""
+        """The number of columns and rows that entered or left a factor."""
         return self._counters[..., 2]
 
     @property
@@ -112,7 +112,7 @@ class Stats:
 
     @property
     def seconds(self) -> dict[str, float]:
-        """Time by stage, summed over threads. ``"total"`` is the call's wall time."""
+        """The time in each stage, summed over threads. ``"total"`` is the call's wall time."""
         totals: dict[str, float] = defaultdict(float)
         for span in self._spans:
             # A call that solves in rounds has a total so far after each.
@@ -141,12 +141,12 @@ class Stats:
 
 
 def reshaped_stats(stats: Stats, shape: tuple[int, ...]) -> Stats:
-    """From those of a flat batch."""
+    """Give the stats of a flat batch the leading `shape`."""
     counters = stats._counters.reshape(*shape, stats._counters.shape[1])
     return replace(stats, _counters=counters, _stages=stats._stages.reshape(shape))
 
 
 def add_counts(stats: Stats, points: NDArray[np.integer], part: Stats) -> None:
-    """`part` has those of another try at those points of the flattened batch."""
+    """Add the counts of another try at some points of the flattened batch."""
     stats._counters.reshape(stats._stages.size, -1)[points] += part._counters
     stats._stages.reshape(-1)[points] = part._stages

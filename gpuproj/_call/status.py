@@ -56,7 +56,7 @@ def count_statuses(status: NDArray[np.integer]) -> str:
 
 
 def advice_for(shortfall: float) -> dict[Status, str]:
-    """`shortfall` is the least share of their sizes by which an empty set's rows must be missed."""
+    """Advise on an empty set, whose rows must be missed by a share `shortfall` of their sizes."""
     if not shortfall < NEAR_MISS:
         return _ADVICE
     near = (
@@ -67,7 +67,7 @@ def advice_for(shortfall: float) -> dict[Status, str]:
 
 
 def describe_unsolved(status: NDArray[np.integer], remedies: dict[Status, str] = _ADVICE) -> str:
-    """One sentence for each kind of failure, with its count and its first point."""
+    """Write one sentence for each kind of failure, with its count and its first point."""
     parts = [f"{np.count_nonzero(status)} of {status.size} points were not solved."]
     for kind, advice in remedies.items():
         found = np.argwhere(np.atleast_1d(status) == kind)

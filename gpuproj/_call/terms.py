@@ -13,7 +13,10 @@ from gpuproj._model.metric import MOST_ASYMMETRY, Metric
 
 
 def require_sound(name: str, values: NDArray[Any]) -> None:
-    """Where each point has its own, one that is not finite or not definite spoils only itself."""
+    """Raise for malformed weights, metrics or penalties.
+
+    Where each point has its own, one that is not finite or not definite spoils only that point.
+    """
     if name == "metric":
         return _require_sound_metric(values)
     is_wrong = values < 0

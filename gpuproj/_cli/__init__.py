@@ -71,7 +71,10 @@ def _run(arguments: argparse.Namespace) -> int:
 
 @contextlib.contextmanager
 def _unwinding_on_signals() -> Iterator[None]:
-    """They act like Ctrl-C, which removes unfinished output. Under nohup, SIGHUP stays ignored."""
+    """Make signals act like Ctrl-C, which removes unfinished output.
+
+    Under nohup, SIGHUP stays ignored.
+    """
     wanted = [
         each for each in (signal.SIGTERM, signal.SIGHUP) if signal.getsignal(each) != signal.SIG_IGN
     ]

@@ -22,7 +22,7 @@ PACKAGES = ("numpy", "scipy", "scikit-sparse", "pyarrow", "openpyxl", "highspy")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    """It takes none."""
+    """Add nothing, since this command takes no arguments."""
 
 
 def run(arguments: argparse.Namespace) -> Report:
@@ -67,14 +67,14 @@ def _doubly_stochastic(side: int) -> gpuproj.Polyhedron:
 
 
 def _cpu_fault() -> str | None:
-    """Any constant matrix projects onto the uniform doubly stochastic one."""
+    """Test the CPU on a constant matrix, which projects onto the uniform doubly stochastic one."""
     result = Core(_doubly_stochastic(20), "cpu").project(np.arange(9.0)[:, None] * np.ones(400))
     is_right = result.solved.all() and np.allclose(result.x, 1 / 20, atol=1e-7)
     return None if is_right else "a known projection came out wrong"
 
 
 def _gpu_fault(gpu: Gpu) -> str | None:
-    """The kernels, and then a loop and a gradient on arrays that stay on the GPU."""
+    """Test a GPU's kernels, and then a loop and a gradient on arrays that stay on it."""
     P, (Y, cotangent) = _doubly_stochastic(5), np.random.default_rng(0).normal(size=(2, 3, 25))
 
     def loop_and_gradient(xp: Any, device: str) -> dict[str, Any]:

@@ -149,7 +149,7 @@ def run(arguments: argparse.Namespace) -> Report:
 def _form_of(
     field: str, P: Polyhedron, points: Table
 ) -> tuple[tuple[int, ...], Any, Sequence[str]]:
-    """An output's shape, its dtype and the names of its columns."""
+    """Return an output's shape, its dtype and the names of its columns."""
     m, n = P.shape
     if field == "x":
         return (

@@ -12,7 +12,7 @@ from gpuproj._prepare.reduction import Model
 
 
 class Errors(NamedTuple):
-    """See kernels/shared/certificate.h."""
+    """The parts of each point's error, as kernels/shared/certificate.h defines them."""
 
     backward: Floats
     whole: Floats

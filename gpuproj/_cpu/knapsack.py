@@ -19,7 +19,7 @@ class Knapsack:
     def step(
         self, x: Floats, gradient: Floats, length: float, guess: float
     ) -> tuple[Floats, float]:
-        """The projection of x - length * gradient, and its multiplier, of which `guess` is one."""
+        """Project x - length * gradient, and return that with its multiplier, from a `guess`."""
         y, found = x - length * (gradient - guess), np.empty_like(x)
         multiplier = _native.solve_knapsack(
             self._problem, y, self.lower, self.upper, self._target, self._size, found
@@ -31,6 +31,6 @@ class Knapsack:
     def violation(
         self, x: Floats, gradient: Floats, length: float, guess: float
     ) -> tuple[float, float]:
-        """The largest entry of the paper's e, for a step of `length`, and the multiplier."""
+        """Return the largest entry of the paper's e for a step of `length`, and the multiplier."""
         target, multiplier = self.step(x, gradient, length, guess)
         return float(np.abs(target - x).max()) / length, multiplier

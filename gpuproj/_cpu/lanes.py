@@ -8,7 +8,7 @@ from gpuproj import _native
 
 @functools.cache
 def wide_kernels() -> _native.LaneKernels:
-    """The widest that this processor runs, unless GPUPROJ_SIMD names others."""
+    """Load the widest lane kernels that this processor runs, unless GPUPROJ_SIMD names others."""
     available = {each.name: each for each in _native.available_lane_kernels() if each.lanes > 2}
     name = os.environ.get("GPUPROJ_SIMD") or next(iter(available))
     if name not in available:

@@ -1,4 +1,4 @@
-"""A nearer y with the same projection, for a point whose terms are too loud to pin x down.
+"""A nearer y with the same projection, for a point whose terms are too large to pin x down.
 
 y + A'm / weights has the projection of y for any m on equalities. On an inequality that holds too,
 once the row is fixed at the bound that m names, if its whole multiplier keeps that sign. A
@@ -22,8 +22,8 @@ SHORT_OF_ONE = 1 - 2.0**-50  # so that what is left of a mask is again a mask, n
 SUSPECT_TERMS = 1e4  # over x and y
 
 
-class Loudness:
-    """The terms of y + A'multipliers in each block's free variables, beside its x and its y."""
+class Cancellation:
+    """How far the terms of y + A'multipliers exceed x and y, in each block's free variables."""
 
     def __init__(self, model: Model, chunk: Chunk, x: Floats, multipliers: Floats) -> None:
         A, blocks, (lower, upper) = (
@@ -55,7 +55,7 @@ class Loudness:
         return self._ratio > SUSPECT_TERMS
 
     def blurring_part(self, tol: float) -> Floats:
-        """The large multipliers of the blocks whose x is blurred, and else zeros."""
+        """Return the large multipliers of the blocks whose x is blurred, and else zeros."""
         blocks = self._blocks
         strongest = blocks.largest_of_rows(self._forces)
         # Rounding may have left no variable free, and then the multipliers alone show it.
@@ -68,7 +68,7 @@ class Loudness:
 
 
 class Origin:
-    """The moves of some points so far. They stay apart, so that their sum is exact."""
+    """The shifts of y that some points have had so far, kept apart so that their sum is exact."""
 
     def __init__(self, model: Model, count: int) -> None:
         self._model, self._moves = model, np.empty((count, 0, model.matrix.m))
@@ -110,7 +110,7 @@ class Origin:
         return np.asarray(has_turned.any(axis=1))
 
     def gains_by(self, steps: Floats) -> Mask:
-        """Whether there is a step, and a far shorter one than the last."""
+        """Tell for each point whether there is a step, and a far shorter one than the last."""
         length, last = np.abs(steps).max(axis=1), np.abs(self._moves[:, -1]).max(axis=1)
         return (length > 0) & (length < 1e-3 * last)
 

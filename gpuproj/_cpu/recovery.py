@@ -12,7 +12,7 @@ from gpuproj._call.batch import Chunk
 from gpuproj._call.call import Call
 from gpuproj._call.status import Status
 from gpuproj._cpu.certificate import errors_of
-from gpuproj._cpu.origin import Loudness, Origin
+from gpuproj._cpu.origin import Cancellation, Origin
 from gpuproj._model import farkas
 from gpuproj._model.bounds import Bounds
 from gpuproj._model.matrix import Products
@@ -70,23 +70,26 @@ class Recovery:
         self.out.put(points[better], kept, subset.bounds.select(np.flatnonzero(better)))
 
     def _retry(self, care: Care, points: Indices) -> None:
-        """It goes on from the multipliers, unless they may have run off along dependent rows."""
+        """Solve some points again from their multipliers, unless those may have run off."""
         out = self.out
         subset, start = self.chunk.select(points), out.multipliers[points]
-        start[Loudness(self.model, subset, out.x[points], start).is_suspect()] = 0
+        start[Cancellation(self.model, subset, out.x[points], start).is_suspect()] = 0
         again = self.solve(replace(subset, start=start, is_warm=True), care, SECOND_AIM)
         better = (again.error < out.error[points]) | (again.status == Status.INFEASIBLE)
         self._keep(better, points, subset, again)
 
     def _come_closer(self, care: Care) -> None:
-        """Where rounding in y + A'multipliers blurs x, solve from a nearer y with that answer."""
+        """Solve from a nearer y with the same answer, where rounding in the sum blurs x."""
         model, out, tol, points = self.model, self.out, self.call.tol, self._with(Status.INACCURATE)
         if not len(points):
             return
         subset, found = self.chunk.select(points), out.multipliers[points]
-        loudness, origin = Loudness(model, subset, out.x[points], found), Origin(model, len(points))
-        steps = loudness.blurring_part(tol)
-        goes_on = steps.any(axis=1) & (loudness.inflation <= tol)
+        cancellation, origin = (
+            Cancellation(model, subset, out.x[points], found),
+            Origin(model, len(points)),
+        )
+        steps = cancellation.blurring_part(tol)
+        goes_on = steps.any(axis=1) & (cancellation.inflation <= tol)
         for _ in range(MOST_MOVES):
             if not (goes_on.any() and self._has_time()):
                 return
@@ -95,20 +98,20 @@ class Recovery:
             near = origin.move(at, steps[at], subset)
             has_same_bounds = near.bounds is subset.bounds
             again = self.solve(near, care if has_same_bounds else Care.CAREFUL, 1.0)
-            steps = Loudness(model, near, again.x, again.multipliers).blurring_part(tol)
+            steps = Cancellation(model, near, again.x, again.multipliers).blurring_part(tol)
             is_mistaken = origin.add_to(again.multipliers, steps)
             gains = (again.status == Status.INACCURATE) & origin.gains_by(steps)
             goes_on = gains | (is_mistaken & ~origin.runs_off_by(steps))
             # The multipliers that the caller gets must fit the caller's y too.
             own = errors_of(model, subset, again.x, again.multipliers).backward
-            inflation = Loudness(model, subset, again.x, again.multipliers).inflation
+            inflation = Cancellation(model, subset, again.x, again.multipliers).inflation
             again.error = np.maximum(again.error, np.maximum(own, inflation))
             again.status[:] = np.where(again.error <= tol, Status.SOLVED, Status.INACCURATE)
             self._keep(again.error < out.error[points], points, subset, again)
             goes_on &= out.status[points] != Status.SOLVED
 
     def _widen(self) -> None:
-        """Where the set may be empty by less than `tol`, solve on one whose rows give a little."""
+        """Solve on rows that give a little, where the set may be empty by less than `tol`."""
         out, tol = self.out, self.call.tol
         for share in WIDENINGS:
             is_empty = out.status == Status.INFEASIBLE

@@ -16,13 +16,13 @@ from gpuproj._cuda.gpu import Gpu
 from gpuproj._cuda.layouts import Layout, aligned
 
 SCRATCH = "scratch"
-HANDED = ("layer x", "layer multipliers", "statuses", "sides")  # what a layer returns
+LAYER_OUTPUTS = ("layer x", "layer multipliers", "statuses", "sides")  # what a layer returns
 READABLE = "fdb"  # the dtypes that kernels read: the reals, and that of the sides
 
 _in_graphs: dict[int, object] = {}  # a graph has their addresses, and may be replayed at any time
 
 
-class Manner(NamedTuple):
+class CallMode(NamedTuple):
     """How a call behaves on a GPU."""
 
     waits: bool = True
@@ -30,11 +30,14 @@ class Manner(NamedTuple):
     buffers: Mapping[str, Any] | None = None  # see `BufferCaller`
 
 
-USUAL, WITHOUT_WAIT = Manner(), Manner(waits=False)
+USUAL, WITHOUT_WAIT = CallMode(), CallMode(waits=False)
 
 
 class Caller:
-    """CuPy, or the library of an array `like` that it reads through DLPack. It is a context."""
+    """The context of a call on a GPU, with the streams and the memory of the caller's library.
+
+    This class serves CuPy, and any library whose arrays it can read through DLPack.
+    """
 
     def __init__(self, gpu: Gpu, waits: bool = True, like: Any = None) -> None:
         self.gpu, self.waits, self._like = gpu, waits, like
@@ -66,7 +69,7 @@ class Caller:
             self._restore(error)
 
     def _enter(self, context: Any) -> Any:
-        """An `ExitStack` would be a twentieth of a training step."""
+        """Enter a context until the call ends. An `ExitStack` would cost 5% of a training step."""
         context.__enter__()
         self._contexts.append(context)
         return context
@@ -83,33 +86,36 @@ class Caller:
         return self.gpu.stream()
 
     def _allocator(self) -> Any:
-        """CuPy's pool knows nothing of graphs, and would hand out their memory again."""
+        """Choose the call's allocator.
+
+        CuPy's pool knows nothing of graphs, and would hand out their memory again.
+        """
         if not self.is_capturing:
             return None
         usual = self.gpu.cupy.cuda.get_allocator()
         return lambda size: self.gpu.hold(usual(size))
 
     def describe(self, array: Any) -> tuple[int, Layout] | None:
-        """Its address and layout, if it is on this GPU and the kernels can read its dtype."""
+        """Return an array's address and layout, if this GPU's kernels can read it as it is."""
         if not isinstance(array, self.gpu.cupy.ndarray) or array.dtype.char not in READABLE:
             return None
         return layout_of(array) if array.device.id == self.gpu.number else None
 
     def allocate(self, name: str, shape: tuple[int, ...], dtype: str) -> tuple[Any, int]:
-        """An array of the library or of CuPy, and its address."""
+        """Allocate an array of the caller's library or of CuPy, and return it with its address."""
         array = self.gpu.cupy.empty(shape, dtype)
         return array, array.data.ptr
 
     def as_cupy(self, array: Any) -> Any:
-        """Of what `allocate` gave."""
+        """View an array that `allocate` made as a CuPy array, with no copy."""
         return array
 
     def adopt(self, name: str, array: Any) -> Any:
-        """As the library's own, of a CuPy array or what `allocate` gave."""
+        """Convert a CuPy array, or one that `allocate` made, to the caller's library."""
         return array if self._like is None else converter_to(self._like)(array)
 
     def fetch(self, array: Any) -> Any:
-        """On the host, of an array that the call has queued work for. It may have returned."""
+        """Copy to the host an array that the call has queued work for, even after its return."""
         with caller_for(self.gpu, array) as now:
             self.gpu.require_no_capture("a status on the host")
             # A graph may be replayed on any stream.
@@ -117,13 +123,15 @@ class Caller:
             return self.gpu.download(now.as_cupy(array))
 
     def keep(self, array: Any) -> Any:
-        """For a result to hold on to, of an array that the call brought."""
+        """Return a form of one of the call's arguments that a result can hold on to."""
         return array
 
 
 class TorchCaller(Caller):
-    """Unless it `lends`, only what a layer returns is PyTorch's. Its compiler's CUDA graphs refuse
-    an operator that keeps any other tensor.
+    """The `Caller` for PyTorch.
+
+    Unless it `lends`, only what a layer returns is PyTorch's memory: the compiler's CUDA graphs
+    refuse an operator that keeps any other tensor.
     """
 
     def __init__(self, gpu: Gpu, like: Any, waits: bool = True, lends: bool = True) -> None:
@@ -152,7 +160,7 @@ class TorchCaller(Caller):
         return array.data_ptr(), Layout(tuple(array.shape), array.stride(), dtype)
 
     def allocate(self, name: str, shape: tuple[int, ...], dtype: str) -> tuple[Any, int]:
-        if not (self._lends or name in HANDED or name == SCRATCH):
+        if not (self._lends or name in LAYER_OUTPUTS or name == SCRATCH):
             return super().allocate(name, shape, dtype)
         return self._empty(name, shape, dtype)
 
@@ -170,8 +178,8 @@ class TorchCaller(Caller):
         return array if is_cupy else view_of_tensor(self.gpu.cupy, array, self.gpu.number)
 
     def adopt(self, name: str, array: Any) -> Any:
-        """A copy, since PyTorch guards only memory that it has allocated itself."""
-        if library_of(array) == "torch" or not (self._lends or name in HANDED):
+        """Copy the array to a tensor, since PyTorch guards only memory that it has allocated."""
+        if library_of(array) == "torch" or not (self._lends or name in LAYER_OUTPUTS):
             return array
         tensor, _ = self._empty(name, array.shape, array.dtype.char)
         self.gpu.cupy.copyto(self.as_cupy(tensor), array)
@@ -182,7 +190,7 @@ class TorchCaller(Caller):
 
 
 class BufferCaller(Caller):
-    """For XLA, which has allocated its outputs before the call. They are CuPy arrays, by name.
+    """The `Caller` for XLA, which allocates the outputs first. They are CuPy arrays, by name.
 
     Other arrays are cut from the one for the scratch. They must not outlive the call.
     """
@@ -203,23 +211,26 @@ class BufferCaller(Caller):
         return array, array.data.ptr
 
 
-def caller_for(gpu: Gpu, array: Any, manner: Manner = USUAL) -> Caller:
-    if manner.buffers is not None:
-        return BufferCaller(gpu, manner.waits, manner.buffers)
+def caller_for(gpu: Gpu, array: Any, mode: CallMode = USUAL) -> Caller:
+    if mode.buffers is not None:
+        return BufferCaller(gpu, mode.waits, mode.buffers)
     if library_of(array) == "torch":
-        return TorchCaller(gpu, array, manner.waits, manner.lends)
-    return Caller(gpu, manner.waits, array)
+        return TorchCaller(gpu, array, mode.waits, mode.lends)
+    return Caller(gpu, mode.waits, array)
 
 
 def layout_of(array: Any) -> tuple[int, Layout]:
-    """The address and the layout of a CuPy array."""
+    """Return the address and the layout of a CuPy array."""
     size = array.dtype.itemsize
     strides = tuple([stride // size for stride in array.strides])
     return array.data.ptr, Layout(array.shape, strides, array.dtype.char)
 
 
 def view_of_tensor(cupy: Any, tensor: Any, device: int) -> Any:
-    """Unlike DLPack it orders no streams, and it serves while one is captured."""
+    """View a tensor as a CuPy array.
+
+    Unlike DLPack this orders no streams, so it works during a capture.
+    """
     dtype = np.dtype(str(tensor.dtype).removeprefix("torch."))
     shape, strides = tuple(tensor.shape), [step * dtype.itemsize for step in tensor.stride()]
     if not all(shape):

@@ -14,7 +14,7 @@ from gpuproj._prepare.reduction import Model
 
 
 class DeviceStepper:
-    """The host learns that a row has ended one step late."""
+    """The `Stepper` on a GPU. The host learns that a row has ended one step late."""
 
     def __init__(self, gpu: Gpu, model: Model, batch: Batch, rows: Rows, slots: Slots) -> None:
         self._gpu, self._model = gpu, gpu.kept(model, DeviceModel, model)

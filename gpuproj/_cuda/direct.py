@@ -7,9 +7,9 @@ from gpuproj._call.call import Call
 from gpuproj._cuda.gpu import threads_for
 from gpuproj._cuda.lines import WARP
 from gpuproj._cuda.model import DeviceModel
-from gpuproj._cuda.room import own_tables, room_for
 from gpuproj._cuda.solver import Solver
 from gpuproj._cuda.structs import Struct, vectors
+from gpuproj._cuda.workspace import per_point_tables, workspace_for
 
 ROW_PASSES = 20  # that a search for one multiplier may take
 HELD = 4  # variables in a thread's registers, as in kernels/cuda/disjoint.cu
@@ -21,17 +21,17 @@ def choose_direct(model: DeviceModel, batch: Batch, call: Call) -> Solver | None
 
 
 class Direct(Solver):
-    """One launch, with a row of scratch for each point."""
+    """A solver that takes one launch, with a row of scratch for each point."""
 
     def __init__(self, model: DeviceModel, batch: Batch, call: Call) -> None:
         super().__init__(model, call)
         self._points_a_block, self._threads = 1, WARP
-        self._choose_kernel(own_tables(batch))
+        self._choose_kernel(per_point_tables(batch))
         self.point_bytes = 8 * self._width
 
     def _choose_kernel(self, tables: list[tuple[int, bool]]) -> None:
         self._kernel: tuple[str, str]
-        self._room: int
+        self._shared_bytes: int
         self._width: int
         raise NotImplementedError
 
@@ -41,13 +41,13 @@ class Direct(Solver):
     def solve(self, given: Struct, results: Struct) -> Iterator[None]:
         grid = -(-given.fields["count"] // self._points_a_block), self._threads
         structs = self.model.struct, given, self._scratch, results
-        flags = not self.call.stop.requested(), self._room > 0
-        self.gpu.launch(*self._kernel, *grid, *structs, *flags, room=self._room)
+        flags = not self.call.stop.requested(), self._shared_bytes > 0
+        self.gpu.launch(*self._kernel, *grid, *structs, *flags, shared_bytes=self._shared_bytes)
         yield
 
 
 class Disjoint(Direct):
-    """Boxes, simplices and knapsacks."""
+    """The solver for boxes, simplices and knapsacks."""
 
     def _choose_kernel(self, tables: list[tuple[int, bool]]) -> None:
         model, m, n = self.model, self.model.matrix.m, self.model.matrix.n
@@ -58,7 +58,7 @@ class Disjoint(Direct):
         else:
             function, self._threads = "block_a_row", threads_for(2 * -(-model.longest_row // HELD))
         self._kernel = "disjoint", function
-        self._room = room_for(0, tables, self._points_a_block).bytes
+        self._shared_bytes = workspace_for(0, tables, self._points_a_block).bytes
         self._width, self.point_work = n if m else 0, ROW_PASSES * n
 
 
@@ -68,6 +68,8 @@ class Small(Direct):
     def _choose_kernel(self, tables: list[tuple[int, bool]]) -> None:
         model, m, n = self.model, self.model.matrix.m, self.model.matrix.n
         method = (10 + (2 + ("metric" in model.terms)) * n) * n
-        self._room, self._width = room_for(2 * m + n + max(method, model.check_entries), tables)
+        self._shared_bytes, self._width = workspace_for(
+            2 * m + n + max(method, model.check_entries), tables
+        )
         self._kernel = "small", "solve_small"
         self.point_work = 4 * n * (model.matrix.entries + m + 2 * n * n)

@@ -14,10 +14,10 @@ from gpuproj._cuda.layouts import Layouts, table_of
 from gpuproj._cuda.lines import WARP
 from gpuproj._cuda.matrix import DeviceMatrix
 from gpuproj._cuda.recording import LaunchPlan, Recorder
-from gpuproj._cuda.room import points_a_block, room_for
 from gpuproj._cuda.schedule import schedule_for
 from gpuproj._cuda.solver import slices
 from gpuproj._cuda.structs import Struct, output, vectors
+from gpuproj._cuda.workspace import points_a_block, workspace_for
 from gpuproj._prepare.rows import Rows
 
 MOST_GRADIENT_STEPS = 3000
@@ -27,7 +27,10 @@ FORCES = ("weighed_move", "move", "row_force", "bound_force")  # each the transp
 
 
 class DeviceFaces:
-    """`rows` had those `norms`, after its columns were divided by `roots`."""
+    """The face systems of one matrix on a GPU.
+
+    Its `rows` are scaled: their columns were divided by `roots`, and then they by their `norms`.
+    """
 
     def __init__(
         self, gpu: Gpu, rows: Rows, roots: Floats, norms: Floats, is_disjoint: bool
@@ -59,8 +62,8 @@ class DeviceFaces:
         self.width = 3 * matrix.n + 4 * matrix.m + matrix.blocks + matrix.partials + method
 
 
-class FacePlan(LaunchPlan):
-    """For "sides", some of the `MOVES`, and the call's matrix and weights if it has any."""
+class FaceLaunches(LaunchPlan):
+    """The launches that solve face systems, given "sides", some `MOVES` and a call's terms."""
 
     def __init__(
         self,
@@ -85,8 +88,8 @@ class FacePlan(LaunchPlan):
         )
         self._points_a_block = points_a_block(m + n) if faces.is_disjoint else 1
         width = faces.width + self._own_rows * (not self._shares_rows)
-        self._room = room_for(width, (), self._points_a_block)
-        point_bytes = 8 * (self._room.scratch + sum(map(math.prod, self._endings.values())))
+        self._workspace = workspace_for(width, (), self._points_a_block)
+        point_bytes = 8 * (self._workspace.scratch + sum(map(math.prod, self._endings.values())))
         most = min(count, points_a_launch(faces.point_work))
         super().__init__(gpu, self._record_launches, most, point_bytes)
 
@@ -97,7 +100,7 @@ class FacePlan(LaunchPlan):
         arrays: Callable[[], Mapping[str, Any]],
         on_host: Callable[[dict[str, Any]], Sequence[Any]],
     ) -> list[Any]:
-        """The `FORCES`, or None for those that are not wanted.
+        """Return the `FORCES`, with None for those that are not wanted.
 
         A call that waits takes the points that the device leaves open from CuPy's `arrays`, and
         solves them `on_host`. In any other they are NaN.
@@ -131,7 +134,7 @@ class FacePlan(LaunchPlan):
             if is_wanted
         }
         is_open = recorder.output("is_open", leading, (), np.int32) if self.may_fail else None
-        scratch = vectors(gpu.empty((capacity, self._room.scratch)))
+        scratch = vectors(gpu.empty((capacity, self._workspace.scratch)))
         shared_rows = gpu.empty(self._own_rows) if self._own_rows and self._shares_rows else None
         taken = recorder.taken
         for where in slices(math.prod(leading), capacity):
@@ -156,12 +159,16 @@ class FacePlan(LaunchPlan):
             self._launch(systems)
 
     def _launch(self, systems: Struct) -> None:
-        faces, points, room = self._faces, self._points_a_block, self._room.bytes
+        faces, points, shared_bytes = self._faces, self._points_a_block, self._workspace.bytes
         blocks, structs = -(-systems.fields["count"] // points), (self._problem, systems)
         if not faces.is_disjoint:
             grid = blocks, faces.threads
-            return self._gpu.launch("faces", "solve_faces", *grid, *structs, room > 0, room=room)
+            return self._gpu.launch(
+                "faces", "solve_faces", *grid, *structs, shared_bytes > 0, shared_bytes=shared_bytes
+            )
         threads, rows = MOST_THREADS // 2, max(points * faces.matrix.m, 1)
         lanes = min(WARP, 1 << max(threads // rows, 1).bit_length() - 1)
-        arguments = blocks, threads, *structs, points, lanes, room > 0
-        self._gpu.launch("disjoint_faces", "solve_disjoint_faces", *arguments, room=room)
+        arguments = blocks, threads, *structs, points, lanes, shared_bytes > 0
+        self._gpu.launch(
+            "disjoint_faces", "solve_disjoint_faces", *arguments, shared_bytes=shared_bytes
+        )

@@ -19,7 +19,7 @@ from gpuproj._cuda.structs import Struct
 
 MOST_THREADS = 256  # as in kernels/cuda/reduce.cuh
 STATIC_SHARED_BYTES = 1024  # for the resident kernel's own variables
-MOST_ROOM = 44 * 1024  # of shared memory, that a kernel gets without opting in to more
+MOST_SHARED_BYTES = 44 * 1024  # of shared memory, that a kernel gets without opting in to more
 KEPT_GRAPHS, KEPT_CONSTANTS, KEPT_PLANS = 32, 256, 64
 # A launch does at most this many multiply-adds: an estimate for a tenth of a second. With fewer
 # blocks than fill a GPU, it takes no less time.
@@ -85,7 +85,7 @@ class Gpu:
 
     @contextlib.contextmanager
     def current(self) -> Iterator[None]:
-        """A context in which this is the thread's device. Every other method needs it."""
+        """Return a context in which this is the thread's device. Every other method needs it."""
         earlier = self.enter()
         try:
             yield
@@ -121,17 +121,20 @@ class Gpu:
 
     @cached_property
     def streams(self) -> Streams:
-        """They last, since CuPy's pool starts afresh for each new stream."""
+        """The pipeline's streams.
+
+        They last, since CuPy's pool starts afresh for each new stream.
+        """
         return Streams(*(self.cupy.cuda.Stream(non_blocking=True) for _ in Streams._fields))
 
     def kept(self, owner: object, make: Callable[..., Kept], *arguments: Any) -> Kept:
-        """`make(self, *arguments)`, made once and kept while `owner` lives."""
+        """Return `make(self, *arguments)`, made once and kept while `owner` lives."""
         found = self._kept.setdefault(owner, {})
         made = found[make] if make in found else found.setdefault(make, make(self, *arguments))
         return self.hold(made)
 
     def hold(self, value: Kept) -> Kept:
-        """It lives until the work of this call has run."""
+        """Keep a value alive until the work of this call has run."""
         if self.call.held is not None:
             self.call.held.append(value)
         return value
@@ -145,20 +148,20 @@ class Gpu:
             )
 
     def upload(self, array: Any, dtype: Any = None) -> Any:
-        """For set-up. It waits, since later calls may come on any stream."""
+        """Copy an array of the set-up to the GPU, and wait: later calls may come on any stream."""
         self.require_no_capture()
         own_pool = self.cupy.cuda.using_allocator(self.cupy.get_default_memory_pool().malloc)
         with own_pool, np.errstate(over="ignore"):  # float32 only opens, and may be useless
             return self.cupy.asarray(np.ascontiguousarray(array, dtype), blocking=True)
 
     def constant(self, array: Any) -> Any:
-        """A host array that calls bring again and again. Nothing may write to what it returns."""
+        """Upload, once, a host array that many calls bring. Nothing may write to the copy."""
         key = array.dtype, array.shape, array.tobytes()
         found = self._constants.get(key, lambda: self.upload(array))
         return self.hold(found).reshape(array.shape)
 
     def download(self, array: Any) -> Any:
-        """It waits for all work on the current stream."""
+        """Copy an array to the host, after all work on the current stream."""
         self.require_no_capture("a result on the host")
         staged, stream = self.empty_pinned(array.shape, array.dtype), self.stream()
         if staged.size:
@@ -174,10 +177,16 @@ class Gpu:
         return self.cupy.cuda.get_current_stream()
 
     def launch(
-        self, source: str, function: str, blocks: int, threads: int, *arguments: Any, room: int = 0
+        self,
+        source: str,
+        function: str,
+        blocks: int,
+        threads: int,
+        *arguments: Any,
+        shared_bytes: int = 0,
     ) -> None:
-        """`room` is the bytes of shared memory for a block."""
-        self.run(Launch(source, function, (blocks,), threads, arguments, shared_bytes=room))
+        """Launch a kernel, or record the launch. `shared_bytes` is a block's shared memory."""
+        self.run(Launch(source, function, (blocks,), threads, arguments, shared_bytes=shared_bytes))
 
     def run(self, launch: Launch) -> None:
         if not all(launch.grid):
@@ -188,7 +197,7 @@ class Gpu:
         kernel(launch.grid, (launch.threads,), arguments, shared_mem=launch.shared_bytes)
 
     def graph_of(self, launches: Sequence[Launch], repeats: int) -> Any:
-        """Launches on structs alone, as a CUDA graph. A call with the same addresses reuses it."""
+        """Capture launches on structs as a CUDA graph, for all calls with those addresses."""
         key = (
             repeats,
             *(
@@ -221,7 +230,7 @@ class Gpu:
         return self.cupy.cuda.Stream(non_blocking=True)
 
     def kernel(self, launch: Launch) -> Any:
-        opts_in = launch.shared_bytes > MOST_ROOM
+        opts_in = launch.shared_bytes > MOST_SHARED_BYTES
         source, real, function, _ = key = launch.source, launch.real, launch.function, opts_in
         if key not in self._kernels:
             with self._lock:
@@ -242,14 +251,14 @@ def gpu_numbered(cupy: Any, number: int) -> Gpu:
 
 
 def constant(xp: Any, array: Any) -> Any:
-    """As an array of `xp`, for one that may be on the host and is the same in every call."""
+    """Convert to `xp` an array that may be on the host and is the same in every call."""
     if xp is np or not isinstance(array, np.ndarray):
         return array
     return gpu_numbered(xp, xp.cuda.runtime.getDevice()).constant(array)
 
 
 def threads_for(lines: int) -> int:
-    """Of a block that takes one point: about one for every two lines."""
+    """Size a block that takes one point: about one thread for every two rows or columns."""
     return min(max(-(-lines // (2 * WARP)), 1) * WARP, MOST_THREADS)
 
 

@@ -10,12 +10,12 @@ from gpuproj._call.arguments import ARGUMENTS, LIMITS
 from gpuproj._cuda.callers import Caller
 from gpuproj._cuda.gpu import MOST_THREADS
 from gpuproj._cuda.model import DeviceModel
-from gpuproj._cuda.room import points_a_block, room_for
 from gpuproj._cuda.structs import Struct, output, table
+from gpuproj._cuda.workspace import points_a_block, workspace_for
 from gpuproj._prepare.reduction import Model
 
 
-class Handing(NamedTuple):
+class RequestedOutputs(NamedTuple):
     """What a layer wants of a call, beside the sides."""
 
     x: bool = False
@@ -26,7 +26,7 @@ class Handing(NamedTuple):
     def outputs(
         self, make: Callable[[str, tuple[int, ...], Any], Any], m: int, n: int, dtype: Any
     ) -> dict[str, Any]:
-        """`make` takes a name, the shape for one point and a dtype."""
+        """Allocate these outputs by `make`, which takes a name, one point's shape and a dtype."""
         kinds = (
             (self.x, "layer x", (n,), dtype),
             (self.multipliers, "layer multipliers", (m,), dtype),
@@ -69,22 +69,29 @@ def hand_over(
         digits=digits,
         least_exponent=least,
     )
-    grid, room = (-(-count // points), MOST_THREADS // 2), room_for(0, own, points).bytes
-    arguments = model.struct, model.given(tables, count), handed, points, room > 0
-    model.gpu.launch("handover", "hand_over", *grid, *arguments, room=room)
+    grid, shared_bytes = (
+        (-(-count // points), MOST_THREADS // 2),
+        workspace_for(0, own, points).bytes,
+    )
+    arguments = model.struct, model.given(tables, count), handed, points, shared_bytes > 0
+    model.gpu.launch("handover", "hand_over", *grid, *arguments, shared_bytes=shared_bytes)
 
 
-def handed_for(
-    caller: Caller, model: Model, answered: Answered, handing: Handing, reports: Any = None
+def layer_outputs_for(
+    caller: Caller,
+    model: Model,
+    answered: Answered,
+    requested: RequestedOutputs,
+    reports: Any = None,
 ) -> dict[str, Any]:
-    """The same outside a launch plan. The statuses need `reports`."""
+    """Make a layer's outputs outside a launch plan. The statuses need `reports`."""
     found, gpu, limits, count = {}, caller.gpu, answered.limits, answered.limits.count
 
     def make(name: str, ending: tuple[int, ...], dtype: Any) -> Any:
         found[name], _ = caller.allocate(name, (*limits.shape, *ending), np.dtype(dtype).char)
         return caller.as_cupy(found[name]).reshape(count, *ending)
 
-    outputs = handing.outputs(make, limits.m, limits.n, limits.dtype)
+    outputs = requested.outputs(make, limits.m, limits.n, limits.dtype)
     given, own = limits.parts(slice(0, count)), gpu.kept(model, DeviceModel, model)
-    hand_over(own, answered.x, answered.multipliers, given, outputs, handing.narrow, reports)
+    hand_over(own, answered.x, answered.multipliers, given, outputs, requested.narrow, reports)
     return found

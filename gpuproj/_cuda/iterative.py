@@ -10,11 +10,11 @@ from gpuproj._call.call import Call
 from gpuproj._cuda.gpu import MOST_THREADS, Launch, steps_a_launch
 from gpuproj._cuda.model import SPARSA_STEPS, STATUS, STEPS, UNFINISHED, DeviceModel
 from gpuproj._cuda.problem import DTYPES, DeviceProblem, Pace
-from gpuproj._cuda.room import own_tables, room_for
 from gpuproj._cuda.rounds import LEFT_FACTORING, LEFT_SPARSA, Rounds
 from gpuproj._cuda.solver import Solver
 from gpuproj._cuda.streaming import Streaming
 from gpuproj._cuda.structs import Struct, output, vectors
+from gpuproj._cuda.workspace import per_point_tables, workspace_for
 from gpuproj._model.bounds import Bounds
 
 OPENING_TOLERANCE = 1e-5  # about the best that float32 reaches
@@ -52,10 +52,10 @@ class Iterative(Solver):
         if "penalty" in model.terms:
             own["penalty"] = m
         self._sparsa_entries = 2 * n + 4 * m + sum(own.values()) + reduced.partials
-        tables, own_entries = own_tables(batch), reduced.entries * (not shares_matrix)
-        self._admitting = room_for(own_entries, tables)
-        self._factoring = room_for(problem.factored_entries + n + m + own_entries)
-        self._certifying = room_for(model.check_entries + given.m + given.n, tables)
+        tables, own_entries = per_point_tables(batch), reduced.entries * (not shares_matrix)
+        self._admitting = workspace_for(own_entries, tables)
+        self._factoring = workspace_for(problem.factored_entries + n + m + own_entries)
+        self._certifying = workspace_for(model.check_entries + given.m + given.n, tables)
         restoring = given.partials + reduced.partials
         self._widths = own | {
             "y": n,
@@ -121,7 +121,10 @@ class Iterative(Solver):
         yield from self._stages(given, points, results, self._full_pace, is_new=True)
 
     def solve_and_wait(self, given: Struct, results: Struct) -> Any:
-        """A call like the last one queues all the steps that it should need, and waits once."""
+        """Solve the points and wait.
+
+        A call like the last one queues all the steps that it should need, and waits once.
+        """
         points, pace = self._admit(given, results), self._plan(given.fields["count"])
 
         def run(pace: Pace | None, is_new: bool) -> Any:
@@ -158,7 +161,7 @@ class Iterative(Solver):
             "n": self._problem.matrix.n,
         }
         points = Struct("Points", reports=results.fields["reports"], **sizes, **self._memory)
-        matrix, room = self._problem.matrix, self._admitting.bytes
+        matrix, shared_bytes = self._problem.matrix, self._admitting.bytes
         reduced = self._problem.mapping, matrix.pattern, matrix.values, points
         if self._has_calls_matrix:
             model = self.model.struct
@@ -169,13 +172,15 @@ class Iterative(Solver):
                 arguments = points.fields["entries"], sources, values.size, output(values)
                 grid = -(-values.size // MOST_THREADS), MOST_THREADS
                 self.gpu.launch("answers", "arrange", *grid, *arguments)
-        self.model.by_point("answers", "admit", given, *reduced, room > 0, room=room)
+        self.model.by_point(
+            "answers", "admit", given, *reduced, shared_bytes > 0, shared_bytes=shared_bytes
+        )
         return points
 
     def _stages(
         self, given: Struct, points: Struct, results: Struct, pace: Pace | None, is_new: bool
     ) -> Iterator[None]:
-        """Unless it `is_new`, the points go on from where they stand."""
+        """Launch the stages. Unless the call `is_new`, the points go on from where they stand."""
         problem = self._problem
         for real in self._phases if is_new else self._phases[-1:]:
             yield from self._run_sparsa(real, points, pace.sparsa if pace else None, is_new)
@@ -183,8 +188,16 @@ class Iterative(Solver):
             yield from self._run_factored(points, pace.factored if pace else None)
         reduced = problem.mapping, problem.matrix.pattern, points
         self.model.by_point("answers", "restore", given, *reduced, results)
-        room = self._certifying.bytes
-        self.model.by_point("answers", "certify", given, points, results, room > 0, room=room)
+        shared_bytes = self._certifying.bytes
+        self.model.by_point(
+            "answers",
+            "certify",
+            given,
+            points,
+            results,
+            shared_bytes > 0,
+            shared_bytes=shared_bytes,
+        )
         yield
 
     def _run_sparsa(
@@ -220,19 +233,26 @@ class Iterative(Solver):
             min(steps_a_launch(problem.factored_work, count), most),
             problem.schedule.threads,
         )
-        room = self._factoring.bytes
-        rules = float(self.call.aim * self.call.tol), not self._phases, steps, room // 8
+        shared_bytes = self._factoring.bytes
+        rules = float(self.call.aim * self.call.tol), not self._phases, steps, shared_bytes // 8
 
         def launch(turn: int) -> None:
             arguments = problem.factored, points, *rules
-            self.gpu.launch("factored", "iterate_factored", count, threads, *arguments, room=room)
+            self.gpu.launch(
+                "factored",
+                "iterate_factored",
+                count,
+                threads,
+                *arguments,
+                shared_bytes=shared_bytes,
+            )
 
         yield from self._rounds.repeat(
             launch, _launches(planned, steps, most), points, LEFT_FACTORING
         )
 
     def _shared_bytes(self, real: str) -> int:
-        """What a point takes in shared memory, or 0 where it does not fit."""
+        """Count the bytes that a point takes in shared memory, or 0 where it does not fit."""
         needed = self._sparsa_entries * np.dtype(DTYPES[real]).itemsize
         return needed if needed <= self.gpu.shared_bytes else 0
 

@@ -20,13 +20,13 @@ def direct_kernel(matrix: Matrix, is_pattern: bool, terms: Collection[str]) -> s
 
 
 def kernel_for(matrix: Matrix | None, names: Collection[str]) -> str:
-    """For a call that brings those arguments. A lifted matrix is None."""
+    """Name the kernel for a call that brings those arguments. A lifted matrix is None."""
     if not matrix or ("A" in names and matrix.m * (1 + matrix.n) > MOST_SMALL_ENTRIES):
         return GENERAL
     return direct_kernel(matrix, "A" in names or "entries" in names, names) or GENERAL
 
 
 def face_kernel_for(matrix: Matrix | None, names: Collection[str]) -> str:
-    """For the derivatives of such a call."""
+    """Name the kernel for the derivatives of a call that brings those arguments."""
     names = [name for name in names if name != "penalty"]
     return "disjoint faces" if kernel_for(matrix, names) == "disjoint" else "faces"

@@ -24,13 +24,13 @@ class Layout(NamedTuple):
         return cls(shape, strides, np.dtype(dtype).char)
 
     def unexpanded(self, axes: int) -> "Layout":
-        """Without the copies that broadcasting has made along all but the last `axes`."""
+        """Drop the copies that broadcasting has made along all but the last `axes`."""
         leading = max(len(self.shape) - axes, 0)
         kept = (size if step else min(size, 1) for size, step in zip(*self[:2], strict=True))
         return self._replace(shape=(*list(kept)[:leading], *self.shape[leading:]))
 
     def blank(self) -> Any:
-        """A NumPy array of this shape and dtype, with no memory to speak of."""
+        """Make a NumPy array of this shape and dtype that takes next to no memory."""
         return np.broadcast_to(np.empty((), self.dtype), self.shape)
 
 
@@ -38,7 +38,7 @@ Layouts = Mapping[str, Layout]
 
 
 class Shapes:
-    """In CuPy's place, for a batch on a GPU that is known by `Layout.blank` alone."""
+    """Stands in for CuPy, where a batch on a GPU is known by `Layout.blank` alone."""
 
     broadcast_to = staticmethod(np.broadcast_to)
 
@@ -59,7 +59,7 @@ def table_of(
     ending: tuple[int, ...],
     where: slice,
 ) -> Struct:
-    """Those points' rows, of the array at `data` broadcast to the shape of `leading` and `ending`.
+    """Describe some points' rows of the array at `data`, broadcast to `leading` and `ending`.
 
     Where the kernels cannot read it as it lies, this launches a copy.
     """
@@ -92,7 +92,7 @@ def table_of(
 
 
 def _merged(axes: list[tuple[int, int]]) -> list[tuple[int, int]]:
-    """The same sizes and strides in the fewest axes."""
+    """Express the same sizes and strides in the fewest axes."""
     found: list[tuple[int, int]] = []
     for size, step in axes:
         if found and size != 1 and found[-1][1] == size * step:

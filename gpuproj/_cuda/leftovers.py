@@ -27,7 +27,7 @@ Chunks = Generator[Chunk | None, None, None]
 
 
 class Tallies(NamedTuple):
-    """What some reports say, in the forms of `Answers`."""
+    """The statuses and counts in the device's reports, in the forms that `Answers` has."""
 
     status: Any
     stages: Any
@@ -78,7 +78,7 @@ class Job:
 
 
 class Leftovers:
-    """A `Source` for the scheduler."""
+    """The scheduler's `Source` of the points that the device has tried and not finished."""
 
     def __init__(self, chunks: Iterator[Chunk | None]) -> None:
         self._chunks = filter(None, chunks)
@@ -98,7 +98,7 @@ class Leftovers:
 
 
 def in_background(chunks: Chunks, stop: _native.Stop) -> Chunks:
-    """The same chunks, from a thread that keeps the device busy while the CPU finishes some."""
+    """Yield the chunks from a thread, which keeps the device busy while the CPU finishes some."""
     ready: queue.Queue[Chunk | BaseException | None] = queue.Queue(QUEUED_CHUNKS)
     abandoned = threading.Event()
 

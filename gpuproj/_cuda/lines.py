@@ -25,7 +25,7 @@ class Lines(NamedTuple):
 
 
 def lay_out(count: int, lines: Indices, positions: Indices) -> Lines:
-    """Entry k lies in line `lines[k]`, at `positions[k]` along it."""
+    """Lay out a sparse matrix for a block, where entry k is at `positions[k]` of `lines[k]`."""
     lengths = np.bincount(lines, minlength=count)
     ranks = np.empty_like(lines)
     ranks[np.argsort(lines, kind="stable")] = np.arange(len(lines))

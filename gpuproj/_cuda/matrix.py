@@ -12,7 +12,10 @@ from gpuproj._model.matrix import Matrix
 
 
 class DeviceMatrix:
-    """`problem` gives it the blocks of connected variables, which only some kernels need."""
+    """A sparse matrix on a GPU.
+
+    A `problem` adds the blocks of connected variables, which only some kernels need.
+    """
 
     def __init__(self, gpu: Gpu, matrix: Matrix, problem: _native.Problem | None = None) -> None:
         self._gpu, self.m, self.n, self.entries = gpu, matrix.m, matrix.n, len(matrix.values)
@@ -40,7 +43,7 @@ class DeviceMatrix:
 
     @property
     def check_entries(self) -> int:
-        """The working memory of kernels/shared/certificate.h."""
+        """Count the doubles of working memory that kernels/shared/certificate.h takes."""
         return 2 * self.n + self.m + 4 * self.blocks
 
     def activity(self, x: Any, entries: Any = None) -> Any:

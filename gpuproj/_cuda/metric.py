@@ -23,7 +23,10 @@ def device_Q(gpu: Gpu, metric: Metric) -> DeviceMatrix:
 
 
 class DeviceMetric:
-    """`joined` is the model's problem, with the blocks that rows or the metric connect."""
+    """A projector's metric on a GPU.
+
+    `joined` is the model's problem, with the blocks that rows or the metric connect.
+    """
 
     def __init__(self, gpu: Gpu, model: Model, metric: Metric, joined: _native.Problem) -> None:
         self._model = gpu.kept(model, DeviceModel, model)
@@ -35,7 +38,7 @@ class DeviceMetric:
         )
 
     def certify(self, batch: Batch, lifted_x: Any, multipliers: Any, tol: float) -> Outputs:
-        """The outputs have x in the batch's dtype, and those same multipliers."""
+        """Certify lifted answers. The outputs have x in the batch's dtype, and the multipliers."""
 
         def launch(given: Struct, candidates: Struct, scratch: Struct, results: Struct) -> None:
             rest = self._struct, candidates, scratch, results
@@ -48,7 +51,7 @@ class DeviceMetric:
 def certify_in_own_metrics(
     gpu: Gpu, model: Model, batch: Batch, x: Any, multipliers: Any, tol: float
 ) -> Outputs:
-    """As `DeviceMetric.certify`. Where x fails, the multipliers may pass as a ray."""
+    """Certify each point in its own metric. Where x fails, the multipliers may pass as a ray."""
     own = gpu.kept(model, DeviceModel, model)
 
     def launch(given: Struct, candidates: Struct, scratch: Struct, results: Struct) -> None:
@@ -81,12 +84,12 @@ def _certify(
 
 
 def on_host(gpu: Gpu, judged: Outputs) -> tuple[Any, ...]:
-    """x, the errors, and on the host whether each is within the tolerance."""
+    """Return x, the errors, and on the host whether each error is within the tolerance."""
     return judged.x, judged.errors, gpu.download(judged.reports)[:, STATUS] == Status.SOLVED
 
 
 def with_verdicts(gpu: Gpu, found: Outputs, judged: Outputs, is_empty: Any) -> Outputs:
-    """The `judged` answers, with the steps of what was `found` in other variables."""
+    """Join the `judged` answers with the counts of what was `found` in other variables."""
     where, reports = gpu.cupy.where, found.reports
     status = where(
         reports[:, STATUS] == int(Status.INVALID_INPUT), reports[:, STATUS], int(UNFINISHED)

@@ -67,21 +67,23 @@ class DeviceModel:
         self._usual = {name: table(gpu.cupy, array) for name, array in usual.items()}
 
     def given(self, parts: Mapping[str, Any], count: int | None = None) -> Struct:
-        """`parts` are on the device, as `Batch.parts` gives them, or tables of `count` points."""
+        """Describe `Batch.parts` on the device, or tables of `count` points, to the kernels."""
         own = {_FIELDS.get(name, name): table(self.gpu.cupy, each) for name, each in parts.items()}
         count = len(parts["Y"]) if count is None else count
         return Struct("Given", count=count, **self._usual | own)
 
     def by_point(
-        self, source: str, function: str, given: Struct, *arguments: Any, room: int = 0
+        self, source: str, function: str, given: Struct, *arguments: Any, shared_bytes: int = 0
     ) -> None:
         """Launch a kernel that takes the model and the points, with a block for each."""
         grid = given.fields["count"], self.matrix.threads
-        self.gpu.launch(source, function, *grid, self.struct, given, *arguments, room=room)
+        self.gpu.launch(
+            source, function, *grid, self.struct, given, *arguments, shared_bytes=shared_bytes
+        )
 
 
 def _in_one_block(model: Model) -> _native.Problem:
-    """A point's own metric connects all variables, as a full row would."""
+    """Put all variables in one block, since a point's own metric connects them all."""
     matrix, ones = model.matrix, np.ones(model.matrix.m + 1)
     rows, columns = (
         np.r_[matrix.rows, np.full(matrix.n, matrix.m)],

@@ -8,18 +8,21 @@ import numpy as np
 from gpuproj._call.arguments import ARGUMENTS
 from gpuproj._call.batch import Batch
 from gpuproj._cuda.callers import Caller
-from gpuproj._cuda.handover import Handing, hand_over
+from gpuproj._cuda.handover import RequestedOutputs, hand_over
 from gpuproj._cuda.layouts import Layout, Layouts, table_of
 from gpuproj._cuda.model import REPORT_WIDTH, Outputs
 from gpuproj._cuda.recording import LaunchPlan, Place, Recorder
 from gpuproj._cuda.solver import MOST_POINTS, Solver, slices
 
 
-class ProjectionPlan(LaunchPlan):
-    """Its outputs have the names of `Outputs`, and for a layer those of its `Handing`."""
+class ProjectionLaunches(LaunchPlan):
+    """The launches of a projection.
+
+    Its outputs have the names of `Outputs`, and for a layer those of its `RequestedOutputs`.
+    """
 
     def __init__(
-        self, solver: Solver, batch: Batch, layouts: Layouts, handing: Handing | None
+        self, solver: Solver, batch: Batch, layouts: Layouts, requested: RequestedOutputs | None
     ) -> None:
         gpu, m, n, shape, count = solver.gpu, batch.m, batch.n, batch.shape, batch.count
         # A matrix with no entries is not in the batch.
@@ -37,7 +40,7 @@ class ProjectionPlan(LaunchPlan):
             kinds = (n,), (m,), (), (REPORT_WIDTH,), (m,)
             dtypes = dtype, float, float, np.int32, float
             outputs = Outputs(*map(make, Outputs._fields, kinds, dtypes))
-            handed = handing.outputs(make, m, n, dtype) if handing else {}
+            handed = requested.outputs(make, m, n, dtype) if requested else {}
             solver.allocate(capacity)
             taken = recorder.taken
             for where in slices(count, capacity):
@@ -50,7 +53,7 @@ class ProjectionPlan(LaunchPlan):
                     solver.model.given(tables, points), out.struct(solver.call.tol)
                 ):
                     pass
-                if handing:
+                if requested:
                     own = {name: each[where] for name, each in handed.items()}
                     hand_over(
                         solver.model,
@@ -58,7 +61,7 @@ class ProjectionPlan(LaunchPlan):
                         out.multipliers,
                         tables,
                         own,
-                        handing.narrow,
+                        requested.narrow,
                         out.reports,
                     )
 
@@ -70,13 +73,13 @@ class ProjectionPlan(LaunchPlan):
 
 
 def without_copies(layouts: Layouts, batch: Batch) -> dict[str, Layout]:
-    """What broadcasting has spread over the batch is shared, and faster for that."""
+    """Drop the copies that broadcasting has spread over the batch, since sharing is faster."""
     found = {name: each.unexpanded(len(ARGUMENTS[name].axes)) for name, each in layouts.items()}
     return found | {"Y": Layout.in_rows((*batch.shape, batch.n), batch.dtype)}
 
 
 def flat_outputs(caller: Caller, found: Mapping[str, Any]) -> Outputs:
-    """CuPy's views of a plan's outputs, with one point a row."""
+    """View a launch plan's outputs as CuPy arrays, with one point a row."""
     arrays = [caller.as_cupy(found[name]) for name in Outputs._fields]
     count, axes = arrays[2].size, arrays[2].ndim
     return Outputs(*(each.reshape(count, *each.shape[axes:]) for each in arrays))

@@ -67,7 +67,7 @@ class DeviceProblem:
 
     @property
     def factored_entries(self) -> int:
-        """A point's working memory in kernels/cuda/factored.cu."""
+        """Count the doubles of a point's working memory in kernels/cuda/factored.cu."""
         if not self.schedule:
             return 0
         m, n, nodes = self.matrix.m, self.matrix.n, self.schedule.nodes

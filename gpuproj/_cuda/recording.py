@@ -51,7 +51,7 @@ class Place:
 
 
 class Recorder:
-    """While it is a GPU's, that allocates from its scratch, and launches nothing."""
+    """Collects launches. While a GPU has one, it allocates from this scratch and runs nothing."""
 
     def __init__(self) -> None:
         self.launches: list[Launch] = []
@@ -66,7 +66,7 @@ class Recorder:
     def output(
         self, name: str, leading: tuple[int, ...], ending: tuple[int, ...], dtype: Any
     ) -> Place:
-        """Each call allocates it. The place has the leading axes as one."""
+        """Declare an output that each call allocates. Its place has the leading axes as one."""
         self.outputs[name] = (*leading, *ending), np.dtype(dtype).char
         return Place(self.input(name).ptr, (math.prod(leading), *ending), np.dtype(dtype))
 
@@ -79,7 +79,7 @@ class Recorder:
 
 
 class Recording:
-    """`record` makes the launches, for chunks of `capacity` points."""
+    """The launches that `record` makes for chunks of `capacity` points, ready for replay."""
 
     def __init__(self, gpu: Gpu, record: Callable[[Recorder, int], None], capacity: int) -> None:
         gpu.call.recorder = recorder = Recorder()
@@ -132,7 +132,7 @@ class LaunchPlan:
         self.recording = Recording(gpu, record, capacity)
 
     def bytes_beside(self, given: Collection[str]) -> int:
-        """Of the scratch, and of the outputs that are not among those."""
+        """Count the bytes of the scratch, and of the outputs that are not among those `given`."""
         return self.recording.scratch_bytes + sum(
             aligned(math.prod(shape) * np.dtype(dtype).itemsize)
             for name, (shape, dtype) in self.recording.outputs.items()
@@ -140,7 +140,7 @@ class LaunchPlan:
         )
 
     def run(self, caller: Caller, addresses: dict[str, int]) -> dict[str, Any]:
-        """Queues the launches on the arrays at `addresses`, and returns the outputs."""
+        """Queue the launches on the arrays at `addresses`, and return the outputs."""
         gpu, recording, found = self._gpu, self.recording, {}
         for name, (shape, dtype) in recording.outputs.items():
             found[name], addresses[name] = caller.allocate(name, shape, dtype)

@@ -24,7 +24,7 @@ def has_cupy() -> bool:
 
 
 def load_cupy(device: int = 0) -> Any:
-    """CuPy, if it can use that GPU. Otherwise a RuntimeError gives the remedy."""
+    """Import CuPy, if it can use that GPU. Otherwise raise a RuntimeError with the remedy."""
     try:
         cupy = importlib.import_module("cupy")
     except ImportError as error:
@@ -50,7 +50,7 @@ def load_cupy(device: int = 0) -> Any:
 
 
 def library_on(gpu: Gpu | None, like: AnyArray = None) -> contextlib.AbstractContextManager[Any]:
-    """A context that gives NumPy, or CuPy on that GPU and with the stream of an array `like`."""
+    """Enter a context that gives NumPy, or CuPy on that GPU and the stream of an array `like`."""
     return _cupy_on(gpu, like) if gpu else contextlib.nullcontext(np)
 
 
@@ -62,20 +62,20 @@ def _cupy_on(gpu: Gpu, like: AnyArray) -> Iterator[Any]:
 
 @contextlib.contextmanager
 def on_stream(number: int, handle: int) -> Iterator[Any]:
-    """A context that gives CuPy, on that GPU and on another library's stream."""
+    """Enter a context that gives CuPy, on that GPU and on another library's stream."""
     gpu = gpu_numbered(load_cupy(number), number)
     with gpu.current(), external_stream(gpu, handle):
         yield gpu.cupy
 
 
 def adopted(array: Any, like: AnyArray) -> AnyArray:
-    """A CuPy array in the library of another on its GPU."""
+    """Convert a CuPy array to the library of another array on its GPU."""
     with caller_for(gpu_numbered(load_cupy(), array.device.id), like) as caller:
         return caller.adopt("result", array)
 
 
 def gpu_holding(array: object) -> int | None:
-    """The GPU that an array is on, or None for the host."""
+    """Return the GPU that an array is on, or None for the host."""
     if library_of(array) == "torch":
         return array.get_device() if array.is_cuda else None  # type: ignore[attr-defined]
     if isinstance(array, np.ndarray) or not hasattr(array, "__dlpack_device__"):
@@ -88,7 +88,7 @@ def gpu_holding(array: object) -> int | None:
 
 
 def as_array_of(xp: Any, name: str, array: AnyArray) -> Any:
-    """An argument as a real array of NumPy, or of CuPy on the current device."""
+    """Convert an argument to a real array of NumPy, or of CuPy on the current device."""
     holder = gpu_holding(array := densified(array))
     if xp is np and (holder is None or library_of(array) != "numpy"):
         return real_array(name, array)
@@ -106,7 +106,7 @@ def as_array_of(xp: Any, name: str, array: AnyArray) -> Any:
 def described(
     caller: Caller, given: Mapping[str, AnyArray]
 ) -> tuple[dict[str, int], dict[str, Layout], list[Any]]:
-    """Their addresses and layouts on the caller's GPU, and the copies that some have needed."""
+    """Return the arguments' addresses and layouts on the GPU, and any copies that they needed."""
     addresses, layouts, copies = {}, {}, []
     for name, array in given.items():
         found, dtypes = caller.describe(array), "b" if name == "sides" else "df"

@@ -26,7 +26,7 @@ class Schedule:
 
 
 def schedule_for(gpu: Gpu, rows: Rows) -> Schedule | None:
-    """None where the factor is too large, or there are no rows."""
+    """Schedule the rows' factor for a block, or return None if it is too large or empty."""
     if not rows.matrix.m:
         return None
     ordering = _native.Ordering(rows.problem)

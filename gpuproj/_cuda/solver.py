@@ -40,17 +40,17 @@ class Solver:
         return self.gpu.download(results.fields["reports"])
 
     def fix_launches(self) -> None:
-        """From here on `solve` queues all that a point may need, and never waits."""
+        """Make `solve` queue all that a point may need from here on, and never wait."""
 
     def is_brief(self, count: int) -> bool:
-        """Whether those launches also serve a caller who waits, and who may press Ctrl-C."""
+        """Tell whether the fixed launches also serve a caller who waits, and may press Ctrl-C."""
         return True
 
     def ample_points(self, batch: Batch) -> int:
         return min(CHUNK_VALUES // (batch.m + batch.n), points_a_launch(self.point_work))
 
     def chunk_in_place(self, batch: Batch) -> tuple[int, int]:
-        """For a batch on the device: the points to take at once, and the bytes of each."""
+        """Return how many points of a device batch to take at once, and the bytes of each."""
         converting = 8 * sum(map(batch.width, batch.given))
         return min(batch.count, max(self.ample_points(batch), WARP)), self.point_bytes + converting
 
@@ -87,7 +87,7 @@ def slices(count: int, size: int) -> list[slice]:
 def with_scratch(
     gpu: Gpu, count: int, width: int, point_work: float
 ) -> Iterator[tuple[slice, Struct]]:
-    """The points of each launch, with `width` doubles of working memory for each."""
+    """Yield the points of each launch, with `width` doubles of working memory for each."""
     memory: list[Struct] = []
 
     def allocate(capacity: int) -> None:

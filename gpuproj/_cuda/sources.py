@@ -20,7 +20,10 @@ VARIANTS = (
 
 @functools.cache
 def source_of(name: str) -> str:
-    """With its headers written in: NVRTC has no include path, and CuPy's cache ignores headers."""
+    """Read a source with its headers written in.
+
+    NVRTC has no include path, and CuPy's cache ignores headers.
+    """
     seen: set[str] = set()
 
     def expand(path: str) -> str:

@@ -7,7 +7,10 @@ from gpuproj._cuda.structs import Struct, table, vectors
 
 
 def multiply(gpu: Gpu, left: Any, right: Any, turns_right: bool) -> Any:
-    """A stack of one serves all points. With `turns_right`, the second is transposed."""
+    """Multiply two stacks of matrices.
+
+    A stack of one serves all points. With `turns_right`, the second is transposed.
+    """
     count, (rows, inner) = max(len(left), len(right)), left.shape[1:]
     columns = right.shape[1 if turns_right else 2]
     products = gpu.cupy.empty((count, rows * columns))

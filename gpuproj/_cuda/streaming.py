@@ -16,7 +16,7 @@ TOTALS = 11  # as in kernels/cuda/sparsa_passes.cuh
 
 
 class Streaming:
-    """Tiles for `capacity` points, each with `point_entries` values."""
+    """SpaRSA in global memory, in tiles for `capacity` points of `point_entries` values each."""
 
     def __init__(self, gpu: Gpu, matrix: DeviceMatrix, point_entries: int, capacity: int) -> None:
         self._gpu, self._matrix, empty = gpu, matrix, gpu.empty
@@ -40,7 +40,7 @@ class Streaming:
         is_new_phase: bool,
         planned_steps: int | None,
     ) -> Iterator[None]:
-        """Without a plan, it packs the live points into fewer tiles whenever half are idle."""
+        """Run SpaRSA. Without planned steps, pack the live points anew whenever half are idle."""
         gpu, live = self._gpu, points.fields["count"]
         planned = None if planned_steps is None else -(-planned_steps // ROUND_STEPS)
         while live and not rounds.stop.requested():

@@ -26,7 +26,10 @@ class _Field(NamedTuple):
 
 
 class Struct:
-    """A field that is left out is zero. It keeps alive the device arrays that it points to."""
+    """A kernel's argument, whose fields are zero unless given.
+
+    It keeps alive the device arrays that it points to.
+    """
 
     def __init__(self, kind: str, /, **fields: Any) -> None:
         layout = _layouts()[kind]
@@ -39,7 +42,7 @@ class Struct:
 
     @cached_property
     def packed(self) -> Any:
-        """CuPy passes a NumPy array of one element by value."""
+        """Pack the struct as a NumPy array of one element, which CuPy passes by value."""
         return np.array([self.values], _dtype(self.kind))
 
     def _value(self, field: _Field, value: Any) -> Any:
@@ -82,7 +85,7 @@ def _dtype(kind: str) -> np.dtype[Any]:
 
 @functools.cache
 def pointer_places(kind: str) -> tuple[int, ...]:
-    """The offsets of a struct's pointers, in bytes."""
+    """List the offsets of a struct's pointers, in bytes."""
     found: list[int] = []
     for name, field in _layouts().get(kind, {}).items():
         offset = _dtype(kind).fields[name][1]  # type: ignore[index]
@@ -91,7 +94,10 @@ def pointer_places(kind: str) -> tuple[int, ...]:
 
 
 def table(cupy: Any, array: Any) -> Struct | None:
-    """The caller's rows, or one vector for all. It copies only what the kernels cannot read."""
+    """Describe the caller's rows, or one vector for all.
+
+    Only what kernels cannot read is copied.
+    """
     if array is None or isinstance(array, Struct):
         return array
     is_real = array.dtype.char in "fd"
@@ -101,7 +107,7 @@ def table(cupy: Any, array: Any) -> Struct | None:
 
 
 def vectors(array: Any) -> Struct:
-    """A table has a row for each point, and a vector serves them all."""
+    """Describe doubles to a kernel: a table with a row for each point, or a vector for all."""
     return Struct("Vectors", data=array, stride=_stride(array))
 
 

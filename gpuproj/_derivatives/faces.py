@@ -24,7 +24,7 @@ from gpuproj._call.status import UnsolvedWarning
 from gpuproj._cpu.certificate import given_on
 from gpuproj._cpu.lanes import lanes
 from gpuproj._cuda.callers import Caller
-from gpuproj._cuda.faces import DeviceFaces, FacePlan
+from gpuproj._cuda.faces import DeviceFaces, FaceLaunches
 from gpuproj._cuda.gpu import Gpu
 from gpuproj._cuda.layouts import Layouts
 from gpuproj._cuda.runtime import described
@@ -48,14 +48,14 @@ PRECISE_SHIFTS = 1e-17, 1e-23
 
 
 class Moves(NamedTuple):
-    """Tables with one point a row. None stands for zeros."""
+    """The right sides of face systems, as tables with one point a row. None stands for zeros."""
 
     force: AnyArray = None
     row_move: AnyArray = None
     bound_move: AnyArray = None
 
     def dtype(self) -> Any:
-        """That of their forces."""
+        """The dtype of the forces that these moves make."""
         found = np.dtype(np.float32)
         for part in self:
             if part is not None and part.dtype != found:
@@ -69,7 +69,7 @@ class Forces(NamedTuple):
     bound_force: AnyArray
 
     def like(self, moves: Moves) -> "Forces":
-        """In the dtype that those moves call for."""
+        """Convert the forces to the dtype that those moves call for."""
         dtype = moves.dtype()
         return Forces(
             *(None if part is None else part.astype(dtype, order="C", copy=False) for part in self)
@@ -80,10 +80,10 @@ Wanted = tuple[bool, bool, bool]  # which of the forces
 
 
 class Faces(Protocol):
-    """The systems in some norm."""
+    """What solves the face systems of a polyhedron in some norm."""
 
     def weigh(self, moves: AnyArray, gpu: Gpu | None) -> AnyArray:
-        """The forces that make those moves, where nothing is held."""
+        """Return the forces that make those moves, where nothing is held."""
 
     def solve(
         self,
@@ -94,7 +94,7 @@ class Faces(Protocol):
         workers: int | None,
         gpu: Gpu | None,
     ) -> Forces:
-        """See `FaceSystem.solve`."""
+        """Solve each point's face system, as `FaceSystem.solve` does."""
 
 
 def find_sides(model: Model, answered: Answered) -> NDArray[np.int8]:
@@ -110,7 +110,7 @@ def find_sides(model: Model, answered: Answered) -> NDArray[np.int8]:
 
 
 def floor_for(spread: float) -> float:
-    """What a residual may have beyond rounding, where the weights' roots lie that far apart."""
+    """Return what a residual may have beyond rounding, if the weights' roots have that spread."""
     return FACE_RESIDUAL * min(1.0, PLAIN_SPREAD / spread / spread)
 
 
@@ -157,7 +157,7 @@ class FaceSystem:
         gpu: Gpu | None = None,
         floor: float | None = None,
     ) -> Forces:
-        """The results are float32 if all that is given is. Those that are not wanted are None.
+        """Solve each point's face system, and return the results that are wanted.
 
         With `gpu`, all arrays are on it. A `floor` is for entries that have weights in them.
         """
@@ -165,7 +165,7 @@ class FaceSystem:
             return self._solve_on(gpu, sides, given, entries, wanted, workers)
         floor = self._floor if floor is None else floor
         matrix, count = self._rows.matrix, len(sides)
-        found = _room_for(count, (matrix.n, matrix.m, matrix.n), wanted, given.dtype())
+        found = _allocate_results(count, (matrix.n, matrix.m, matrix.n), wanted, given.dtype())
         step, tables = self._chunk_points, (sides, *given, entries, *found)
         # The first chunk decides for the others, so that the threads' timing changes no bit.
         promising = self._promising if next(self._calls) % CALLS_A_RETRIAL else ALL_METHODS
@@ -194,17 +194,19 @@ class FaceSystem:
             price = structure.prices.newton_step / structure.prices.gradient_step
             steps = int(min(price, MOST_GRADIENT_STEPS)) * (price >= FEWEST_GRADIENT_STEPS)
         shifts = PRECISE_SHIFTS[floor < FACE_RESIDUAL :]
-        plan = _native.FacePlan(
+        choice = _native.FaceChoice(
             self._is_diagonal, self._is_path, self._is_dense, structure, steps, shifts
         )
-        solver = _native.FaceSolver(self._rows.problem, self._roots, self._norms, floor, plan)
+        solver = _native.FaceSolver(self._rows.problem, self._roots, self._norms, floor, choice)
         return self._solvers.setdefault(key, solver)
 
     def launch_plan(
         self, gpu: Gpu, layouts: Layouts, leading: tuple[int, ...], wanted: Sequence[bool]
-    ) -> FacePlan:
+    ) -> FaceLaunches:
         tables = self._rows, self._roots, self._norms, self._is_diagonal
-        return FacePlan(gpu.kept(self, DeviceFaces, *tables), layouts, leading, wanted, self._floor)
+        return FaceLaunches(
+            gpu.kept(self, DeviceFaces, *tables), layouts, leading, wanted, self._floor
+        )
 
     def _solve_on(
         self,
@@ -281,7 +283,7 @@ class FaceSystem:
         is_done: Mask,
         floor: float,
     ) -> None:
-        """A factor too large for the lanes, shared by the points that are on one face."""
+        """Solve with a factor too large for the lanes, which the points on one face share."""
         matrix, norms, groups = self._rows.matrix, self._norms, dict[object, list[int]]()
         roots = self._roots if len(self._roots) else np.ones(matrix.n)
         for point in np.flatnonzero(~is_done).tolist():
@@ -315,8 +317,11 @@ class FaceSystem:
                     table[points] = values
 
 
-def _room_for(count: int, widths: tuple[int, ...], wanted: Wanted, dtype: Any) -> Forces:
-    """In one piece. The allocator would give several back to the system, and fault them in anew."""
+def _allocate_results(count: int, widths: tuple[int, ...], wanted: Wanted, dtype: Any) -> Forces:
+    """Allocate the results in one piece.
+
+    The allocator would give several back to the system, and fault them in anew.
+    """
     memory, first = np.empty(count * sum(itertools.compress(widths, wanted)), dtype), 0
     tables = []
     for width, is_wanted in zip(widths, wanted, strict=True):

@@ -18,8 +18,9 @@ DENSE_SHARE = 0.25  # of the entries, from which LAPACK beats a sparse factoriza
 def solve_on_large_face(
     B: Any, starts: Floats, targets: Floats, floor: float
 ) -> tuple[Floats, Floats, Mask]:
-    """Each row of `starts` moved to where B meets its targets, the multipliers of least norm for
-    that, and which rows it has solved. The method is that of kernels/shared/face_system.h.
+    """Move each row of `starts` to where B meets its targets, as kernels/shared/face_system.h does.
+
+    It returns those rows, the multipliers of least norm, and which rows it has solved.
     """
     moves, multipliers = starts.copy(), np.zeros_like(targets)
     if not B.nnz:
@@ -47,14 +48,14 @@ def solve_on_large_face(
 
 
 def _null_part(B: Any, solve: Callable[[Floats], Floats], shift: float, by_row: Floats) -> Floats:
-    """What B' takes to zero, or zero where that cannot be told from a small singular value."""
+    """Return the part that B' takes to zero, unless a small singular value may explain it."""
     for _ in range(4):
         by_row = shift * solve(by_row)
     return by_row * (np.abs(B.T @ by_row).max(axis=0) <= 1e-13 * np.abs(by_row).max(axis=0))
 
 
 def factorize_gram(B: Any, shift: float) -> Callable[[Floats], Floats]:
-    """The solver for B B' + shift I.
+    """Factorize B B' + shift I, and return its solver.
 
     scikit-sparse has no wheels, so SciPy's slower LU stands in where it is not installed.
     """

@@ -10,7 +10,7 @@ from gpuproj._base.types import AnyArray
 @public()
 @dataclass(frozen=True, eq=False)
 class Gradients:
-    """With respect to y and to each bound. All have the batch's leading shape.
+    """The gradients with respect to y and to each bound, in the batch's leading shape.
 
     `A`, `entries`, `weights`, `metric` and `penalty` are None unless the call gave them.
     """

@@ -15,7 +15,7 @@ HELPER_SHARE = 1e-8
 
 
 class WeightedFaces:
-    """`system` is that of the matrix's pattern, with no weights."""
+    """The `Faces` for a call's weights. `system` is that of the matrix's pattern, with none."""
 
     def __init__(
         self, system: FaceSystem, matrix: Matrix, weights: AnyArray, entries: AnyArray
@@ -60,7 +60,7 @@ class WeightedFaces:
 
 
 def _spread_of(weights: AnyArray) -> float:
-    """Of their roots, in the worst point. It is infinite where there are helpers."""
+    """Return the largest ratio of the weights' roots in any point, or infinity with helpers."""
     least = weights.min(axis=1)
     with np.errstate(all="ignore"):
         ratios = np.sqrt(weights.max(axis=1)) / np.sqrt(least)

@@ -11,7 +11,7 @@ from typing import BinaryIO
 
 @contextlib.contextmanager
 def atomic_files(paths: Sequence[Path]) -> Iterator[list[BinaryIO]]:
-    """Files that take the place of `paths` only once all of them are safely on disk."""
+    """Open files that take the place of `paths` only once all of them are safely on disk."""
     targets = [path.resolve() for path in paths]
     drafts = [target.with_name(f".{secrets.token_hex(6)}.gpuproj-part") for target in targets]
     for path, target in zip(paths, targets, strict=True):

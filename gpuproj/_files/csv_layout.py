@@ -21,7 +21,7 @@ Blocks = Callable[[], Iterable[str]]
 
 
 def opening_rows(rows: Iterable[Row]) -> list[Row]:
-    """Enough to pass a title, and to see some rows of numbers."""
+    """Read enough rows to pass a title, and to see some rows of numbers."""
     found, filled, numbers = [], 0, 0
     for row in rows:
         found.append(row)
@@ -38,7 +38,7 @@ def opening_rows(rows: Iterable[Row]) -> list[Row]:
 
 
 def find_delimiter(blocks: Blocks, n: int, names: Sequence[str], decimal: str | None) -> str:
-    """The one that makes the most rows of numbers, of about the model's width."""
+    """Find the delimiter that makes the most rows of numbers, of about the model's width."""
     if stated := re.match(r'"?sep=(.)"?[ \t]*(\n|$)', next(iter(blocks()), ""), re.IGNORECASE):
         return stated[1]
 
@@ -60,7 +60,10 @@ def find_delimiter(blocks: Blocks, n: int, names: Sequence[str], decimal: str | 
 
 
 class Layout:
-    """No line with anything like a number in a variable's place is passed over."""
+    """Where a table's points are.
+
+    No line with anything like a number in a variable's place is passed over.
+    """
 
     def __init__(
         self,
@@ -86,7 +89,7 @@ class Layout:
             self._require_no_labels([row for row in numeric if row.line >= self.first_line])
 
     def is_gap(self, row: Row) -> bool:
-        """Whether it is a point with no values."""
+        """Tell whether the row is a point with no values."""
         is_whole = row.span > max(self.columns) and len(row.cells) <= self.width
         return is_whole and all(map(is_missing, self.used_cells(row)))
 
@@ -101,7 +104,7 @@ class Layout:
         return not row.is_comment and any(is_like_a_number(cell, is_title) for cell in row.cells)
 
     def _cells(self, header: Row) -> list[str]:
-        """NumPy writes its header as a comment."""
+        """Return the header's cells, without the comment mark that NumPy puts before them."""
         if not (header.cells[0] == "#" and self._is_spaced):
             return [header.cells[0].removeprefix("# ").strip(), *header.cells[1:]]
         return header.cells[1:]
@@ -110,7 +113,7 @@ class Layout:
         return not self._is_title(row) and names_any(self._cells(row), self._names or ())
 
     def _find_header(self, rows: list[Row], text: list[Row], numeric: list[Row]) -> Row | None:
-        """The row that names the variables, or else the first that is wide enough and is text."""
+        """Find the row that names the variables, or else the first wide enough row of text."""
         for row in rows if self._names else ():
             if len(row.cells) >= self._n and names_all(self._cells(row), self._names or ()):
                 return row
@@ -168,7 +171,7 @@ class Layout:
                 raise LineError(row.line, f"{cause}. If it is no point, pass --skip {row.line}")
 
     def _pass_remarks(self, rows: list[Row], first_line: int) -> int:
-        """Text right below the header, such as units. Returns the line after it."""
+        """Skip text right below the header, such as units, and return the line after it."""
         for row in rows:
             if row.is_comment:
                 continue
@@ -198,7 +201,7 @@ class Layout:
             raise LineError(self.first_line, "--keep names columns, but the file has no header")
 
     def _require_no_labels(self, rows: list[Row]) -> None:
-        """A first column that counts the rows is more likely their number than a variable."""
+        """Refuse a first column that counts the rows, since it is unlikely to be a variable."""
         first, *others = [*zip(*map(self.used_cells, rows), strict=False)] or [()]
         counts = [tuple(map(str, range(start, start + len(first)))) for start in (0, 1)]
         if len(first) >= FEWEST_COUNTED_ROWS and first in counts and others and first not in others:

@@ -24,7 +24,7 @@ _TOTAL = re.compile(
 
 
 class CsvPoints:
-    """It raises `LineError`."""
+    """Reads the points of a delimited text, and raises `LineError` for what it cannot read."""
 
     def __init__(
         self, blocks: Blocks, n: int, names: Sequence[str] | None, options: Options
@@ -119,7 +119,7 @@ class CsvPoints:
             raise LineError(line, cause) from None
 
     def _find_decimal_mark(self, opening: list[Row]) -> str:
-        """By the first cell in use that proves it."""
+        """Find the decimal mark, from the first cell in use that proves it."""
         doubtful = None
         for row in self._data_rows():
             if opening and row.line > opening[-1].line:
@@ -142,7 +142,7 @@ class CsvPoints:
         return "."
 
     def _may_have_marks(self) -> bool:
-        """A quick look at the whole text, for what a decimal point alone would misread."""
+        """Scan the whole text quickly for what a decimal point alone would misread."""
         if self._delimiter != ",":
             return any("." in block or "," in block for block in self._blocks())
         return any('"' in block or re.search(r"\.\d\d\d\.", block) for block in self._blocks())

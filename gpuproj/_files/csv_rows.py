@@ -17,7 +17,7 @@ class Row(NamedTuple):
 
     @property
     def is_comment(self) -> bool:
-        """Neither a spreadsheet's #N/A is one, nor a row with a label like "# of units"."""
+        """Tell whether the row is a comment, which #N/A and a label like "# of units" are not."""
         if not self.cells or not (self.cells[0] == "#" or self.cells[0].startswith("# ")):
             return False
         cells = filter(None, [self.cells[0][1:].strip(), *self.cells[1:]])
@@ -25,7 +25,7 @@ class Row(NamedTuple):
 
 
 class Rows(Iterator[Row]):
-    """Blank lines are no rows. `blocks` are runs of whole lines."""
+    """The rows in some `blocks` of whole lines. Blank lines are no rows."""
 
     def __init__(self, blocks: Iterable[str], delimiter: str) -> None:
         self._blocks, self._delimiter = iter(blocks), delimiter
@@ -80,7 +80,7 @@ class Rows(Iterator[Row]):
         return line
 
     def _quoted_cells(self, line: str) -> list[str]:
-        """A quoted cell may go on over further lines. Then a stray quote must not swallow rows."""
+        """Split a line with quoted cells, which may run on. A stray quote must not swallow rows."""
         first, taken = self.line, [line.strip() + "\n" if self._delimiter == " " else line]
 
         def lines() -> Iterator[str]:
@@ -102,7 +102,7 @@ class Rows(Iterator[Row]):
 
 
 def without_lines(blocks: Iterable[str], skipped: Sequence[range]) -> Iterator[str]:
-    """They become blank, so that the others keep their numbers."""
+    """Blank the `skipped` lines, so that the others keep their numbers."""
     first = 1
     for block in blocks:
         end = first + block.count("\n")

@@ -14,7 +14,7 @@ from gpuproj._files.numbers import is_like_a_number, is_number
 def turned_text(
     blocks: Blocks, delimiter: str, opening: list[Row], n: int, names: Sequence[str]
 ) -> str | None:
-    """With a point in each row, if the first column names the variables, or is all there is."""
+    """Transpose the text if its first column names the variables, or is its only one."""
     filled = [row.cells for row in opening if row.cells and not row.is_comment]
     if n == 1 or not filled or any(names_all(cells, names) for cells in filled if names):
         return None

@@ -14,7 +14,7 @@ INFINITE = 1e20
 
 
 class LineError(ValueError):
-    """What a parser does not understand. Its reader adds the file."""
+    """A line that a parser does not understand. Its reader adds the file's name."""
 
     def __init__(self, line: int, cause: object) -> None:
         super().__init__(f"line {line}: {cause}")
@@ -22,7 +22,10 @@ class LineError(ValueError):
 
 
 class Draft:
-    """Variables stand in the order in which they are added, and lie in [0, inf) at first."""
+    """A model that is being read.
+
+    Variables stand in the order in which they are added, and lie in [0, inf) at first.
+    """
 
     def __init__(self) -> None:
         self.columns: dict[str, int] = {}
@@ -86,7 +89,7 @@ class Draft:
 
 
 def parse_value(text: str) -> float:
-    """A number, with Fortran's exponent D, or an infinity. Otherwise a ValueError."""
+    """Parse a number, with Fortran's exponent D too, or an infinity. Else raise ValueError."""
     try:
         value = float(text)
     except ValueError:

@@ -41,7 +41,7 @@ def parse_lp(lines: Iterable[str]) -> Draft:
 
 
 def _direction(comparison: Token) -> int:
-    """+1 if the right side is the larger, -1 if the left is, and 0 for an equality."""
+    """Return +1 if the right side is the larger, -1 if the left is, and 0 for an equality."""
     return ("<" in comparison.text) - (">" in comparison.text)
 
 
@@ -87,7 +87,7 @@ class _Parser:
         return self._draft
 
     def _keyword(self) -> tuple[str, int] | None:
-        """The section that opens here, and its number of words. A variable may share its name."""
+        """Return the section that opens here, and its word count. A variable may share its name."""
         tokens, word = self._tokens, self._tokens.peek()
         if word.kind != "name" or word.text.lower() not in _OPENING_WORDS:
             return None
@@ -150,7 +150,7 @@ class _Parser:
         return (self._sign() or 1) * float(self._tokens.expect("number", "a number").text)
 
     def _sum(self, is_objective: bool = False, is_right_side: bool = False) -> Sum:
-        """Terms with signs between them. It may be empty. A right side ends with its line."""
+        """Parse terms with signs between them, or none. A right side ends with its line."""
         tokens, terms, constant, is_first = self._tokens, dict[int, float](), 0.0, True
         while is_first or not (is_right_side and self._starts_anew(tokens.peek())):
             if not (is_right_side or is_first):
@@ -184,7 +184,7 @@ class _Parser:
         return token.line > self._tokens.last.line or token.follows_semicolon
 
     def _ends_after_constant(self, is_right_side: bool) -> bool:
-        """Whether the name after a number is not that number's variable."""
+        """Tell whether the name after a number is not that number's variable."""
         if is_right_side and self._starts_anew(self._tokens.peek()):
             return True
         keyword, is_on_new_line = self._keyword(), self._tokens.peek().line > self._tokens.last.line
@@ -242,7 +242,7 @@ class _Parser:
         self._labels.append(label)
 
     def _is_sum_ahead(self) -> bool:
-        """Whether the rest of the line is a right side with more than a number."""
+        """Tell whether the rest of the line is a right side with more than a number."""
         tokens, kinds = self._tokens, list[str]()
         line = tokens.peek().line
         while (token := tokens.peek(len(kinds))).line == line and token.kind != "end of file":
@@ -255,7 +255,7 @@ class _Parser:
         return "name" in kinds or kinds.count("number") > 1
 
     def _is_lone_number(self) -> bool:
-        """Whether the right side is a number that ends its line, as in a row with no terms."""
+        """Tell whether the right side is a number that ends its line, as in a row with no terms."""
         skip = self._tokens.peek().kind == "sign"
         number, following = self._tokens.peek(skip), self._tokens.peek(skip + 1)
         return number.kind == "number" and following.line > number.line
@@ -304,7 +304,7 @@ class _Parser:
             draft.row_names.append(label or spare)
 
     def _refuse_arithmetic_in_names(self) -> None:
-        """The format allows brackets and slashes in a name, so 2 (x + y) and x/2 have new ones."""
+        """Refuse 2 (x + y) and x/2, which the format would read as names of new variables."""
         draft = self._draft
         uses = np.bincount(np.array(draft.entry_columns), minlength=len(draft.columns))
         for name, column in draft.columns.items():

@@ -31,7 +31,7 @@ def take_rows(tokens: Tokens, draft: Draft, labels: list[str]) -> None:
 
 
 def take_bounds(tokens: Tokens) -> Iterator[tuple[str, int, dict[int, float]]]:
-    """Each variable, its line, and its lower bound under -1 and its upper under 1."""
+    """Take a run of bounds: each variable, its line, and its lower (-1) and upper (1) bound."""
     for found in tokens.take_all(_BOUND, "number"):
         least, name, way, side = found.groups()
         if side is None:

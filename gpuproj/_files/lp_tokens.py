@@ -54,7 +54,7 @@ class Tokens:
         return self.last
 
     def take_all(self, pattern: re.Pattern[str], last_kind: str) -> Iterator[re.Match[str]]:
-        """In bulk, as long as the text goes on like that. `last` then has the line of each."""
+        """Take tokens in bulk while they match the pattern. `last` then has the line of each."""
         while found := pattern.match(self._text, self.last.end):
             self._skip_to(found.end(), last_kind)
             yield found

@@ -42,7 +42,10 @@ _BOUNDS: dict[str, tuple[float | None, float | None]] = {
 
 
 def parse_mps(read_lines: Callable[[], Iterable[str]]) -> Draft:
-    """Only the fixed format allows spaces in names. If both fail, the later error counts."""
+    """Parse an MPS file in the free or the fixed format, which alone allows spaces in names.
+
+    If both fail, the later error counts.
+    """
     errors = []
     for split in (str.split, _fixed_fields):
         try:
@@ -108,7 +111,7 @@ class _Parser:
                 raise LineError(self._line, error) from None
 
     def _add_in_bulk(self, found: Entries) -> bool:
-        """False if they hold a fault, which reading line by line will then name."""
+        """Add entries in bulk, or return False for a fault that reading by line will then name."""
         draft = self._draft
         self._reads_in_bulk = all(name in self._rows for name in found.names)
         if not self._reads_in_bulk:
@@ -150,7 +153,7 @@ class _Parser:
             self._readers[self._section](self._uncommented(fields) if "$" in line else fields)
 
     def _opens_section(self, line: str, words: list[str]) -> bool:
-        """A keyword with data after it is a name like any other."""
+        """Tell whether the line opens a section. A keyword with data after it is only a name."""
         if len(words) > 2 and line[0] in " \t" and self._section:
             return False
         keyword, argument = words[0].upper(), " ".join(words[1:])
@@ -223,7 +226,7 @@ class _Parser:
                 draft.cost[column] = value
 
     def _read_sides(self, fields: list[str]) -> None:
-        """An odd field at the start names the set."""
+        """Read a line of RHS or RANGES. An odd field at the start names the set."""
         has_set, values = len(fields) % 2, self._values[self._section]
         for row, value in self._pairs(fields, has_set):
             is_overruled = self._is_overruled(fields[0] * has_set, row in values)
@@ -231,7 +234,10 @@ class _Parser:
                 raise ValueError("a row gets a second, different value")
 
     def _is_overruled(self, set_name: str, is_given: bool) -> bool:
-        """The sets of a section add to each other, but a later one replaces no value."""
+        """Tell whether an earlier set gave this value.
+
+        Sets add to each other, but replace nothing.
+        """
         first = self._first_sets.setdefault(self._section, set_name)
         if is_overruled := is_given and set_name != first:
             self._notice(f"where the sets in {self._section} overlap, {first!r} counts")
@@ -310,7 +316,7 @@ class _Parser:
         draft.upper.update(dict.fromkeys(draft.integers - draft.bound_lines.keys(), 1))
 
     def _refuse_repeated_entries(self) -> None:
-        """Some solvers add them up, some keep the first, and some the last."""
+        """Refuse repeated entries, of which solvers take the sum, the first or the last."""
         draft = self._draft
         rows, columns = np.array(draft.entry_rows), np.array(draft.entry_columns)
         order = np.argsort(places := columns * len(self._kinds) + rows, kind="stable")

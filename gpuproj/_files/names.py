@@ -19,7 +19,7 @@ MOST_COMPARED = 200  # names, for their spelling
 
 
 def as_kept_cell(value: object) -> object:
-    """A spreadsheet would run text that starts like a formula."""
+    """Escape text that starts like a formula, which a spreadsheet would run."""
     is_formula = isinstance(value, str) and re.match(r"\s*[-+=@]", value) and not is_number(value)
     return f"'{value}" if is_formula else value
 
@@ -29,7 +29,7 @@ def as_text_cell(name: str) -> str:
 
 
 def match_columns(header: Sequence[str], names: Sequence[str]) -> list[int] | None:
-    """The column of each name, or None where the header mentions none of them."""
+    """Find the column of each name, or return None if the header mentions none of them."""
     header = [unicodedata.normalize("NFC", cell) for cell in header]
     wanted = [unicodedata.normalize("NFC", name) for name in names]
     known = set(wanted)
@@ -72,12 +72,12 @@ def names_any(header: Sequence[str], names: Sequence[str]) -> bool:
 
 
 def _plain(name: str) -> str:
-    """Without a unit in brackets at its end, and without spaces and underscores."""
+    """Strip a name of spaces, of underscores and of a unit in brackets at its end."""
     return re.sub(r"[\s_]", "", _UNIT.sub("", name)).casefold()
 
 
 def require_no_near_names(header: Sequence[str], names: Sequence[str]) -> None:
-    """For a header that is to be taken in order: no cell may suggest another variable."""
+    """Refuse a header that is to be taken in order, if a cell suggests another variable."""
     plain = list(map(_plain, names))
     places = {name: k for k, name in enumerate(plain)}
     for cell, own in zip(header, plain, strict=False):
@@ -95,7 +95,7 @@ def require_no_near_names(header: Sequence[str], names: Sequence[str]) -> None:
 def choose_columns(
     header: Sequence[str], n: int, names: Sequence[str] | None, keep: Sequence[str], in_order: bool
 ) -> tuple[list[int], list[int], list[str]]:
-    """A table's columns for the n variables, those to `keep`, and notices on the rest."""
+    """Choose the columns for the n variables and those to `keep`, with notices on the rest."""
     texts = [cell if cell in keep else cell.removeprefix("'") for cell in header]
     for name in keep:
         if texts.count(name) != 1:

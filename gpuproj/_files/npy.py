@@ -22,7 +22,7 @@ class Header(NamedTuple):
 
 
 def read_header(file: IO[bytes], name: str, total_bytes: int) -> Header:
-    """Leaves `file` at the data. Nothing of the size that the header claims is allocated."""
+    """Read a header and leave `file` at the data, allocating nothing of the size it claims."""
     formats = np.lib.format
     try:
         is_first = formats.read_magic(file) == (1, 0)

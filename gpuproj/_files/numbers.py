@@ -25,14 +25,14 @@ def is_number(cell: str) -> bool:
 
 
 def is_like_a_number(cell: str, may_be_prose: bool = False) -> bool:
-    """Whether someone may have meant one by it. Prose may start with digits, as in "2026 plan"."""
+    """Tell whether a cell may be meant as a number. Prose may start with digits: "2026 plan"."""
     if is_number(cell):
         return True
     return bool(_LIKE_A_NUMBER.match(cell)) and not (may_be_prose and _WORDS_OR_DATE.search(cell))
 
 
 def may_be_thousands(cell: str) -> bool:
-    """As 1,234 may, or be a fraction."""
+    """Tell whether the cell may be grouped in thousands or be a fraction, as 1,234 may."""
     found = _WRITTEN.fullmatch(cell.translate(_PLAIN))
     return bool(found and _THOUSAND.fullmatch(found["digits"]))
 
@@ -42,7 +42,7 @@ def is_missing(cell: str) -> bool:
 
 
 def decimal_mark_shown(cell: str) -> str | None:
-    """The decimal mark that a cell proves."""
+    """Return the decimal mark that a cell proves, if any."""
     marks = [mark for mark in cell if mark in OTHER_MARK]
     if not marks or not is_number(cell) or may_be_thousands(cell):
         return None
@@ -50,7 +50,7 @@ def decimal_mark_shown(cell: str) -> str | None:
 
 
 def parse_number(cell: str, mark: str) -> float:
-    """Raises ValueError unless the cell is a number, with any grouping in threes.
+    """Parse a number, with any grouping in threes, or raise ValueError.
 
     A percent sign divides it by 100, and brackets make it negative. A currency is dropped.
     """

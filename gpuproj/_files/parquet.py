@@ -27,7 +27,7 @@ def _blaming(path: Path) -> Iterator[None]:
 
 
 def read_parquet(path: Path, n: int, names: Sequence[str] | None, options: Options) -> Table:
-    """A null is NaN, which is how pandas stores that."""
+    """Read the points of a Parquet file. A null is NaN, which is how pandas stores that."""
     with _blaming(path):
         file = pq.ParquetFile(path, pre_buffer=False)
         schema = file.schema_arrow

@@ -21,7 +21,7 @@ class Entries(NamedTuple):
 
 
 def plain_bytes(text: str) -> bytes:
-    """One for each character, so that offsets agree."""
+    """Encode text with one byte for each character, so that offsets agree."""
     return text.encode("ascii", "replace")
 
 

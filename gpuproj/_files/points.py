@@ -36,7 +36,10 @@ def open_points(
     options: Options,
     sheet: str | None = None,
 ) -> Iterator[Table]:
-    """Text is first converted in `scratch`, so that its faults show before any work is done."""
+    """Open a file of points.
+
+    Text is first converted in `scratch`, so that its faults show before any work is done.
+    """
     if path.exists() and not path.is_file():
         raise ValueError(f"{path} is not a regular file")
     with open_bytes(path) as file:
@@ -137,7 +140,7 @@ def _array_table(file: IO[bytes], header: npy.Header) -> Table:
     count, row_bytes = math.prod(shape[:-1]), shape[-1] * dtype.itemsize
 
     def read(first: int, end: int) -> NDArray[Any]:
-        """Plain reads, unlike a mapping, keep the process small."""
+        """Read some points. Plain reads, unlike a mapping, keep the process small."""
         if is_fortran and len(shape) > 1:
             mapped = np.memmap(file, dtype, "r", start, shape, "F")
             return np.array(mapped[np.unravel_index(np.arange(first, end), shape[:-1])])

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 
 class Options(NamedTuple):
-    """They settle what a table itself leaves open."""
+    """The options that settle what a table itself leaves open."""
 
     decimal: str | None = None
     has_header: bool | None = None

@@ -23,13 +23,13 @@ _MARKS = (
 
 
 def suffix_of(path: Path) -> str:
-    """The extension in lower case, looking through that of a compression."""
+    """Return the extension in lower case, looking through that of a compression."""
     return Path(re.sub(r"\.(gz|bz2|xz)$", "", path.name.lower())).suffix
 
 
 @contextlib.contextmanager
 def open_bytes(path: Path) -> Iterator[IO[bytes]]:
-    """It unpacks what is compressed, whatever the name says."""
+    """Open a file, and unpack it if it is compressed, whatever its name says."""
     with path.open("rb") as file:
         head = file.read(10)
         file.seek(0)
@@ -47,7 +47,7 @@ def open_bytes(path: Path) -> Iterator[IO[bytes]]:
 
 
 def read_blocks(path: Path) -> Iterator[str]:
-    """Runs of whole lines. Each ends in a newline, unless the file stops without one."""
+    """Yield runs of whole lines. Each ends in a newline, unless the file stops without one."""
     with open_bytes(path) as file:
         encoding = _encoding(file.read(4096))
         file.seek(0)
@@ -65,7 +65,7 @@ def read_blocks(path: Path) -> Iterator[str]:
 
 
 def read_lines(path: Path) -> Iterator[str]:
-    """Without their newlines."""
+    """Yield a file's lines without their newlines."""
     for block in read_blocks(path):
         yield from block.removesuffix("\n").split("\n")
 
@@ -81,7 +81,7 @@ def _encoding(head: bytes) -> str:
 
 
 def _repair(line: str) -> str:
-    """What is not UTF-8 is read as Windows-1252. Only names can differ, and those must match."""
+    """Read what is not UTF-8 as Windows-1252. Only names can differ, and those must match."""
     try:
         line.encode()
     except UnicodeEncodeError:

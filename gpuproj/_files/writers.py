@@ -38,7 +38,7 @@ def table_writer(
     names: Sequence[str],
     kept: Sequence[str] = (),
 ) -> Iterator[Callable[[Block], object]]:
-    """Writes an array of `shape` as .npy, or a row for each point under `kept` and `names`."""
+    """Make a writer of an array of `shape`: as .npy, or a row a point under `kept` and `names`."""
     suffix = path.suffix.lower()
     if not names and (kept or suffix == ".parquet"):
         names = list(map(str, range(shape[-1])))

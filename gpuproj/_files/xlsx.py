@@ -56,7 +56,7 @@ def _is_filled(sheet: Any) -> bool:
 
 
 def _values(path: Path, sheet: Any) -> Iterator[list[Any]]:
-    """A formula gives the result that a spreadsheet has saved for it, and otherwise itself."""
+    """Yield a sheet's rows. A formula gives its saved result, and otherwise its own text."""
     with zipfile.ZipFile(path) as archive:
         books = (archive.read(each) for each in archive.namelist() if each.endswith("workbook.xml"))
         # Libraries that cannot calculate save zeros, and leave this order for the spreadsheet.
@@ -88,7 +88,7 @@ def _as_text(value: object) -> str:
 
 
 class XlsxWriter:
-    """Text stays text, whatever it looks like. NaN becomes #N/A."""
+    """Writes a workbook. Text stays text, whatever it looks like, and NaN becomes #N/A."""
 
     def __init__(self, file: IO[bytes], header: Sequence[str], rows: int, columns: int) -> None:
         if rows >= MOST_ROWS or columns > MOST_COLUMNS:

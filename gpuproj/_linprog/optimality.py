@@ -35,15 +35,15 @@ class Checks:
         )
 
     def _sizes(self, x: Floats) -> Floats:
-        """By block. The data caps it, or an x that had wandered far off would excuse any error."""
+        """Size x by block. The data caps that, or an x that wandered off would excuse any error."""
         return np.minimum(self.blocks.largest(np.abs(x)), self._largest_sides)
 
     def cost_sizes(self, costs: Floats, is_held: Mask) -> Floats:
-        """For each variable, its block's largest cost, less huge ones that hold a bound."""
+        """Return for each variable its block's largest cost, less huge ones that hold a bound."""
         return self.blocks.size_below_gap(np.abs(costs), is_held, PENALTY_GAP)
 
     def infeasibility(self, x: Floats) -> Floats:
-        """The largest violation of a row, relative to its terms and to the size of its block."""
+        """Measure the largest violation of a row, relative to its terms and its block's size."""
         activity, sizes = x @ self._A.T, self._sizes(x)[:, self.blocks.of_row]
         gaps = np.abs(activity - np.clip(activity, *self._bounds[:2]))
         return _largest(
@@ -51,7 +51,7 @@ class Checks:
         )
 
     def error(self, costs: Floats, x: Floats, multipliers: Floats) -> Floats:
-        """The largest of the relative primal and dual infeasibilities and a block's duality gap."""
+        """Measure the worst of the relative primal and dual infeasibilities and duality gaps."""
         row_lower, row_upper, lower, upper = self._bounds
         reduced = costs - multipliers @ self._A
         terms = np.abs(costs) + np.abs(multipliers) @ self._magnitudes
@@ -77,7 +77,7 @@ class Checks:
         return np.where(is_inside & np.isfinite(error), error, np.inf)
 
     def is_unbounded_along(self, costs: Floats, directions: Floats) -> Mask:
-        """Whether each direction lowers the objective, and no constraint ever stops it."""
+        """Tell whether each direction lowers the objective, and no constraint ever stops it."""
         row_lower, row_upper, lower, upper = self._bounds
         noise = 1e-12 * _largest(np.abs(directions))[:, None]
         rates = directions @ self._A.T / self._maxima

@@ -48,7 +48,10 @@ class Solutions(NamedTuple):
 
 
 def equilibrating_weights(P: Polyhedron) -> Floats:
-    """Halfway to a norm in which the columns are alike. Any norm ends at an optimum, in time."""
+    """Choose weights halfway to a norm in which the columns are alike.
+
+    Any norm ends at an optimum, in time.
+    """
     matrix, by_column = parts_of(P).matrix, np.zeros(P.shape[1])
     logs, counts = np.log(np.abs(matrix.values)), np.maximum(matrix.column_counts, 1)
     for _ in range(4):
@@ -102,7 +105,7 @@ class ProximalSolver:
     def _iterate(
         self, rows: Indices, x: Floats, multipliers: Floats, anchor: int | None = None
     ) -> None:
-        """Rounds from the given centres and multipliers. A row with NaN in them starts cold."""
+        """Run proximal rounds from these centres and multipliers. A row with NaN starts cold."""
         found = self._found
         is_warm = np.isfinite(x.sum(axis=1) + multipliers.sum(axis=1))
         x = np.clip(np.where(is_warm[:, None], x, 0), self._P.lower, self._P.upper)
@@ -174,7 +177,7 @@ class ProximalSolver:
     def _step(
         self, costs: Floats, x: Floats, guess: Floats | None, reach: Floats, **rules: Any
     ) -> tuple[Result, Floats]:
-        """One projection, and the LP's multipliers that it gives."""
+        """Take one projection, and return the LP's multipliers that it gives."""
         blocks, moves = self._blocks, costs / self._weights
         # Each block takes its own step, which a huge cost that holds its variable does not shorten.
         is_held = np.where(costs > 0, x == self._P.lower, x == self._P.upper)
@@ -197,7 +200,7 @@ class ProximalSolver:
         return result, result.multipliers / steps[:, blocks.of_row]
 
     def _prove_unbounded(self, rows: Indices) -> Mask:
-        """The steepest direction is the projection of -c onto the recession cone."""
+        """Seek an unbounded direction: the steepest is -c, projected on the recession cone."""
         P, found, costs = self._P, self._found, self._costs[rows]
         cone = Polyhedron(P.A, *(np.where(np.isinf(side), side, 0) for side in parts_of(P).bounds))
         core = Core(cone, "cpu", 1e-14, self._workers, self._weights)
@@ -216,7 +219,7 @@ class ProximalSolver:
         return proved
 
     def _norm(self, rows: Floats) -> Floats:
-        """By block."""
+        """Return the norm of each block of each row."""
         return np.sqrt(self._blocks.sum(rows**2 * self._weights))
 
     def _size(self, x: Floats) -> Floats:

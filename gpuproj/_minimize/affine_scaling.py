@@ -41,7 +41,7 @@ class AffineScaling(StructuredMethod):
         return None if fits else "one equality and a box"
 
     def propose(self, x: Any, gradient: Any, step: Any, multipliers: Any) -> Proposal:
-        """Section 8: Newton and secant steps in turn, in a bracket that bisection safeguards."""
+        """Find the ASL target as in section 8: Newton and secant steps in a bisection's bracket."""
         space, xp, row = self.space, self.space.xp, self._row
         rooms = space.upper - x, x - space.lower
 

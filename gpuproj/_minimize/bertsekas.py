@@ -11,7 +11,7 @@ from gpuproj._model.polyhedron import parts_of
 
 
 class Bertsekas(StructuredMethod):
-    """Variables outside every simplex take a plain projected step."""
+    """Luo and Tseng's Example 4.2. Variables outside every simplex take a plain projected step."""
 
     name = "bertsekas"
 

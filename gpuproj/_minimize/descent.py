@@ -33,7 +33,7 @@ class Descent:
         tol: float,
         maxiter: int,
     ) -> None:
-        """`start` is projected, with that `status`."""
+        """Begin at `start`, which was projected with that `status`."""
         self._objective, self._region, self._method = objective, region, method
         (m, n), xp, self.is_lost = region.polyhedron.shape, region.xp, status != 0
         if self.is_lost.any():  # the function sees every row, so those get a harmless stand-in

@@ -18,7 +18,7 @@ class Proposal(NamedTuple):
 
 
 class Method:
-    """As it stands, Luo and Tseng's Example 4.1."""
+    """How a descent finds its targets. This base class is Luo and Tseng's Example 4.1."""
 
     memory = 1  # the number of past values that the line search compares with
     cycle = 1  # the number of iterations that keep one BB step
@@ -30,7 +30,7 @@ class Method:
         self._is_warm = False
 
     def aim(self, region: Region, rows: Rows, slots: Slots, has_weights: bool) -> Proposal:
-        """For the slots' rows, with the multipliers times the step."""
+        """Set the slots' targets for their rows, with the multipliers times the step."""
         if region.gpu and not self.pairs:  # a wait costs less than needless weights
             has_weights = len(_checked_slots(region, rows, slots)) > 0
         weights = slots.weights if has_weights and slots.metrics is None else None
@@ -50,7 +50,7 @@ class FaceSecants(Method):
 
 
 class StructuredMethod(Method):
-    """One that finds its targets by itself, on a polyhedron of a special form."""
+    """A method that finds its targets by itself, on a polyhedron of a special form."""
 
     name: str
     projects = False
@@ -64,11 +64,11 @@ class StructuredMethod(Method):
 
     @staticmethod
     def misfit(space: Space) -> str | None:
-        """What the method needs and the polyhedron lacks."""
+        """Name what the method needs and the polyhedron lacks, if anything."""
         raise NotImplementedError
 
     def propose(self, x: Any, gradient: Any, step: Any, multipliers: Any) -> Proposal:
-        """`step` is a column, and `multipliers` are those of the last proposal."""
+        """Propose a target, given a column of steps and the last proposal's multipliers."""
         raise NotImplementedError
 
     def aim(self, region: Region, rows: Rows, slots: Slots, has_weights: bool) -> Proposal:

@@ -33,12 +33,12 @@ class Objective:
         self._error_handling = np.geterr()
 
     def to_caller(self, array: Any, dtype: Any = None) -> AnyArray:
-        """A copy, with the batch's leading shape."""
+        """Copy an array for the caller's function, in the batch's leading shape."""
         array = self._xp.asarray(array).astype(dtype or self.dtype, order="C")
         return self._convert(array.reshape(self._shape[:-1] + array.shape[1:]))
 
     def __call__(self, x: Any) -> tuple[Any, Any]:
-        """A column of values, and the gradients."""
+        """Evaluate the objective, and return a column of values and the gradients."""
         self.evaluations += 1
         returned = self._call(self._fun, x)
         is_pair = isinstance(returned, tuple | list) and len(returned) == 2

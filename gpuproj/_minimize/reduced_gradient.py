@@ -70,7 +70,7 @@ class ReducedGradient(StructuredMethod):
         return target, multipliers, is_basic, has_basis & is_inside
 
     def _eliminate(self, x: Any) -> tuple[Any, Any, Any]:
-        """Gauss-Jordan on [B I] for each point, favouring large pivots far from their bounds."""
+        """Run Gauss-Jordan on each point's [B I], favouring large pivots far from their bounds."""
         space, xp, n = self.space, self.space.xp, x.shape[1]
         size = xp.abs(x).max(axis=1, keepdims=True) + 1e-300
         room = xp.minimum(xp.minimum(x - space.lower, space.upper - x) / size, 1)

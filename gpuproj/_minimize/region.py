@@ -14,7 +14,10 @@ from gpuproj._pipeline import Core, Gpu
 
 
 class Region:
-    """`own` has the call's bounds and matrix: a table with a row for each, or what all share."""
+    """The feasible set of each row.
+
+    `own` has the call's bounds and matrix: a table with a row for each, or what all share.
+    """
 
     def __init__(
         self, core: Core, P: Polyhedron, gpu: Gpu | None, own: Mapping[str, AnyArray]
@@ -24,7 +27,7 @@ class Region:
         self._in_places = tuple(map(own.get, OVERRIDES[: OVERRIDES.index("weights")]))
 
     def flattened(self, leading: tuple[int, ...]) -> "Region":
-        """From the arrays as the caller gave them."""
+        """Make the region from the call's arrays as given, with their leading axes as one."""
         xp, own = self.xp, {}
         for name, array in self.own.items():
             ending = ending_of(name, parts_of(self.polyhedron).matrix)

@@ -11,9 +11,9 @@ from scipy.optimize import LinearConstraint, OptimizeResult, OptimizeWarning
 from gpuproj._base.public import public
 from gpuproj._base.types import Floats
 from gpuproj._call.status import UnsolvedWarning
-from gpuproj._minimize import minimize
 from gpuproj._minimize.differences import Differences
 from gpuproj._minimize.domain import Domain
+from gpuproj._minimize.interface import minimize
 from gpuproj._model.polyhedron import Polyhedron, sized_for
 
 _OPTIONS = ("method", "maxiter", "time_limit", "device", "workers", "hess_diagonal")
@@ -34,7 +34,7 @@ def scipy_method(
     disp: bool = False,
     **options: Any,
 ) -> OptimizeResult:
-    """For ``scipy.optimize.minimize(method=gpuproj.scipy_method)``. See docs/minimize.md."""
+    """Serve as the `method` of ``scipy.optimize.minimize``. See docs/minimize.md."""
     listed = list(constraints) if isinstance(constraints, list | tuple) else [constraints]
     rows = [each for each in listed if each is not None]
     for k, each in enumerate(rows):

@@ -21,7 +21,7 @@ class _HostMatrix:
 
 
 class Space:
-    """Its rows have unit norm, and the multipliers that it takes and gives belong to those."""
+    """The polyhedron with rows of unit norm, to which the multipliers here belong."""
 
     def __init__(self, region: Region) -> None:
         xp, gpu, P = region.xp, region.gpu, region.polyhedron
@@ -36,6 +36,6 @@ class Space:
         return self.xp.clip(x, self.lower, self.upper)
 
     def project(self, y: Any, start: Any) -> tuple[Any, Any, Any]:
-        """The projections, their multipliers and their errors."""
+        """Project y, and return the projections, their multipliers and their errors."""
         found = self._region.project(y, start / self.norms)
         return found.x, found.multipliers * self.norms, found.error

@@ -17,7 +17,10 @@ DEPTH = 0.1  # of a move, as a share of x
 def finite_start(
     objective: Objective, region: Region, x: AnyArray, is_lost: Mask
 ) -> tuple[Any, Any, Any]:
-    """x, the values and the gradients. A logarithm may be undefined on the boundary alone."""
+    """Return a start with its values and gradients, moved inward if those are not finite.
+
+    A logarithm may be undefined on the boundary alone.
+    """
     xp, (values, gradients) = region.xp, objective(x)
     for _ in range(MOST_MOVES):
         is_finite = (xp.abs(values) < np.inf).all(axis=1) & (xp.abs(gradients) < np.inf).all(axis=1)
@@ -34,7 +37,7 @@ def finite_start(
 
 
 def _further_inside(region: Region, x: Floats) -> Floats:
-    """Halfway to the projection of a point that lies inward from every constraint that x is on."""
+    """Move x halfway to the projection of a point that lies inward from all that x is on."""
     (row_lower, row_upper, lower, upper), A = region.bounds(), _products_of(region, len(x))
     activity, slack = A.activity(x), 1e-9 * abs(A).activity(np.abs(x))
     sides = 1.0 * (activity <= row_lower + slack) - (activity >= row_upper - slack)

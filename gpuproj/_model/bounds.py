@@ -11,7 +11,7 @@ INFINITE = 1e20
 
 
 class Bounds(NamedTuple):
-    """Each is one vector for all points, or a table with a row for each."""
+    """The four bounds. Each is one vector for all points, or a table with a row for each."""
 
     row_lower: Floats
     row_upper: Floats
@@ -22,13 +22,13 @@ class Bounds(NamedTuple):
         return Bounds(*(side if side.ndim == 1 else side[points] for side in self))
 
     def admit_a_value(self) -> Mask:
-        """Whether each point's bounds are free of NaN and of contradictions."""
+        """Tell whether each point's bounds are free of NaN and of contradictions."""
         rows = admits_a_value(self.row_lower, self.row_upper).all(axis=-1)
         return np.asarray(rows & admits_a_value(self.lower, self.upper).all(axis=-1))
 
 
 def with_infinities(values: AnyArray) -> Floats:
-    """A float64 copy in which a magnitude of 1e20 or more is infinite."""
+    """Copy values to float64, where a magnitude of 1e20 or more becomes infinite."""
     result = np.array(values, dtype=np.float64, order="C")
     result[np.abs(result) >= INFINITE] *= np.inf
     return result
@@ -39,7 +39,7 @@ def admits_a_value(lower: Floats, upper: Floats) -> Mask:
 
 
 def without_none(name: str, side: AnyArray) -> AnyArray:
-    """None is how several libraries spell "no bound", also within a list."""
+    """Replace None, which several libraries write for "no bound", also within a list."""
     infinity = -np.inf if name.endswith("lower") else np.inf
     if isinstance(side, np.ndarray) and side.dtype == object:
         side = side.tolist()

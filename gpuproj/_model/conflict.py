@@ -57,7 +57,7 @@ class Conflict:
 
 
 def conflict_of(parts: Parts, ray: Floats, point: tuple[int, ...] = ()) -> Conflict:
-    """`parts` have that point's own matrix and bounds, and the `ray` proves them empty."""
+    """Find limits that conflict, from a `ray` that proves one point's own `parts` empty."""
     A, bounds = parts.matrix.to_scipy(), parts.bounds
     products = Products(parts.matrix, None)
     if not (ray := farkas.as_proofs(products, bounds, ray[None])[0]).any():

@@ -16,7 +16,7 @@ MOST_REFINEMENTS = 16
 
 
 def proves_empty(A: Products, bounds: Bounds, rays: Floats) -> Mask:
-    """For each ray r, whether r'b > r'A x for every b and x within their bounds."""
+    """Tell for each ray r whether r'b > r'A x for every b and x within their bounds."""
     return _margins(A, bounds, rays) > 0
 
 
@@ -69,14 +69,14 @@ def _without_leaks(A: sp.csr_array, bounds: Bounds, ray: Floats) -> Floats:
 
 
 def row_sizes(A: Products, bounds: Bounds, x: Floats) -> Floats:
-    """The sum of each row's |a x|, or the least that its bounds leave that."""
+    """Return the sum of each row's |a x|, or the least that the bounds allow for that sum."""
     with np.errstate(invalid="ignore", over="ignore"):
         terms = np.nan_to_num(abs(A).activity(np.abs(x)), posinf=0)
     return np.maximum(terms, np.maximum(bounds.row_lower, -bounds.row_upper))
 
 
 def shortfall(A: Products, bounds: Bounds, rays: Floats, sizes: Floats) -> Floats:
-    """The share of its size by which some row must be missed, as far as each ray shows."""
+    """Return the share of its size by which some row must be missed, as far as each ray shows."""
     with np.errstate(all="ignore"):
         return _margins(A, bounds, rays) / (np.abs(rays) * sizes).sum(axis=1)
 

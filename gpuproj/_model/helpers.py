@@ -11,8 +11,10 @@ def are_helpers(weights: Floats) -> Mask:
 
 
 def natural_weights(A: Products, weights: Floats) -> Floats:
-    """A column, with the weight at which each of a point's helpers would yield to its rows at least
-    as readily as their other variables do. So it follows their units.
+    """Find for each point the weight that its helpers would naturally have, as a column.
+
+    At that weight, each helper yields to its rows at least as readily as their other variables do.
+    So it follows their units.
     """
     is_helper, squares = are_helpers(weights), A.squared()
     with np.errstate(all="ignore"):

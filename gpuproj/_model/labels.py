@@ -29,7 +29,7 @@ def is_pandas(value: object, kind: str) -> bool:
 
 
 def labels_of(value: AnyArray) -> list[object] | None:
-    """Those along its last axis."""
+    """Return the labels along a value's last axis, if it has any."""
     if (library := type(value).__module__.partition(".")[0]) in ("numpy", "torch", "cupy"):
         return None
     if is_pandas(value, "Series"):
@@ -40,7 +40,7 @@ def labels_of(value: AnyArray) -> list[object] | None:
 
 
 def order_by(name: str, labels: Sequence[object] | None, names: Names) -> list[int] | None:
-    """The place of each of `names` among `labels`, or None if those say nothing about them."""
+    """Find the place of each of `names` among `labels`, or None if those say nothing of them."""
     if not (names and labels):
         return None
     texts = list(map(str, labels))
@@ -57,7 +57,7 @@ def order_by(name: str, labels: Sequence[object] | None, names: Names) -> list[i
 
 
 def shared_labels(value: AnyArray, other: AnyArray) -> Names:
-    """The labels of `other`, if `value` has the same ones."""
+    """Return the labels of `other`, if `value` has the same ones."""
     own, theirs = labels_of(value), labels_of(other)
     if not own or not theirs or not len(own) == len(theirs) == len(set(own) & set(theirs)):
         return None
@@ -65,7 +65,7 @@ def shared_labels(value: AnyArray, other: AnyArray) -> Names:
 
 
 def in_order(name: str, value: AnyArray, names: Names, row_names: Names = None) -> AnyArray:
-    """`value` itself, or as an array in the order of `names`. A frame's rows follow `row_names`."""
+    """Put a labelled value in the order of `names`, and a frame's rows in that of `row_names`."""
     if (labels := labels_of(value)) is None:
         return value
     order = order_by(name, labels, names)
@@ -77,7 +77,7 @@ def in_order(name: str, value: AnyArray, names: Names, row_names: Names = None) 
 
 
 def in_order_of_points(name: str, value: AnyArray, points: AnyArray) -> AnyArray:
-    """A frame with a row for each point follows their index, unless the two share no label."""
+    """Order a frame's rows by the points' index, unless the two share no label."""
     own = value.index
     if len(own) != len(points) or own.equals(points) or not own.isin(points).any():
         return value

@@ -12,7 +12,7 @@ from gpuproj._base.types import AnyArray, Floats, Indices, Mask
 
 
 class Matrix:
-    """Entries, sorted by row and then by column, each position once."""
+    """A sparse matrix, whose entries are sorted by row and then by column, each position once."""
 
     def __init__(self, m: int, n: int, rows: Indices, columns: Indices, values: Floats) -> None:
         self.m, self.n, self.rows, self.columns, self.values = m, n, rows, columns, values
@@ -43,7 +43,7 @@ class Matrix:
         return self._reduce_rows(np.add, terms, np.zeros(self.m))
 
     def takes_differences(self) -> bool:
-        """Whether row i is a multiple of x[i + 1] - x[i]."""
+        """Tell whether each row i is a multiple of x[i + 1] - x[i]."""
         if (self.n, len(self.values)) != (self.m + 1, 2 * self.m):
             return False
         rows = np.arange(self.m)[:, None]
@@ -55,11 +55,11 @@ class Matrix:
         )
 
     def row_maxima(self) -> Floats:
-        """The largest magnitude in each row, and 1 for an empty row."""
+        """Return the largest magnitude in each row, and 1 for an empty row."""
         return self._reduce_rows(np.maximum, np.abs(self.values), np.ones(self.m))
 
     def with_unit_rows(self) -> tuple["Matrix", Floats]:
-        """The matrix with rows of norm 1, and the norms that they had. An empty row's is 1."""
+        """Return the matrix with rows of norm 1, and their old norms: 1 for an empty row."""
         maxima = self.row_maxima()
         values = self.values / maxima[self.rows]  # so that the squares stay in range
         norms = np.sqrt(np.maximum(self.row_sums(values * values), 1))
@@ -116,7 +116,7 @@ def _sum_into(terms: Floats, places: Indices, width: int) -> Floats:
 
 
 def to_matrix(A: AnyArray, name: str = "A") -> Matrix:
-    """A checked copy of a dense or sparse matrix."""
+    """Make a checked copy of a dense or sparse matrix."""
     A = to_scipy(name, A) if is_sparse(A) else A
     matrix = _from_sparse(A, name) if sp.issparse(A) else _from_dense(real_array(name, A), name)
     finite = np.isfinite(matrix.values)

@@ -16,7 +16,10 @@ INVERSE_ITERATIONS = 8
 
 
 class Metric:
-    """Q is diag(`own_weights`) + B'B. B has a row for each variable that Q couples to another."""
+    """A metric Q as diag(`own_weights`) + B'B.
+
+    B has a row for each variable that Q couples to another.
+    """
 
     def __init__(self, given: AnyArray, n: int | None) -> None:
         Q = to_matrix(given, "metric").to_scipy()
@@ -48,12 +51,12 @@ class Metric:
         return Q.shape != self.Q.shape or (self.Q != Q / 2 + Q.T / 2).nnz > 0
 
     def solve(self, rows: Floats) -> Floats:
-        """Each row times the inverse of Q."""
+        """Multiply each row by the inverse of Q."""
         return _factorize(self.Q).solve(rows.T).T
 
 
 def _split(Q: Any) -> tuple[float, Any]:
-    """Q, of unit diagonal, as share I + B'B. The share is about half its least eigenvalue."""
+    """Split Q, of unit diagonal, into share I + B'B, with about half its least eigenvalue."""
     if found := _factorize(Q):
         vector = np.random.default_rng(0).normal(size=Q.shape[0])
         for _ in range(INVERSE_ITERATIONS):
@@ -72,7 +75,7 @@ def _split(Q: Any) -> tuple[float, Any]:
 
 
 def _factorize(Q: Any) -> Any:
-    """An LU that pivots on the diagonal, or None unless its pivots show Q to be definite."""
+    """Factorize Q with pivots on the diagonal, or return None unless they show it definite."""
     from scipy.sparse.linalg import splu  # slow to import
 
     notice_imports()

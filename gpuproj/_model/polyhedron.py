@@ -81,7 +81,7 @@ class Polyhedron:
 
     @classmethod
     def from_mps(cls, path: str | os.PathLike[str]) -> "Polyhedron":
-        """The constraints of an MPS or LP file, which may be compressed.
+        """Read the constraints of an MPS or LP file, which may be compressed.
 
         The objective is ignored. Integer variables are relaxed, with a warning.
         """
@@ -89,7 +89,7 @@ class Polyhedron:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Polyhedron":
-        """The polyhedron that `save` wrote, or that of any file that `from_mps` reads."""
+        """Read the polyhedron that `save` wrote, or that of any file that `from_mps` reads."""
         return _read(Path(path))
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -100,7 +100,7 @@ class Polyhedron:
 
     @classmethod
     def from_scipy(cls, constraints: Any = None, bounds: Any = None) -> "Polyhedron":
-        """From one or more ``LinearConstraint``, and a ``Bounds`` or a list of pairs."""
+        """Build it from one or more ``LinearConstraint``, and a ``Bounds`` or a list of pairs."""
         return cls(*conversions.from_scipy(constraints, bounds))
 
     @classmethod
@@ -113,7 +113,7 @@ class Polyhedron:
         lb: AnyArray = None,
         ub: AnyArray = None,
     ) -> "Polyhedron":
-        """From ``G x <= h``, ``A x == b`` and ``lb <= x <= ub``. The rows of G come first."""
+        """Build it from ``G x <= h``, ``A x == b`` and ``lb <= x <= ub``. G's rows come first."""
         matrix, row_lower, row_upper = conversions.from_qp(G, h, A, b)
         return cls(matrix, row_lower, row_upper, lb, ub)
 
@@ -124,12 +124,12 @@ class Polyhedron:
 
     @property
     def variable_names(self) -> tuple[str, ...] | None:
-        """In the order of a point's entries, or None."""
+        """The variables' names in the order of a point's entries, or None."""
         return self._variable_names
 
     @property
     def row_names(self) -> tuple[str, ...] | None:
-        """In the order of the multipliers, or None."""
+        """The rows' names in the order of the multipliers, or None."""
         return self._row_names
 
     @property
@@ -192,7 +192,7 @@ def parts_of(P: Polyhedron) -> Parts:
 
 
 def sized_for(P: Polyhedron, shape: tuple[int, ...]) -> Polyhedron:
-    """P itself, or for a box of scalar bounds, that box in the dimension of such points."""
+    """Return P itself, or for a box of scalar bounds, that box in the points' dimension."""
     if not (parts_of(P).fits_any_length and shape and shape[-1]):
         return P
     return Polyhedron(np.zeros((0, shape[-1])), lower=P.lower[0], upper=P.upper[0])

@@ -22,7 +22,7 @@ class Blocks:
         self._filled, self._starts = np.unique(self.of_column[self._order], return_index=True)
 
     def largest(self, values: Floats) -> Floats:
-        """From a column for each variable to one for each block."""
+        """Reduce a column for each variable to the largest value in each block."""
         return self._reduce(np.maximum, values)
 
     def sum(self, values: Floats) -> Floats:
@@ -45,7 +45,7 @@ class Blocks:
         return found
 
     def size_below_gap(self, sizes: Floats, may_be_mask: Mask, gap: float = MASK_GAP) -> Floats:
-        """For each variable, its block's largest size, less masks: those `gap` times the rest."""
+        """Return for each variable its block's largest size, less masks `gap` times the rest."""
         size = self.largest(np.where(may_be_mask, 0, sizes))[:, self.of_column]
         if (size == 0).any():
             with np.errstate(divide="ignore", over="ignore"):

@@ -51,7 +51,7 @@ class Given:
     ) -> None: ...
     def move_origins(self, weights: Floats, multipliers: Floats, moved: Floats, /) -> None: ...
 
-class FacePlan:
+class FaceChoice:
     def __init__(
         self,
         is_diagonal: bool,
@@ -65,7 +65,7 @@ class FacePlan:
 
 class FaceSolver:
     def __init__(
-        self, problem: Problem, roots: Floats, norms: Floats, floor: float, plan: FacePlan, /
+        self, problem: Problem, roots: Floats, norms: Floats, floor: float, choice: FaceChoice, /
     ) -> None: ...
     def solve(
         self, lanes: Lanes, tables: tuple[Any, ...], promising: int, /

@@ -4,10 +4,10 @@ The names here are all that the layers above may use of this one, and of the eng
 """
 
 from gpuproj._cpu.knapsack import Knapsack
-from gpuproj._cuda.callers import HANDED, SCRATCH, Manner
+from gpuproj._cuda.callers import LAYER_OUTPUTS, SCRATCH, CallMode
 from gpuproj._cuda.faces import FORCES, MOVES
 from gpuproj._cuda.gpu import Gpu
-from gpuproj._cuda.handover import Handing
+from gpuproj._cuda.handover import RequestedOutputs
 from gpuproj._cuda.layouts import Layout
 from gpuproj._cuda.matrix import DeviceMatrix
 from gpuproj._cuda.runtime import (
@@ -31,18 +31,18 @@ from gpuproj._pipeline.steppers import stepper_for
 
 __all__ = [
     "FORCES",
-    "HANDED",
+    "LAYER_OUTPUTS",
     "LOST",
     "MOVES",
     "SCRATCH",
+    "CallMode",
     "Core",
     "DeviceMatrix",
     "Gpu",
-    "Handing",
     "Knapsack",
     "Layout",
-    "Manner",
     "Projector",
+    "RequestedOutputs",
     "adopted",
     "as_array_of",
     "core_from_bytes",

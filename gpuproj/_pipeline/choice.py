@@ -27,14 +27,14 @@ FORGETTING = 0.99  # of that share, at each call on the CPU, so that the GPU get
 
 
 class _Startup:
-    """CUDA starts once the process has lost, by doing without it, as much as starting costs."""
+    """Decides when to start CUDA: once doing without it has cost as much as starting would."""
 
     lost_seconds = 0.0
     gpu: Gpu | None = None  # the last one used
 
 
 class Allowance(NamedTuple):
-    """A batch's work may be `most_work`, and `work_a_byte` more for each byte that would move."""
+    """The most work that stays on the CPU: `most_work`, and `work_a_byte` for each byte moved."""
 
     most_work: float
     work_a_byte: float
@@ -48,7 +48,7 @@ class Choice:
     def gpu_for(
         self, holder: int | None, kernel: str | None = None, like: AnyArray = None
     ) -> Gpu | None:
-        """The GPU that has some arrays, such as `like`, if that `kernel` may work on them."""
+        """Return the GPU that holds an array `like`, if that `kernel` may work on it there."""
         if holder is None or self.device == "cpu":
             return None
         return self._usable(holder, kernel, like)

@@ -14,9 +14,9 @@ from gpuproj._call.arguments import BOTH_NORMS, NORMS, Overrides, by_name, by_pl
 from gpuproj._call.packed import Packed
 from gpuproj._call.provenance import Norm, Provenance, is_same_norm
 from gpuproj._call.result import Result, converted, lazy_result
-from gpuproj._cuda.callers import USUAL, Caller, Manner, caller_for
+from gpuproj._cuda.callers import USUAL, Caller, CallMode, caller_for
 from gpuproj._cuda.gpu import Gpu
-from gpuproj._cuda.handover import Handing
+from gpuproj._cuda.handover import RequestedOutputs
 from gpuproj._cuda.runtime import gpu_holding
 from gpuproj._model.labels import in_order, labels_of, shared_labels
 from gpuproj._model.metric import Metric
@@ -33,7 +33,7 @@ _NO_GRADIENT = "To learn it, pass it in the layer's call"
 class LayerHooks(Protocol):
     """A layer's part in a call. It also needs each answer's face."""
 
-    handing: Handing
+    requested: RequestedOutputs
 
     def on_device(
         self, result: Result, caller: Caller, launched: Mapping[str, AnyArray] | None
@@ -42,7 +42,10 @@ class LayerHooks(Protocol):
 
 
 class Core:
-    """The arguments are those of `Projector`."""
+    """A projector behind its public face, for all that stands on it.
+
+    It takes `Projector`'s arguments.
+    """
 
     def __init__(
         self,
@@ -107,7 +110,7 @@ class Core:
         time_limit: float | None = None,
         progress: bool | Callable[[int], None] = False,
         overrides: Overrides = (),
-        manner: Manner = USUAL,
+        mode: CallMode = USUAL,
         is_last: bool = False,
         layer: LayerHooks | None = None,
         **rules: Any,
@@ -125,10 +128,10 @@ class Core:
                 return lazy_result(packed, Y, overrides, self.provenance)
         request = Request(settings.checked_time_limit(time_limit), progress, is_last, rules)
         given, order = self._in_order(Y, overrides, start)
-        if caller := self._caller_for(given, manner):
+        if caller := self._caller_for(given, mode):
             with caller:
-                handing = layer.handing if layer else None
-                result, launched = project_on(self._runner, caller, given, request, handing)
+                requested = layer.requested if layer else None
+                result, launched = project_on(self._runner, caller, given, request, requested)
                 if layer:
                     layer.on_device(result, caller, launched)
                 return result
@@ -154,12 +157,12 @@ class Core:
         order = frames.column_order(Y, self.parts)
         return frames.in_model_order(given, self.parts), order
 
-    def _caller_for(self, given: Mapping[str, AnyArray], manner: Manner) -> Caller | None:
+    def _caller_for(self, given: Mapping[str, AnyArray], mode: CallMode) -> Caller | None:
         """Return None unless the points are on a GPU, and are to be projected there."""
         if (holder := gpu_holding(Y := given["Y"])) is None:
             return None
-        gpu = self.choice.for_device_batch(holder, self.engines.kernel_for(given), Y, manner.waits)
-        return caller_for(gpu, Y, manner) if gpu else None
+        gpu = self.choice.for_device_batch(holder, self.engines.kernel_for(given), Y, mode.waits)
+        return caller_for(gpu, Y, mode) if gpu else None
 
     def _project_on_host(
         self, given: dict[str, AnyArray], request: Request, packed: Packed | None, finds_sides: bool

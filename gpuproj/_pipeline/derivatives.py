@@ -16,7 +16,7 @@ from gpuproj._call.answers import Answered
 from gpuproj._call.arguments import FACE_DATA, LIMITS
 from gpuproj._call.batch import Batch
 from gpuproj._call.result import Result, given_with
-from gpuproj._cuda.callers import USUAL, Caller, Manner, caller_for
+from gpuproj._cuda.callers import USUAL, Caller, CallMode, caller_for
 from gpuproj._cuda.faces import FORCES, MOVES
 from gpuproj._cuda.gpu import Gpu
 from gpuproj._cuda.runtime import as_array_of, described
@@ -35,9 +35,9 @@ def solve_faces(
     moves: Sequence[AnyArray],
     own: Own,
     wanted: Sequence[bool],
-    manner: Manner = USUAL,
+    mode: CallMode = USUAL,
 ) -> list[AnyArray]:
-    """The system of kernels/cpu/faces/faces.h, with the metric W folded in symmetrically.
+    """Solve the system of kernels/cpu/faces/faces.h, with the metric W folded in symmetrically.
 
     `moves` are a change in y, which acts as the force W times it, a force, and changes in the held
     bounds of the rows and of the variables. None stands for zeros. The results are W times the move
@@ -48,7 +48,7 @@ def solve_faces(
     named = zip(("sides", *MOVES), (sides, *moves), strict=True)
     given = {name: each for name, each in named if each is not None} | dict(own)
     if gpu := core.gpu_for(sides, own, is_backward=True):
-        with caller_for(gpu, sides, manner) as caller:
+        with caller_for(gpu, sides, mode) as caller:
             found = zip(FORCES, solve_on_device(core, caller, given, wanted), strict=True)
             return [each if each is None else caller.adopt(name, each) for name, each in found]
     convert = converter_to(sides)
@@ -59,7 +59,10 @@ def solve_faces(
 def solve_on_device(
     core: Core, caller: Caller, given: Own, wanted: Sequence[bool]
 ) -> list[AnyArray]:
-    """`given` has the sides, the moves and the call's own. The forces may be CuPy's."""
+    """Solve face systems on a GPU, given the sides, the moves and the call's own arrays.
+
+    The forces may be CuPy's.
+    """
     gpu = caller.gpu
     if core.engines.brings_helpers(given):
         given = {**given, "weights": gpu.constant(core.weights)}

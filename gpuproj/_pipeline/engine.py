@@ -19,13 +19,13 @@ from gpuproj._call.stats import Stats
 from gpuproj._cpu.host import Host, HostRun
 from gpuproj._cuda.callers import Caller
 from gpuproj._cuda.device_batch import DeviceAnswers
-from gpuproj._cuda.faces import FacePlan
+from gpuproj._cuda.faces import FaceLaunches
 from gpuproj._cuda.gpu import Gpu
-from gpuproj._cuda.handover import Handing
+from gpuproj._cuda.handover import RequestedOutputs
 from gpuproj._cuda.layouts import Layouts
 from gpuproj._cuda.leftovers import Job
 from gpuproj._cuda.model import Outputs
-from gpuproj._cuda.planned import ProjectionPlan, flat_outputs
+from gpuproj._cuda.planned import ProjectionLaunches, flat_outputs
 from gpuproj._cuda.runtime import described
 from gpuproj._cuda.solver import Solver
 from gpuproj._cuda.stage import device_stage, solver_for
@@ -61,7 +61,7 @@ class Engine(Protocol):
 
     @property
     def native_plan(self) -> _native.Plan | None:
-        """The plan that can take a call from the caller's own arrays on the host, if any."""
+        """Return the plan that can take a call from the caller's own arrays on the host, if any."""
 
     def expected_cpu_work(self, batch: Batch, call: Call) -> float:
         """Estimate the multiply-adds for one point of the batch."""
@@ -75,8 +75,13 @@ class Engine(Protocol):
         """Launch the work for a batch on the device, with no wait. The outputs are flat."""
 
     def launch_plan(
-        self, gpu: Gpu, batch: Batch, layouts: Layouts, call: Call, handing: Handing | None
-    ) -> ProjectionPlan | None:
+        self,
+        gpu: Gpu,
+        batch: Batch,
+        layouts: Layouts,
+        call: Call,
+        requested: RequestedOutputs | None,
+    ) -> ProjectionLaunches | None:
         """Record the launches for arrays of those layouts, if the kernels can read those."""
 
     def faces_for(self, batch: Batch | None, gpu: Gpu | None) -> Faces:
@@ -84,7 +89,7 @@ class Engine(Protocol):
 
     def face_launch_plan(
         self, gpu: Gpu, layouts: Layouts, leading: tuple[int, ...], wanted: Sequence[bool]
-    ) -> FacePlan | None:
+    ) -> FaceLaunches | None:
         """Do as `launch_plan` does, for the systems on faces."""
 
 
@@ -138,9 +143,14 @@ class PlainEngine:
         return flat_outputs(caller, plan.run(caller, addresses))
 
     def launch_plan(
-        self, gpu: Gpu, batch: Batch, layouts: Layouts, call: Call, handing: Handing | None
-    ) -> ProjectionPlan:
-        return ProjectionPlan(self._solver(gpu, batch, call), batch, layouts, handing)
+        self,
+        gpu: Gpu,
+        batch: Batch,
+        layouts: Layouts,
+        call: Call,
+        requested: RequestedOutputs | None,
+    ) -> ProjectionLaunches:
+        return ProjectionLaunches(self._solver(gpu, batch, call), batch, layouts, requested)
 
     @cached_property
     def face_system(self) -> FaceSystem:
@@ -154,7 +164,7 @@ class PlainEngine:
 
     def face_launch_plan(
         self, gpu: Gpu, layouts: Layouts, leading: tuple[int, ...], wanted: Sequence[bool]
-    ) -> FacePlan:
+    ) -> FaceLaunches:
         return self.face_system.launch_plan(gpu, layouts, leading, wanted)
 
     @cached_property

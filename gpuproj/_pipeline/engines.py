@@ -23,12 +23,12 @@ from gpuproj._call.arguments import (
 from gpuproj._call.batch import Batch
 from gpuproj._call.call import Call
 from gpuproj._call.stats import Timeline
-from gpuproj._cuda.faces import MOVES, FacePlan
+from gpuproj._cuda.faces import MOVES, FaceLaunches
 from gpuproj._cuda.gpu import KEPT_PLANS, Gpu
-from gpuproj._cuda.handover import Handing
+from gpuproj._cuda.handover import RequestedOutputs
 from gpuproj._cuda.kinds import face_kernel_for, kernel_for
 from gpuproj._cuda.layouts import Layouts, Shapes, blanks
-from gpuproj._cuda.planned import ProjectionPlan, without_copies
+from gpuproj._cuda.planned import ProjectionLaunches, without_copies
 from gpuproj._model.helpers import are_helpers
 from gpuproj._model.matrix import Matrix, to_matrix
 from gpuproj._model.metric import Metric
@@ -55,7 +55,10 @@ class Terms(NamedTuple):
 
 
 class Engines:
-    """It keeps the last engine of each kind. Threads may replace each other's, at no harm."""
+    """A projector's engines, the last of each kind.
+
+    Threads may replace each other's, at no harm.
+    """
 
     def __init__(
         self,
@@ -104,11 +107,11 @@ class Engines:
         return engine.native_plan
 
     def projection_plan(
-        self, gpu: Gpu, layouts: Layouts, handing: Handing | None
-    ) -> ProjectionPlan | None:
+        self, gpu: Gpu, layouts: Layouts, requested: RequestedOutputs | None
+    ) -> ProjectionLaunches | None:
         """Find the launches for arrays of those layouts, unless CuPy must first convert them."""
 
-        def record() -> ProjectionPlan | None:
+        def record() -> ProjectionLaunches | None:
             if self.brings_helpers(layouts) or (
                 "metric" in layouts and is_lifted(layouts["metric"].shape)
             ):
@@ -116,14 +119,14 @@ class Engines:
             _, batch = self.batch_of(blanks(layouts), Shapes)
             engine, batch = self.batch_of(blanks(without_copies(layouts, batch)), Shapes)
             call = Call(self.tol, _native.Stop(np.inf), Timeline())
-            return engine.launch_plan(gpu, batch, layouts, call, handing)
+            return engine.launch_plan(gpu, batch, layouts, call, requested)
 
-        return self._launch_plans.get((gpu, handing, frozenset(layouts.items())), record)
+        return self._launch_plans.get((gpu, requested, frozenset(layouts.items())), record)
 
-    def face_plan(self, gpu: Gpu, layouts: Layouts, wanted: Sequence[bool]) -> FacePlan | None:
+    def face_plan(self, gpu: Gpu, layouts: Layouts, wanted: Sequence[bool]) -> FaceLaunches | None:
         """Do as `projection_plan` does, for the systems on faces."""
 
-        def record() -> FacePlan | None:
+        def record() -> FaceLaunches | None:
             if "metric" in layouts or self.brings_helpers(layouts):
                 return None
             data, n = blanks(layouts), layouts["sides"].shape[-1] - self._parts.matrix.m
@@ -166,7 +169,10 @@ class Engines:
     def _take_matrix(
         self, given: dict[str, AnyArray], matrix: Matrix, xp: Any
     ) -> tuple[str, Matrix]:
-        """Leaves "entries" in `given` if the points need them. Returns the kind and the matrix."""
+        """Return the kind of the call's matrix and its pattern.
+
+        "entries" stays in `given` if the points need them.
+        """
         if not (kind := "A" if "A" in given else "entries" if "entries" in given else ""):
             return kind, matrix
         own = given.pop(kind)
@@ -186,7 +192,7 @@ class Engines:
         return kind, matrix
 
     def _pattern_of(self, A: AnyArray, like: Matrix, xp: Any) -> tuple[Matrix, AnyArray]:
-        """The places that some point uses, and the values there."""
+        """Return the places that some point's matrix uses, and the values there."""
         m, n = like.m, like.n
         is_used: Mask = np.ones(m * n, bool)
         flat = A.reshape(*A.shape[:-2], m * n)
@@ -235,12 +241,12 @@ class Engines:
 
 
 def is_lifted(shape: tuple[int, ...]) -> bool:
-    """Whether a call's dense metric is set up on the host, as a projector's is."""
+    """Tell whether a call's dense metric is set up on the host, as a projector's is."""
     return len(shape) == 2 and shape[1] > MOST_WHITENED_VARIABLES
 
 
 def _take_terms(given: dict[str, AnyArray], n: int) -> Terms:
-    """Leaves in `given` those that the batch carries, in its form."""
+    """Leave in `given` the terms that the batch carries, in the form that it wants."""
     shared = None
     if (Q := given.pop("metric", None)) is not None:
         joint_leading_shape("metric", Q.shape, (n, n), given["Y"].shape[:-1])
@@ -252,7 +258,7 @@ def _take_terms(given: dict[str, AnyArray], n: int) -> Terms:
 
 
 def _broadcast_points(given: dict[str, AnyArray], leading: tuple[int, ...], xp: Any) -> None:
-    """An argument that the batch does not carry may still add axes to it."""
+    """Broadcast Y, since an argument that the batch does not carry may still add axes to it."""
     given["Y"] = xp.broadcast_to(given["Y"], (*leading, *given["Y"].shape[-1:]))
 
 

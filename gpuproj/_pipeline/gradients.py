@@ -11,10 +11,10 @@ from gpuproj._base.types import AnyArray
 from gpuproj._call import frames
 from gpuproj._call.arguments import FACE_DATA, MATRICES, NORMS
 from gpuproj._call.result import Result, given_with, is_all_solved, is_queued, norm_of
-from gpuproj._cuda.callers import Caller, Manner, caller_for
+from gpuproj._cuda.callers import Caller, CallMode, caller_for
 from gpuproj._cuda.faces import MOVES
 from gpuproj._cuda.gpu import Gpu, constant
-from gpuproj._cuda.handover import Handing, handed_for
+from gpuproj._cuda.handover import RequestedOutputs, layer_outputs_for
 from gpuproj._cuda.model import DeviceModel
 from gpuproj._cuda.runtime import as_array_of
 from gpuproj._derivatives import rules
@@ -37,7 +37,7 @@ def vector_jacobian(core: Core, result: Result, cotangent: AnyArray) -> Gradient
         core = core.in_norm(norm)
     cotangent = in_order("cotangent", cotangent, core.parts.variable_names)
     if gpu := core.gpu_for(result.x, given_with(result), is_backward=True):
-        with caller_for(gpu, result.x, Manner(waits=not is_queued(result))) as caller:
+        with caller_for(gpu, result.x, CallMode(waits=not is_queued(result))) as caller:
             found = _gradients(core, result, as_array_of(gpu.cupy, "cotangent", cotangent), gpu)
             parts = {name: caller.adopt(name, each) for name, each in found.items()}
             if caller.waits:
@@ -60,7 +60,7 @@ def _gradients(core: Core, result: Result, force: AnyArray, gpu: Gpu | None) -> 
     if force.dtype.kind != "f" or force.dtype.itemsize < x.dtype.itemsize:
         force = force.astype(x.dtype)
     if gpu:
-        sides = handed_for(Caller(gpu), model, answered, Handing())["sides"]
+        sides = layer_outputs_for(Caller(gpu), model, answered, RequestedOutputs())["sides"]
     else:
         sides = find_sides(model, answered)
     given = as_arguments_of(xp, given_with(result))

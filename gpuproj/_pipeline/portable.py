@@ -16,7 +16,7 @@ _CSR = ("data", "indices", "indptr")
 
 
 def core_to_bytes(core: Core) -> bytes:
-    """A .npz. What is None is left out."""
+    """Store a core's polyhedron and options as a .npz, without the options that are None."""
     P = core.polyhedron
     arrays: dict[str, Any] = {"gpuproj_format": FORMAT_VERSION, "weights": core.weights}
     arrays |= {name: getattr(core, name) for name in _SETTINGS}

@@ -92,13 +92,13 @@ class Projector:
             warning. A point that the GPU cannot finish alone is then ``ITERATION_LIMIT``.
         """
         overrides = row_lower, row_upper, lower, upper, A, entries, weights, metric, penalty
-        manner = USUAL if wait else WITHOUT_WAIT
+        mode = USUAL if wait else WITHOUT_WAIT
         return with_warning(
-            self._core.project(Y, warm_start, time_limit, progress, overrides, manner)
+            self._core.project(Y, warm_start, time_limit, progress, overrides, mode)
         )
 
     def vjp(self, result: Result, cotangent: AnyArray) -> Gradients:
-        """The gradients of ``sum(cotangent * result.x)``, exact on the face of each answer.
+        """Return the gradients of ``sum(cotangent * result.x)``, exact on each answer's face.
 
         Returns an object with ``y``, ``row_lower``, ``row_upper``, ``lower`` and ``upper``, each
         with one row a point, and whichever of ``A``, ``entries``, ``weights``, ``metric`` and
@@ -121,7 +121,7 @@ def core_of(projector: Projector) -> Core:
 def split_norms(
     weights: AnyArray, metric: AnyArray
 ) -> tuple[tuple[AnyArray, AnyArray], tuple[AnyArray, AnyArray]]:
-    """The pair for a projector, which is faster for knowing it, and the pair for its call."""
+    """Split weights and a metric between a projector, which is faster for them, and its call."""
     if weights is not None and metric is not None:
         raise ValueError(BOTH_NORMS)
     name, norm = ("weights", weights) if metric is None else ("metric", metric)
@@ -159,7 +159,7 @@ def project(
     shared, norms = split_norms(weights, metric)
     core = Core(P, device, tol, workers, shared[0], precision, shared[1])
     overrides = row_lower, row_upper, lower, upper, A, entries, *norms, penalty
-    manner = USUAL if wait else WITHOUT_WAIT
+    mode = USUAL if wait else WITHOUT_WAIT
     return with_warning(
-        core.project(Y, warm_start, time_limit, progress, overrides, manner, is_last=True)
+        core.project(Y, warm_start, time_limit, progress, overrides, mode, is_last=True)
     )

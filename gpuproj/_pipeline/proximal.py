@@ -51,7 +51,7 @@ def settle_helpers(
 
 
 class Rounds:
-    """The points that are still open. What has a number for each variable is an array of `xp`."""
+    """The proximal rounds of the points still open. Arrays by variable belong to `xp`."""
 
     def __init__(self, batch: Batch, weights: Floats, natural: Floats) -> None:
         self._batch, self._xp, count = batch, batch.xp, batch.count
@@ -98,7 +98,7 @@ class Rounds:
         return at
 
     def _way(self, x: AnyArray, origin: AnyArray) -> Floats:
-        """A column on the host, with the furthest that a helper lies from there, over its size."""
+        """Measure each point's furthest helper from `origin`, over its size, as a host column."""
         xp = self._xp
         with np.errstate(all="ignore"):
             least = xp.maximum(
@@ -110,7 +110,7 @@ class Rounds:
 
 
 def _floors_of(y: AnyArray, xp: Any) -> AnyArray:
-    """Sizes for an x that is zero to rounding. A mask must not set them."""
+    """Return sizes for an x that is zero to rounding. A mask must not set them."""
     least = xp.where(y == 0, np.inf, xp.abs(y)).min(axis=1, keepdims=True)
     return xp.where(least < np.inf, 1e-6 * least.astype(float), 1e-300)
 

@@ -31,7 +31,7 @@ class Request(NamedTuple):
 
 
 def as_arguments_of(xp: Any, given: Mapping[str, AnyArray]) -> dict[str, AnyArray]:
-    """Arrays of `xp`. Only a metric of SciPy's stays sparse."""
+    """Convert the arguments to arrays of `xp`. Only a metric of SciPy's stays sparse."""
     return {
         name: each if name == "metric" and sp.issparse(each) else as_array_of(xp, name, each)
         for name, each in given.items()

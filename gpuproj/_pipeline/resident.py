@@ -22,7 +22,7 @@ from gpuproj._call.stats import Stats, Timeline
 from gpuproj._call.status import Status
 from gpuproj._cuda.callers import Caller
 from gpuproj._cuda.device_batch import DeviceAnswers, Replay
-from gpuproj._cuda.handover import Handing
+from gpuproj._cuda.handover import RequestedOutputs
 from gpuproj._cuda.leftovers import Tallies
 from gpuproj._cuda.model import STATUS
 from gpuproj._cuda.planned import flat_outputs
@@ -36,7 +36,7 @@ _REAL_OUTPUTS = "x", "multipliers", "errors", "rays"
 
 
 class Launched(NamedTuple):
-    """The launches of a call. The `arrays` are those of `Outputs` and a `Handing`, by name."""
+    """A call's launches, with the `arrays` of `Outputs` and `RequestedOutputs` by name."""
 
     caller: Caller
     arrays: Mapping[str, AnyArray]
@@ -52,7 +52,7 @@ class Launched(NamedTuple):
         return FirstTry(DeviceAnswers(self.caller.gpu, batch, Replay(*flat, self.factorizes)))
 
     def result(self, reports: Any = None) -> Result:
-        """Without the `reports` on the host, it fetches them when it is asked for a status."""
+        """Make the result. Without `reports` on the host, it fetches them when a status is read."""
         self.timeline.add("total", 0)
         arrays = [self.caller.adopt(name, self.arrays[name]) for name in _REAL_OUTPUTS]
         return device_result(arrays, _Reader(self, reports), reports is None)
@@ -80,7 +80,7 @@ def project_on(
     caller: Caller,
     given: dict[str, AnyArray],
     request: Request,
-    handing: Handing | None,
+    requested: RequestedOutputs | None,
 ) -> tuple[Result, Mapping[str, AnyArray] | None]:
     """Project a batch within that caller's context.
 
@@ -90,7 +90,7 @@ def project_on(
     if not caller.waits:
         _require_no_need_to_wait(engines, given, request)
     is_plain = request.seconds == np.inf and request.fits_one_crossing()
-    launched = _replay(engines, caller, given, handing, call) if is_plain else None
+    launched = _replay(engines, caller, given, requested, call) if is_plain else None
     reports = launched.wait_for_reports() if launched and caller.waits else None
     if not caller.waits:
         launched = launched or _queue(engines, caller, given, call)
@@ -129,14 +129,14 @@ def _replay(
     engines: Engines,
     caller: Caller,
     given: dict[str, AnyArray],
-    handing: Handing | None,
+    requested: RequestedOutputs | None,
     call: Call,
 ) -> Launched | None:
     """Queue the launch plan for this kind of call, if there is one that suits the caller."""
     if engines.brings_helpers(given) or sp.issparse(given.get("metric")):
         return None
     addresses, layouts, _copies = described(caller, given)
-    plan = engines.projection_plan(caller.gpu, layouts, handing)
+    plan = engines.projection_plan(caller.gpu, layouts, requested)
     if not plan or (caller.waits and not plan.is_brief):
         return None
     return Launched(caller, plan.run(caller, addresses), plan.factorizes, call.timeline)

@@ -23,7 +23,7 @@ KERNELS = "disjoint", "small", GENERAL, "disjoint faces", "faces"
 
 
 def fault_of(gpu: Gpu, kernels: Iterable[str] = KERNELS) -> str | None:
-    """What is wrong with the answers of those kernels, or None. To lack memory is no fault."""
+    """Say what is wrong with those kernels' answers, or return None. To lack memory is no fault."""
     for kernel in kernels:
         for P in _polyhedra(gpu, kernel):
             Y = np.random.default_rng(0).normal(size=(2, P.shape[1]))
@@ -59,14 +59,14 @@ def _engine_for(P: Polyhedron) -> PlainEngine:
 
 
 def _project(P: Polyhedron, Y: Floats, gpu: Gpu | None) -> Floats:
-    """NaN where the GPU needed the CPU."""
+    """Project on the GPU alone, with NaN for the points that needed the CPU."""
     call, batch = Call(1e-9, _native.Stop(np.inf), Timeline()), Batch(*parts_of(P)[:2], {"Y": Y})
     found = _engine_for(P).project(batch, call, Means(gpu, 1))
     return np.where(gpu is None or (found.stats.stage == "device").all(), found.x, np.nan)
 
 
 def _differentiate(P: Polyhedron, Y: Floats, gpu: Gpu | None) -> Floats:
-    """On the face that holds the first row and the first variable."""
+    """Differentiate on the face that holds the first row and the first variable."""
     system, sides = _engine_for(P).face_system, np.zeros((len(Y), sum(P.shape)), np.int8)
     sides[:, [0, P.shape[0]]], wanted = 1, (True, False, False)
     if gpu is None:

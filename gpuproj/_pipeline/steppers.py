@@ -15,7 +15,7 @@ from gpuproj._pipeline.core import Core
 def stepper_for(
     core: Core, given: Mapping[str, AnyArray], rows: Rows, slots: Slots, gpu: Gpu | None
 ) -> Stepper:
-    """`given` has the rows' starts for "Y", and their own bounds and matrices."""
+    """Make the stepper for a descent, `given` its own bounds and matrices, and its starts as Y."""
     engine, batch = core.engines.batch_of(given, gpu.cupy if gpu else np)
     if gpu:
         return DeviceStepper(gpu, engine.model, batch, rows, slots)

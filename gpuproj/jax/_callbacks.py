@@ -9,10 +9,10 @@ import numpy as np
 
 from gpuproj._pipeline import (
     SCRATCH,
+    CallMode,
     Core,
-    Handing,
     Layout,
-    Manner,
+    RequestedOutputs,
     has_cupy,
     on_stream,
     planned_bytes,
@@ -21,38 +21,40 @@ from gpuproj._pipeline import (
 
 
 class Task(NamedTuple):
-    """`run` takes a manner and the operands, and returns the outputs."""
+    """Work for a callback. `run` takes a mode and the operands, and returns the outputs."""
 
     core: Core
     waits: bool
     run: Callable[..., Sequence[Any]]
     operands: Sequence[str]  # by the names that the pipeline has for them
     outputs: Sequence[str]
-    wanted: Handing | Sequence[bool]
+    wanted: RequestedOutputs | Sequence[bool]
 
 
 def on_host(task: Task, shapes: Sequence[Any], *arrays: Any) -> Any:
     def call(*given: Any) -> list[Any]:
-        found = task.run(Manner(), *map(np.asarray, given))
+        found = task.run(CallMode(), *map(np.asarray, given))
         return [np.asarray(each, shape.dtype) for each, shape in zip(found, shapes, strict=True)]
 
     return jax.pure_callback(call, list(shapes), *arrays)
 
 
 def in_place(task: Task, shapes: Sequence[Any], *arrays: Any) -> Any:
-    """On XLA's own buffers."""
+    """Run a task on XLA's own buffers on the host."""
     if not (callback := _buffer_callback()):
         return on_host(task, shapes, *arrays)
 
     def call(_: Any, outputs: Sequence[Any], *given: Any) -> None:
-        for output, found in zip(outputs, task.run(Manner(), *map(np.asarray, given)), strict=True):
+        for output, found in zip(
+            outputs, task.run(CallMode(), *map(np.asarray, given)), strict=True
+        ):
             np.asarray(output)[...] = found
 
     return callback(call, list(shapes))(*arrays)
 
 
 def on_gpu(task: Task, shapes: Sequence[Any], *arrays: Any) -> Any:
-    """On XLA's stream too. The scratch is a last output, so that XLA allocates it."""
+    """Run a task on XLA's buffers and stream. The scratch is a last output, which XLA allocates."""
     if not ((callback := _buffer_callback()) and has_cupy()):
         warn_of_detour("install gpuproj's extra [cuda12] or [cuda13], and a recent JAX")
         return on_host(task, shapes, *arrays)
@@ -68,7 +70,7 @@ def on_gpu(task: Task, shapes: Sequence[Any], *arrays: Any) -> Any:
 
 
 def scratch_bytes(task: Task, numbers: Sequence[int], arrays: Sequence[Any]) -> int | None:
-    """It sets the task up on those GPUs, since XLA may record its very first run."""
+    """Size a task's scratch, and set it up on those GPUs, since XLA may record its first run."""
     layouts = {
         name: Layout.in_rows(tuple(each.shape), each.dtype)
         for name, each in zip(task.operands, arrays, strict=True)
@@ -80,7 +82,7 @@ def scratch_bytes(task: Task, numbers: Sequence[int], arrays: Sequence[Any]) -> 
 def run_on_stream(task: Task, stream: int, outputs: Sequence[Any], given: Sequence[Any]) -> None:
     with on_stream(given[0].__dlpack_device__()[1], stream) as cupy:
         buffers = dict(zip((*task.outputs, SCRATCH), map(cupy.asarray, outputs), strict=True))
-        found = task.run(Manner(task.waits, buffers=buffers), *map(cupy.asarray, given))
+        found = task.run(CallMode(task.waits, buffers=buffers), *map(cupy.asarray, given))
         for name, each in zip(task.outputs, found, strict=True):
             if each is not buffers[name]:
                 cupy.copyto(buffers[name], each)

@@ -20,12 +20,12 @@ from gpuproj._call.arguments import ARGUMENTS, FACE_DATA, OVERRIDES
 from gpuproj._call.result import with_warning
 from gpuproj._pipeline import (
     FORCES,
-    HANDED,
+    LAYER_OUTPUTS,
     LOST,
     MOVES,
+    CallMode,
     Core,
-    Handing,
-    Manner,
+    RequestedOutputs,
     project_for_layer,
     rules,
     solve_faces,
@@ -52,13 +52,13 @@ with contextlib.suppress(ImportError, AttributeError):
 
 
 def project(core: Core, narrow: str, operands: Operands) -> Any:
-    """x, the multipliers, the statuses and the sides."""
+    """Bind the projection, and return x, the multipliers, the statuses and the sides."""
     operands = _aligned("y", operands)
     return _project.bind(*operands.values(), core=core, names=tuple(operands), narrow=narrow)
 
 
 def solve(core: Core, wanted: Sequence[str], operands: Operands) -> dict[str, Any]:
-    """The results of `solve_faces` by name. Operands that are None are left out."""
+    """Bind `solve_faces`, and return its results by name. Operands that are None are left out."""
     operands = _aligned(
         "sides", {name: each for name, each in operands.items() if each is not None}
     )
@@ -93,7 +93,7 @@ def _aligned(first: str, operands: Operands) -> dict[str, Any]:
 
 
 def _like(leader: Any, dtype: Any, *width: int) -> Any:
-    """The type of a result. Only the leading axes can be sharded."""
+    """Make the abstract type of a result. Only the leading axes can be sharded."""
     sharding = leader.sharding
     spec = jax.sharding.PartitionSpec(*tuple(sharding.spec)[: leader.ndim - 1])
     shape = *leader.shape[:-1], *width
@@ -118,27 +118,27 @@ def _solve_types(
 
 
 def _projecting(*, core: Layer, names: Sequence[str], narrow: str) -> Task:
-    handing = Handing(True, True, True, narrow)
+    requested = RequestedOutputs(True, True, True, narrow)
 
-    def run(manner: Manner, *operands: Any) -> Sequence[Any]:
+    def run(mode: CallMode, *operands: Any) -> Sequence[Any]:
         given = dict(zip(names, operands, strict=True))
         own, start = tuple(map(given.get, OVERRIDES)), given.get("warm_start")
         # On the host the callback copies x itself.
-        wishes = handing._replace(x=manner.buffers is not None)
-        result, handed = project_for_layer(core, given["y"], start, own, wishes, manner)
+        wishes = requested._replace(x=mode.buffers is not None)
+        result, handed = project_for_layer(core, given["y"], start, own, wishes, mode)
         with_warning(result)
         return handed
 
-    return Task(core, core.waits, run, ["Y", *names[1:]], HANDED, handing)
+    return Task(core, core.waits, run, ["Y", *names[1:]], LAYER_OUTPUTS, requested)
 
 
 def _solving(*, core: Layer, names: Sequence[str], wanted: Sequence[str]) -> Task:
     asked = [name in wanted for name in FORCES]
 
-    def run(manner: Manner, *operands: Any) -> Sequence[Any]:
+    def run(mode: CallMode, *operands: Any) -> Sequence[Any]:
         given = dict(zip(names, operands, strict=True))
         own = {name: given[name] for name in FACE_DATA if name in given}
-        found = solve_faces(core, given["sides"], list(map(given.get, MOVES)), own, asked, manner)
+        found = solve_faces(core, given["sides"], list(map(given.get, MOVES)), own, asked, mode)
         return [each for each in found if each is not None]
 
     return Task(core, core.waits, run, names, wanted, asked)

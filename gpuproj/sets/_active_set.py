@@ -14,7 +14,7 @@ DEPENDENT = 1e-13  # what is left of a unit normal that the active ones span
 
 @public("gpuproj.sets")
 class Certificate(NamedTuple):
-    """Every half-space ``normals[k] @ x >= offsets[k]`` holds the intersection.
+    """A proof of emptiness, from half-spaces ``normals[k] @ x >= offsets[k]`` that hold the sets.
 
     The weights are at least 0, ``weights @ normals`` is 0 and ``weights @ offsets`` is positive.
     """
@@ -31,7 +31,7 @@ class Contradiction(Exception):
 
 
 class ActiveSet:
-    """x is the projection of x - N u onto the stored half-spaces, where N has their normals."""
+    """The stored half-spaces, with normals N, onto which x is the projection of x - N u."""
 
     def __init__(self, x: Floats, capacity: int) -> None:
         self.x, self._capacity = x, capacity
@@ -42,7 +42,7 @@ class ActiveSet:
         self._Q, self._R = np.zeros((len(x), 0)), np.zeros((0, 0))
 
     def step(self, cut: Cut) -> None:
-        """Algorithm 2.3: add the violated `cut`, and keep projecting the same point."""
+        """Add the violated `cut`, and keep projecting the same point (Algorithm 2.3)."""
         force = 0.0
         while True:
             direction, shares = self._split(cut.normal)
@@ -63,7 +63,7 @@ class ActiveSet:
             self._aggregate()
 
     def degenerate_step(self, cut: Cut) -> None:
-        """Algorithm 3.6: project x itself onto `cut` and the half-spaces that x lies on."""
+        """Project x itself onto `cut` and the half-spaces that x lies on (Algorithm 3.6)."""
         dropped = []
         while len(self.cuts) >= self._capacity:
             self._drop(0)
@@ -74,7 +74,7 @@ class ActiveSet:
         self.step(cut)
 
     def _improve_direction(self, cut: Cut, dropped: list[Cut]) -> None:
-        """Algorithm 7.2: take back the dropped half-spaces that the direction would leave."""
+        """Take back the dropped half-spaces that the direction would leave (Algorithm 7.2)."""
         for _ in range(3 * len(dropped)):
             direction, shares = self._split(cut.normal)
             rates = [each.normal @ direction for each in dropped]
@@ -90,7 +90,7 @@ class ActiveSet:
                 dropped.append(self._drop(leaving))
 
     def _split(self, normal: Floats) -> tuple[Floats, Floats]:
-        """z and r of the paper: the normal is z + N r, with z orthogonal to N."""
+        """Split a normal into the paper's z + N r, with z orthogonal to N."""
         direction, along = self._orthogonalize(normal)
         if not self.cuts:
             return direction, along
@@ -119,7 +119,7 @@ class ActiveSet:
         return self.cuts.pop(k)
 
     def _aggregate(self) -> None:
-        """The two oldest become their weighted sum, of which x is still the projection."""
+        """Replace the two oldest cuts by their weighted sum, of which x is still the projection."""
         weights = self.multipliers[:2].copy()
         pair = self._drop(0), self._drop(0)
         normal = weights @ [cut.normal for cut in pair]

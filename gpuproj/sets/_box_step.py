@@ -9,7 +9,7 @@ from gpuproj.sets._shapes import Cut, box_cut
 
 
 def cut_within_box(box: Polyhedron, x: Floats, cut: Cut) -> Cut:
-    """The deeper cut through that projection, which the box and `cut` imply together."""
+    """Return the deeper cut that the box and `cut` imply, through x's projection onto both."""
     point, total = x, 0.0
     while cut.depth(point) > 0:
         is_blocked = point == np.where(cut.normal > 0, box.upper, box.lower)

@@ -16,7 +16,7 @@ Allowance = Callable[[Floats], float]  # how far outside a set a point still cou
 def _violated_cuts(
     cutters: Sequence[Cutter], active: ActiveSet, allowed: Allowance
 ) -> Iterator[Cut]:
-    """Visits the sets in turn, until a whole round finds x inside them all."""
+    """Visit the sets in turn for violated cuts, until a whole round finds x inside them all."""
     turn = inside = 0
     while inside < len(cutters):
         cut = cutters[turn % len(cutters)](active.x)
@@ -29,7 +29,7 @@ def _violated_cuts(
 def best_approximation(
     cutters: Sequence[Cutter], active: ActiveSet, allowed: Allowance
 ) -> Iterator[Floats]:
-    """Algorithm 3.1."""
+    """Yield the iterates of Algorithm 3.1, which approach the nearest point."""
     for cut in _violated_cuts(cutters, active, allowed):
         active.step(cut)
         yield active.x
@@ -38,7 +38,7 @@ def best_approximation(
 def set_intersection(
     cutters: Sequence[Cutter], box: Polyhedron | None, active: ActiveSet, allowed: Allowance
 ) -> Iterator[Floats]:
-    """Algorithm 3.4, with the step of Algorithm 5.1 wherever x is in the box."""
+    """Yield the iterates of Algorithm 3.4, with the step of 5.1 wherever x is in the box."""
     for cut in _violated_cuts(cutters, active, allowed):
         if box and cut.normal.any():
             inside = np.clip(active.x, box.lower, box.upper)
@@ -51,7 +51,7 @@ def set_intersection(
 def _next_violated(
     slabs: Faces, x: Floats, last: int, allowance: float
 ) -> tuple[int, float] | None:
-    """The next slab after `last`, cyclically, that x is outside of, and x's level in it."""
+    """Find the next slab after `last`, cyclically, that x is outside of, and x's level in it."""
     levels = slabs.levels(x)
     outside = np.flatnonzero(np.maximum(slabs.least - levels, levels - slabs.most) > allowance)
     if not len(outside):
@@ -61,7 +61,7 @@ def _next_violated(
 
 
 def art3(slabs: Faces, x: Floats, allowed: Allowance) -> Iterator[Floats]:
-    """Algorithm 6.1: reflect in a face that is near, and otherwise go to the slab's middle."""
+    """Reflect x in a face that is near, or else move it to the slab's middle (Algorithm 6.1)."""
     k = -1
     while found := _next_violated(slabs, x, k, allowed(x)):
         k, level = found
@@ -72,7 +72,7 @@ def art3(slabs: Faces, x: Floats, allowed: Allowance) -> Iterator[Floats]:
 
 
 def extended_art(slabs: Faces, active: ActiveSet, allowed: Allowance) -> Iterator[Floats]:
-    """Algorithm 6.4, with its preferred steps. `active.x` is the projection of `origin`."""
+    """Run Algorithm 6.4 with its preferred steps. `active.x` is the projection of `origin`."""
     origin = reflected = active.x
     k, widths = -1, dict[bytes, float]()
     while found := _next_violated(slabs, reflected, k, allowed(reflected)):

@@ -38,7 +38,7 @@ class Polyhedra:
         return np.clip(x0, self._lower - depth, self._upper + depth)
 
     def mix_scales(self, x0: Floats) -> bool:
-        """Whether x0 has masks, or its blocks differ widely in size."""
+        """Tell whether x0 has masks, or its blocks differ widely in size."""
         if not self.given or (self._lower > self._upper).any():
             return False
         sizes = Blocks(parts_of(self.whole).matrix).largest(np.abs(x0)[None])

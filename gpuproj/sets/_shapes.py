@@ -100,7 +100,7 @@ class Faces:
         return normal
 
     def side(self, k: int, level: float) -> Cut:
-        """The face of slab k that a point at `level` lies beyond."""
+        """Return the face of slab k that a point at `level` lies beyond."""
         if level < self.least[k]:
             return Cut(self.normal(k), self.least[k])
         return Cut(-self.normal(k), -self.most[k])
@@ -113,7 +113,7 @@ class Faces:
 
 
 def box_cut(P: Polyhedron, force: Floats) -> tuple[Floats, float]:
-    """The sum of the box's faces with the weights |force|, as a normal and an offset."""
+    """Sum the box's faces with the weights |force|, and return the normal and the offset."""
     at = force != 0
     return force, float(force[at] @ np.where(force > 0, P.lower, P.upper)[at])
 
@@ -147,7 +147,7 @@ class PolyhedronCutter:
 
 
 def fitted(shape: Any, name: str, n: int) -> Any:
-    """The shape, checked against points of length n."""
+    """Return the shape, checked against points of length n."""
     if isinstance(shape, Polyhedron):
         shape = sized_for(shape, (n,))
     elif not (isinstance(shape, Ball) or callable(shape)):

@@ -89,7 +89,7 @@ def solve_dual(
 
 
 def select_working_set(direction: Floats, reduced: Floats, step: float, size: int) -> Indices:
-    """The best terms of (9.3) from the two sides in turn, so that their moves nearly cancel."""
+    """Select the best terms of (9.3) from the two sides in turn, so their moves nearly cancel."""
     terms = direction * (direction / (2 * step) + reduced)
     sides, needed = [], []
     for side in (np.flatnonzero(direction > 0), np.flatnonzero(direction < 0)):
@@ -107,7 +107,7 @@ def select_working_set(direction: Floats, reduced: Floats, step: float, size: in
 def _intercept(
     x: Floats, gradient: Floats, lower: Floats, upper: Floats, multiplier: float
 ) -> float:
-    """Without a free variable the multiplier has a range, and the middle of it is usual."""
+    """Find the intercept. Without a free variable it has a range, whose middle is usual."""
     noise = 1e-12 * (upper - lower)
     can_rise, can_fall = x < upper - noise, x > lower + noise
     if (can_rise & can_fall).any() or not (can_rise.any() and can_fall.any()):

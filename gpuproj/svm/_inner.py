@@ -32,7 +32,10 @@ def solve_inner(
     unit_step: float,
     most_iterations: int,
 ) -> Solution:
-    """`multiply` is by the Hessian. The violation is measured for a step of `unit_step`."""
+    """Solve a working set's problem, where `multiply` applies the Hessian.
+
+    The violation is measured for a step of `unit_step`.
+    """
     lower, upper, gradient, direction = (
         knapsack.lower,
         knapsack.upper,
@@ -86,7 +89,7 @@ def _land(
     step: float,
     guess: float,
 ) -> Floats:
-    """ASL only approaches its bounds. One projected step puts those variables on them."""
+    """Put variables on the bounds that ASL only approaches, by one projected step."""
     for _ in range(8):
         target, multiplier = knapsack.step(x, gradient, step, guess)
         if (target - x) @ (gradient - multiplier + multiply(target - x) / 2) <= 0:

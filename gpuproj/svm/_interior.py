@@ -11,7 +11,7 @@ SIDES = np.array([[1.0], [-1.0]])  # how the slacks below and above change with 
 
 
 def solve_interior(hessian: Floats, start: Floats, gradient: Floats, knapsack: Knapsack) -> Floats:
-    """`start` is feasible, and `gradient` is taken there. The answer is no worse than it."""
+    """Improve on a feasible `start`, where `gradient` is taken, by an interior point method."""
     widths, total = knapsack.upper - knapsack.lower, start.sum()
     # A variable with no room gets a trace of it, which the last projection takes back.
     slacks = np.tile(np.maximum(widths, 1e-14 * widths.max()) / 2, (2, 1))

@@ -38,7 +38,7 @@ class Kernel:
         return values
 
     def times(self, X: Any, Z: Any, coefficients: Floats) -> Floats:
-        """K(X, Z) @ coefficients, without all of K at once."""
+        """Compute K(X, Z) @ coefficients, without all of K at once."""
         if self.name == "linear":
             return np.asarray(X @ (Z.T @ coefficients))
         size, norms = max(1, BLOCK_VALUES // max(Z.shape[0], 1)), squared_norms(Z)
@@ -69,7 +69,7 @@ class Gram:
         return self._kernel.between(X, X)
 
     def combine(self, rows: Indices, coefficients: Floats) -> Floats:
-        """coefficients @ K[rows]"""
+        """Compute coefficients @ K[rows]."""
         if self._kernel.name == "linear":
             return self._kernel.times(self._X, self._X[rows], coefficients)
         self._clock += 1

@@ -50,7 +50,7 @@ Arguments = Projected | Solved
 
 
 def own_axes(arguments: Arguments) -> dict[str, int]:
-    """For each tensor that is given and has leading axes, the number of its others."""
+    """Count the trailing axes of each tensor that is given and has leading ones."""
     known = ARGUMENTS | {"matrix": ARGUMENTS["A" if arguments.pattern is None else "entries"]}
     return {
         name: len(known[name].axes) if name in known else 1
@@ -60,7 +60,7 @@ def own_axes(arguments: Arguments) -> dict[str, int]:
 
 
 def leading_shape(arguments: Arguments) -> torch.Size:
-    """A start adds no points."""
+    """Broadcast the arguments' leading shapes. A warm start adds no points."""
     shapes = [
         getattr(arguments, name).shape[:-axes]
         for name, axes in own_axes(arguments).items()

@@ -14,7 +14,7 @@ from torch._functorch.utils import enable_single_level_autograd_function
 from torch.autograd import forward_ad
 from torch.autograd.function import _SingleLevelFunction
 
-from gpuproj._pipeline import Handing, rules
+from gpuproj._pipeline import RequestedOutputs, rules
 from gpuproj.torch import _faces
 from gpuproj.torch._arguments import FIXED, Arguments, Projected, Solved
 from gpuproj.torch._calls import Optional, run_project
@@ -23,7 +23,7 @@ from gpuproj.torch._operators import library, project, solve
 
 
 def _reads_results(call: Arguments) -> bool:
-    """Otherwise the caller may change those in place."""
+    """Tell whether a gradient rule reads the results. If not, the caller may change them."""
     return (
         call.matrix is not None
         or rules.has_norm(call)
@@ -32,7 +32,7 @@ def _reads_results(call: Arguments) -> bool:
 
 
 def _what_rules_read(call: Arguments) -> list[Optional]:
-    """A tensor or None for each argument. The caller may change the others."""
+    """Return each argument that a rule reads, and None for those that the caller may change."""
     names = {"problem", "pattern", "sides", "matrix", "weights", "metric", "usual"}
     names |= {"y", "y_move"} if rules.has_norm(call) else set()
     return [each if name in names else None for name, each in zip(call._fields, call, strict=True)]
@@ -52,8 +52,10 @@ def _in_order(
 
 
 class Eager(torch.autograd.Function):
-    """`fixed` and `tensors` are the operator's arguments. Returns x, the multipliers if the caller
-    or a rule needs them, and the statuses if the caller does. `asked` has those two wishes.
+    """The projection for eager mode, which takes the operator's `fixed` and `tensors`.
+
+    It returns x, the multipliers if the caller or a rule needs them, and the statuses if the caller
+    does. `asked` tells whether the caller wants those two.
     """
 
     @staticmethod
@@ -65,8 +67,8 @@ class Eager(torch.autograd.Function):
         *tensors: Any,
     ) -> Any:
         reads = _reads_results(call := Projected(*fixed, *tensors))
-        handing = Handing(True, reads or asked[0], asked[1], call.narrow)
-        x, multipliers, status, sides = run_project(handle, call, handing, handle.manner)
+        requested = RequestedOutputs(True, reads or asked[0], asked[1], call.narrow)
+        x, multipliers, status, sides = run_project(handle, call, requested, handle.mode)
         if reads:
             context.save_for_backward(x, multipliers, *_what_rules_read(call)[FIXED:])
         context.call = (
@@ -97,7 +99,7 @@ def _register(
             return operator.redispatch(keys & torch._C._after_autograd_keyset, *arguments)
 
     def recall(context: Any) -> tuple[Any, Sequence[Tensor]]:
-        """The arguments and the results, with None for the tensors that were not kept."""
+        """Recall the arguments and the results, with None for the tensors that were not kept."""
         saved, count = context.saved_tensors, len(named._fields)
         return named(saved[0], *context.numbers, *saved[3:count]), saved[count:]
 

@@ -12,7 +12,7 @@ from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 from gpuproj._base.types import AnyArray
 from gpuproj._call.result import with_warning
-from gpuproj._pipeline import Handing, Manner, project_for_layer, solve_faces
+from gpuproj._pipeline import CallMode, RequestedOutputs, project_for_layer, solve_faces
 from gpuproj.torch._arguments import FIXED, Projected, Solved, leading_shape, own_axes
 from gpuproj.torch._handles import Handle
 
@@ -21,7 +21,7 @@ Call = TypeVar("Call", Projected, Solved)
 
 
 def are_plain(tensors: Sequence[Optional]) -> bool:
-    """Whether nothing traces or transforms a call on them, so that it may skip the dispatcher."""
+    """Tell whether nothing traces or transforms these tensors, so the dispatcher can be skipped."""
     if (
         torch.compiler.is_compiling()
         or torch.jit.is_tracing()  # type: ignore[attr-defined, no-untyped-call]
@@ -44,9 +44,9 @@ def are_plain(tensors: Sequence[Optional]) -> bool:
 
 
 def run_project(
-    handle: Handle, call: Projected, handing: Handing, manner: Manner
+    handle: Handle, call: Projected, requested: RequestedOutputs, mode: CallMode
 ) -> Sequence[Optional]:
-    """x, the multipliers, the statuses and the sides. The graph may write over any of them."""
+    """Project, and return x, the multipliers, the statuses and the sides, none of them shared."""
     start, y = call.start, call.y
     is_recorded = y.is_cuda and torch.cuda.is_current_stream_capturing()
     # A graph would read the same earlier multipliers at every replay.
@@ -57,15 +57,15 @@ def run_project(
     terms = call.weights, call.metric, call.penalty
     own = call.row_lower, call.row_upper, call.lower, call.upper, *matrices, *terms
     result, handed = project_for_layer(
-        handle.core, _array(call.y), _array(start), tuple(map(_array, own)), handing, manner
+        handle.core, _array(call.y), _array(start), tuple(map(_array, own)), requested, mode
     )
     # The compiler's graphs reuse the memory of all that an operator does not return.
-    handle.result = None if is_recorded and not manner.lends else with_warning(result)
+    handle.result = None if is_recorded and not mode.lends else with_warning(result)
     return list(map(_tensor, handed))
 
 
 def run_solve(handle: Handle, call: Solved) -> list[Optional]:
-    """The results that are not wanted are None."""
+    """Solve the face systems, with None for the results that are not wanted."""
     own, wanted = {}, call.wanted
     if call.matrix is not None or call.weights is not None or call.metric is not None:
         call = _unexpanded(call, "sides")
@@ -77,7 +77,7 @@ def run_solve(handle: Handle, call: Solved) -> list[Optional]:
         own = {name: _array(each) for name, each in named if each is not None}
     asked = bool(wanted & 1), bool(wanted & 2), bool(wanted & 4), bool(wanted & 8)
     moves = list(map(_array, (call.y_move, call.force, call.row_move, call.bound_move)))
-    found = solve_faces(handle.core, _array(call.sides), moves, own, asked, handle.manner)
+    found = solve_faces(handle.core, _array(call.sides), moves, own, asked, handle.mode)
     return list(map(_tensor, found))
 
 
@@ -87,7 +87,7 @@ def common_dtype(moves: Sequence[Optional]) -> torch.dtype:
 
 
 def _unexpanded(call: Call, leader: str) -> Call:
-    """What `expand` has spread over the batch is shared, and faster for that."""
+    """Drop the copies that `expand` has spread over the batch, since sharing is faster."""
     if all(each is None or all(each.stride()) for each in call[FIXED:]):
         return call
     found = {leader: getattr(call, leader).expand(*leading_shape(call), -1)}

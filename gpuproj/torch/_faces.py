@@ -19,7 +19,7 @@ from gpuproj.torch._operators import solve
 
 
 class TorchFace(rules.Face):
-    """Its solves are calls of the operator. With a `handle`, they may skip the dispatcher."""
+    """The rules' arithmetic in PyTorch. With a `handle`, its solves may skip the dispatcher."""
 
     def __init__(self, call: Arguments, sides: Tensor, handle: Handle | None = None) -> None:
         super().__init__(call, sides, call.rows)
@@ -113,7 +113,7 @@ def _products(
 
 
 def _stacked(vectors: Sequence[Tensor]) -> Tensor:
-    """`broadcast_tensors` would fail on a batch of cotangents."""
+    """Stack vectors by hand, since `broadcast_tensors` would fail on a batch of cotangents."""
     shape = torch.broadcast_shapes(*(each.shape for each in vectors))
     return torch.stack([each.expand(shape) for each in vectors], -2)
 

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 
 from gpuproj._call.result import Result, converted
-from gpuproj._pipeline import Core, Manner, adopted, core_from_bytes, core_to_bytes, gpu_holding
+from gpuproj._pipeline import CallMode, Core, adopted, core_from_bytes, core_to_bytes, gpu_holding
 
 KEY_BYTES = 16
 KEPT_WITHOUT_A_LAYER = 32
@@ -27,7 +27,7 @@ _numbers = itertools.count(1)
 class Handle:
     def __init__(self, core: Core, reuses_multipliers: bool, waits: bool) -> None:
         self.core, self.reuses_multipliers = core, bool(reuses_multipliers)
-        self.manner, self.number = Manner(bool(waits)), next(_numbers)
+        self.mode, self.number = CallMode(bool(waits)), next(_numbers)
         self.result: Result | None = None  # of the last call. It may have NumPy's or CuPy's arrays
         _live[self.number] = self
 
@@ -37,7 +37,7 @@ class Handle:
         return result
 
     def start_for(self, y: torch.Tensor) -> Any:
-        """The last multipliers, if they are for such points on that device."""
+        """Return the last multipliers as a warm start, if they fit y and its device."""
         last = self.result
         fits = last and last.x.shape == y.shape and gpu_holding(last.x) == gpu_holding(y)
         return last.multipliers if last and fits else None
@@ -45,7 +45,7 @@ class Handle:
     def to_tensor(self) -> torch.Tensor:
         key = os.urandom(KEY_BYTES)
         _live[key] = self
-        bits = REUSES_MULTIPLIERS * self.reuses_multipliers | NEVER_WAITS * (not self.manner.waits)
+        bits = REUSES_MULTIPLIERS * self.reuses_multipliers | NEVER_WAITS * (not self.mode.waits)
         data = key + bytes([bits]) + core_to_bytes(self.core)
         return torch.from_numpy(np.frombuffer(data, np.uint8).copy())
 

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpuproj._pipeline import Handing
+from gpuproj._pipeline import RequestedOutputs
 from gpuproj.torch._arguments import Projected, Solved, leading_shape, own_axes
 from gpuproj.torch._calls import common_dtype, run_project, run_solve
 from gpuproj.torch._handles import handle_of
@@ -38,8 +38,11 @@ project, solve = torch.ops.gpuproj.project.default, torch.ops.gpuproj.solve_face
 
 def _project(*arguments: Any) -> tuple[Tensor, ...]:
     handle, call = handle_of(arguments[0]), Projected(*arguments)
-    handing, manner = Handing(True, True, True, call.narrow), handle.manner._replace(lends=False)
-    found: Any = run_project(handle, call, handing, manner)
+    requested, mode = (
+        RequestedOutputs(True, True, True, call.narrow),
+        handle.mode._replace(lends=False),
+    )
+    found: Any = run_project(handle, call, requested, mode)
     return tuple(found)
 
 
@@ -73,7 +76,7 @@ def _solve_shapes(*arguments: Any) -> tuple[Tensor, ...]:
 def _batched(
     operator: Any, named: Any, info: Any, axes: Sequence[int | None], *arguments: Any
 ) -> tuple[Any, Any]:
-    """The mapped axis becomes the first of the leading ones."""
+    """Run an operator under `vmap`, with the mapped axis as the first of the leading ones."""
     call, mapped = named(*arguments), named(*axes)
     tensors, ranks = {}, {}
     for name, own in own_axes(call).items():

@@ -33,15 +33,16 @@ __device__ double scale_own_columns(const GivenPoint& given, const Mapping& map,
 }
 
 // The reduced matrix of a point, or of all that share the call's. With entries of its own
-// everything varies, so its rows and entries keep their places. They are scaled in `room`.
+// everything varies, so its rows and entries keep their places. They are scaled in `workspace`.
 __device__ void scale_own_matrix(const GivenPoint& given, const Mapping& map,
                                  const Pattern& reduced, const double* values, const Points& points,
-                                 double* room) {
+                                 double* workspace) {
   using Block = BlockMatrix<Vector>;
   const double least_weight =
       points.column_scales.data ? scale_own_columns(given, map, points) : *map.least_weight;
   const double* const scales = column_scales(map, points);
-  double *const entries = of(points.entries, given.point), *const own = room ? room : entries;
+  double *const entries = of(points.entries, given.point), *const own =
+                                                               workspace ? workspace : entries;
   double* const factors = of(points.row_factors, given.point);
   Block::each(reduced.entries, [&](int p) {
     own[p] = (given.model.has_own_entries ? given.entries[p] : values[p]) *
@@ -52,7 +53,7 @@ __device__ void scale_own_matrix(const GivenPoint& given, const Mapping& map,
     for (int p = reduced.row_starts[k]; p < reduced.row_starts[k + 1]; ++p) own[p] /= norm;
     factors[k] = least_weight / norm;
   });
-  if (room) copied(room, reduced.entries, entries);
+  if (workspace) copied(workspace, reduced.entries, entries);
 }
 
 // The caller's multiplier of row i over that of reduced row k.
@@ -144,14 +145,14 @@ GPUPROJ_KERNEL arrange(Vectors entries, const int* sources, int places, Output a
   if (place < places) write(arranged, place, entries.data[sources[place]]);
 }
 
-// Its room, if it has any, takes a point's own matrix.
+// Its workspace, if it has any, takes a point's own matrix.
 GPUPROJ_KERNEL admit(Model model, Given all, Mapping map, Pattern reduced, const double* values,
-                     Points points, int has_room) {
-  Arena room{shared_room()};
-  const GivenPoint& given = block_point(model, all, room, has_room);
+                     Points points, int in_shared) {
+  Arena workspace{shared_memory()};
+  const GivenPoint& given = block_point(model, all, workspace, in_shared);
   const bool is_valid = given.is_valid<WholeBlock>();
   if (points.row_factors.stride || points.column_scales.stride)
-    scale_own_matrix(given, map, reduced, values, points, has_room ? room.next : nullptr);
+    scale_own_matrix(given, map, reduced, values, points, in_shared ? workspace.next : nullptr);
   const double extent = reduce_rows(given, map, points);
   const double size = is_valid ? given.size_without_masks<WholeBlock>(extent) : 0;
   for (int k = threadIdx.x; k < points.n; k += blockDim.x) {
@@ -212,16 +213,18 @@ GPUPROJ_KERNEL restore(Model model, Given all, Mapping map, Pattern reduced, Poi
   restore_pushes(given, map, {model.pattern, given.entries, arena}, x, multipliers);
 }
 
-// Judges the candidates and the results' multipliers, which take m + n entries of the room.
-GPUPROJ_KERNEL certify(Model model, Given all, Points points, Results results, int has_room) {
-  Arena room = room_of(points.scratch, blockIdx.x, has_room);
-  GivenPoint& given = block_point(model, all, room, has_room);
+// Judges the candidates and the results' multipliers, which take m + n entries of the workspace.
+GPUPROJ_KERNEL certify(Model model, Given all, Points points, Results results, int in_shared) {
+  Arena workspace = workspace_of(points.scratch, blockIdx.x, in_shared);
+  GivenPoint& given = block_point(model, all, workspace, in_shared);
   if (points.progress && points.progress[given.point] == kInvalid)
     return given.write_invalid<WholeBlock>(results);
-  const double* const x = copied(of(points.candidates, given.point), given.n, room.take(given.n));
-  double* const multipliers = copied(given.multipliers_in(results), given.m, room.take(given.m));
+  const double* const x =
+      copied(of(points.candidates, given.point), given.n, workspace.take(given.n));
+  double* const multipliers =
+      copied(given.multipliers_in(results), given.m, workspace.take(given.m));
   const Report steps = points.reports ? report_of(points.reports, given.point) : Report{};
-  conclude(given, x, multipliers, multipliers, room, results, steps);
+  conclude(given, x, multipliers, multipliers, workspace, results, steps);
 }
 
 // One block. The number of points that have not yet come as far as `progress`.

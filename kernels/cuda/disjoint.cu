@@ -1,6 +1,6 @@
 // Boxes, simplices and knapsacks, in one launch from the caller's arrays to certified results.
 //
-// Where it has room, a block reads its points once, and x takes the place of y there.
+// Where it has workspace, a block reads its points once, and x takes the place of y there.
 #include "cuda/given.cuh"
 #include "shared/one_row.h"
 
@@ -54,11 +54,11 @@ struct Passes {
 
 template <class Team>
 struct Row : Passes<Row<Team>, Team, double> {
-  __device__ Row(const GivenPoint& point, int row, double* room)
+  __device__ Row(const GivenPoint& point, int row, double* workspace)
       : given(point),
         first(point.model.pattern.row_starts[row]),
         end(point.model.pattern.row_starts[row + 1]),
-        moved_y(room) {}
+        moved_y(workspace) {}
 
   __device__ Variable<double> at(int p) const {
     const int j = given.model.pattern.entry_columns[p];
@@ -217,51 +217,51 @@ struct Projection {
 };
 
 // Where y is staged, x goes there first. A y that the points share is never staged.
-__device__ Output place_of_x(const GivenPoint& given, const Results& results, bool has_room) {
+__device__ Output place_of_x(const GivenPoint& given, const Results& results, bool in_shared) {
   const Vector x =
-      has_room ? given.y : Vector({results.x.data, given.n, results.x.is_single}, given.point);
+      in_shared ? given.y : Vector({results.x.data, given.n, results.x.is_single}, given.point);
   return {const_cast<void*>(x.data), x.is_single};
 }
 
 template <class RowTeam>
 __device__ void project_by_block(const Model& model, const Given& all, const Vectors& scratch,
-                                 const Results& results, bool may_solve, bool has_room) {
-  Arena room{shared_room()};
-  has_room = has_room && all.y.stride;
-  const GivenPoint& given = block_point(model, all, room, has_room);
-  const Output x = place_of_x(given, results, has_room);
+                                 const Results& results, bool may_solve, bool in_shared) {
+  Arena workspace{shared_memory()};
+  in_shared = in_shared && all.y.stride;
+  const GivenPoint& given = block_point(model, all, workspace, in_shared);
+  const Output x = place_of_x(given, results, in_shared);
   Projection<WholeBlock, RowTeam>{given, results, of(scratch, given.point), x}.run(may_solve);
   __syncthreads();
   const Share share(all.count, 1);
-  share.each(has_room ? given.n : 0,
+  share.each(in_shared ? given.n : 0,
              [&](int, int j) { write(results.x, share.place(given.n, 0, j), given.y[j]); });
 }
 
 }  // namespace
 
 GPUPROJ_KERNEL thread_a_point(Model model, Given all, Vectors scratch, Results results,
-                              int may_solve, int has_room) {
+                              int may_solve, int in_shared) {
   const Share share(all.count, blockDim.x);
   const int own = threadIdx.x, point = share.first + own, n = model.pattern.n;
-  Arena room{shared_room()};
-  has_room = has_room && all.y.stride;
-  const Given& tables = staged(all, model.pattern, share, room, has_room);
+  Arena workspace{shared_memory()};
+  in_shared = in_shared && all.y.stride;
+  const Given& tables = staged(all, model.pattern, share, workspace, in_shared);
   if (own < share.count) {
-    const GivenPoint given(model, tables, point, has_room ? own : point);
-    const Output x = place_of_x(given, results, has_room);
+    const GivenPoint given(model, tables, point, in_shared ? own : point);
+    const Output x = place_of_x(given, results, in_shared);
     Projection<OneThread, OneThread>{given, results, of(scratch, point), x}.run(may_solve);
   }
   __syncthreads();
-  share.each(has_room ? n : 0,
+  share.each(in_shared ? n : 0,
              [&](int k, int j) { write(results.x, share.place(n, k, j), Vector(tables.y, k)[j]); });
 }
 
 GPUPROJ_KERNEL thread_a_row(Model model, Given all, Vectors scratch, Results results, int may_solve,
-                            int has_room) {
-  project_by_block<OneThread>(model, all, scratch, results, may_solve, has_room);
+                            int in_shared) {
+  project_by_block<OneThread>(model, all, scratch, results, may_solve, in_shared);
 }
 
 GPUPROJ_KERNEL block_a_row(Model model, Given all, Vectors scratch, Results results, int may_solve,
-                           int has_room) {
-  project_by_block<WholeBlock>(model, all, scratch, results, may_solve, has_room);
+                           int in_shared) {
+  project_by_block<WholeBlock>(model, all, scratch, results, may_solve, in_shared);
 }

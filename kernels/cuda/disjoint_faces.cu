@@ -91,23 +91,23 @@ struct Moves {
 
 }  // namespace
 
-// A point takes 2 n + m entries of the room, and a byte for each variable. A block takes up to a
-// point for each thread.
+// A point takes 2 n + m entries of the workspace, and a byte for each variable. A block takes up to
+// a point for each thread.
 GPUPROJ_KERNEL solve_disjoint_faces(FaceProblem problem, FaceSystems systems, int points_a_block,
-                                    int lanes, int has_room) {
+                                    int lanes, int in_shared) {
   __shared__ int fates[kMostThreads];
   const Share share(systems.count, points_a_block);
   const int m = problem.pattern.m, n = problem.pattern.n;
-  Arena room = room_of(systems.scratch, share.first, has_room);
+  Arena workspace = workspace_of(systems.scratch, share.first, in_shared);
   const Moves moves{problem,
                     systems,
                     share,
                     m,
                     n,
-                    room.take(share.count * n),
-                    room.take(share.count * n),
-                    room.take(share.count * m),
-                    reinterpret_cast<Side*>(room.next)};
+                    workspace.take(share.count * n),
+                    workspace.take(share.count * n),
+                    workspace.take(share.count * m),
+                    reinterpret_cast<Side*>(workspace.next)};
   fates[threadIdx.x] = kSound;
   __syncthreads();
   moves.load(fates);

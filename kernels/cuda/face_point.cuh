@@ -1,7 +1,7 @@
 // One point's part of `FaceSystems`, in the variables that its weights' roots scale.
 #pragma once
 
-#include "cuda/room.cuh"
+#include "cuda/workspace.cuh"
 #include "shared/side.h"
 
 namespace gpuproj {

@@ -47,16 +47,16 @@ __device__ double floor_of(const FacePoint& face) {
 
 class Face : FacePoint {
  public:
-  __device__ Face(const FacePoint& face, Arena room)
+  __device__ Face(const FacePoint& face, Arena workspace)
       : FacePoint(face),
-        room_(room),
+        workspace_(workspace),
         floor_(floor_of(face)),
         own_rows_(own_rows()),
         norms_(own_rows_ ? own_rows_ : problem.norms),
-        sizes_(room_.take(problem.pattern.blocks)),
-        matrix_(problem.pattern, own_rows_ ? own_rows_ + m : problem.values, room_),
-        factor_(matrix_, problem.schedule, room_),
-        system_(matrix_, floor_, room_) {}
+        sizes_(workspace_.take(problem.pattern.blocks)),
+        matrix_(problem.pattern, own_rows_ ? own_rows_ + m : problem.values, workspace_),
+        factor_(matrix_, problem.schedule, workspace_),
+        system_(matrix_, floor_, workspace_) {}
 
   // Returns whether it has settled the point.
   __device__ bool solve() const {
@@ -74,7 +74,7 @@ class Face : FacePoint {
   __device__ const double* own_rows() {
     if (systems.shared_rows || !(systems.entries.data || systems.weights.data))
       return systems.shared_rows;
-    return scale_rows(*this, room_.take(m + problem.pattern.entries));
+    return scale_rows(*this, workspace_.take(m + problem.pattern.entries));
   }
 
   __device__ double& column_size(int j) const { return sizes_[problem.pattern.column_blocks[j]]; }
@@ -119,7 +119,7 @@ class Face : FacePoint {
     });
   }
 
-  Arena room_;
+  Arena workspace_;
   const double floor_;
   const double *const own_rows_, *const norms_;
   double* const sizes_;
@@ -136,9 +136,9 @@ GPUPROJ_KERNEL scale_shared_rows(FaceProblem problem, FaceSystems systems) {
 }
 
 // A point that it leaves open gets NaN.
-GPUPROJ_KERNEL solve_faces(FaceProblem problem, FaceSystems systems, int has_room) {
+GPUPROJ_KERNEL solve_faces(FaceProblem problem, FaceSystems systems, int in_shared) {
   const int point = blockIdx.x;
-  const Face face({problem, systems, point}, room_of(systems.scratch, point, has_room));
+  const Face face({problem, systems, point}, workspace_of(systems.scratch, point, in_shared));
   const bool is_settled = face.solve();
   if (threadIdx.x == 0) systems.is_open[point] = !is_settled;
 }

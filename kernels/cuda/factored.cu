@@ -93,18 +93,19 @@ class Methods {
 }  // namespace
 
 // With `is_cold`, a large error says nothing against Newton's method, since nothing has been tried.
-// A point has `room` entries of shared memory, or none. They wait in the scratch between launches.
+// A point has `workspace` entries of shared memory, or none. They wait in the scratch between
+// launches.
 GPUPROJ_LARGE_KERNEL iterate_factored(Factored problem, Points points, double tolerance,
-                                      int is_cold, int most_steps, int room) {
+                                      int is_cold, int most_steps, int workspace) {
   int progress = points.progress[blockIdx.x], steps = 0;
   if (progress > kFactoring) return;
-  const ReducedPoint point(problem, points, blockIdx.x, room);
+  const ReducedPoint point(problem, points, blockIdx.x, workspace);
   const Methods methods(point);
   State* const stored = reinterpret_cast<State*>(of(points.states, blockIdx.x));
   bool is_first = progress != kFactoring;
   State state = is_first ? State{} : *stored;
   __syncthreads();
-  if (!is_first) copied(of(points.scratch, blockIdx.x), room, shared_room());
+  if (!is_first) copied(of(points.scratch, blockIdx.x), workspace, shared_memory());
   __syncthreads();
   if (is_first) methods.start_newton(state, kOpeningSteps, 0.1);
   for (progress = kFactoring; progress == kFactoring && steps < most_steps; is_first = false) {
@@ -129,9 +130,9 @@ GPUPROJ_LARGE_KERNEL iterate_factored(Factored problem, Points points, double to
     }
   }
   __syncthreads();
-  if (room) copied(point.x, point.n, of(points.x, blockIdx.x));
-  if (room) copied(point.multipliers, point.m, of(points.multipliers, blockIdx.x));
-  if (progress == kFactoring) copied(shared_room(), room, of(points.scratch, blockIdx.x));
+  if (workspace) copied(point.x, point.n, of(points.x, blockIdx.x));
+  if (workspace) copied(point.multipliers, point.m, of(points.multipliers, blockIdx.x));
+  if (progress == kFactoring) copied(shared_memory(), workspace, of(points.scratch, blockIdx.x));
   if (threadIdx.x != 0) return;
   *stored = state;
   points.progress[blockIdx.x] = progress;

@@ -1,7 +1,7 @@
 // A point as the caller gave it: its check, its size, and the way of its answer to the results.
 #pragma once
 
-#include "cuda/room.cuh"
+#include "cuda/workspace.cuh"
 
 namespace gpuproj {
 
@@ -160,14 +160,14 @@ struct GivenPoint {
 };
 
 // For a block that takes one point. It lives in shared memory, which spares some 30 registers.
-GPUPROJ_INLINE GivenPoint& block_point(const Model& model, const Given& all, Arena& room,
-                                       bool has_room) {
+GPUPROJ_INLINE GivenPoint& block_point(const Model& model, const Given& all, Arena& workspace,
+                                       bool in_shared) {
   __shared__ Model kept;
   __shared__ double place[sizeof(GivenPoint) / sizeof(double)];
-  const Given& tables = staged(all, model.pattern, {all.count, 1}, room, has_room);
+  const Given& tables = staged(all, model.pattern, {all.count, 1}, workspace, in_shared);
   if (threadIdx.x == 0) {
     kept = model;
-    const GivenPoint point(kept, tables, blockIdx.x, has_room ? 0 : blockIdx.x);
+    const GivenPoint point(kept, tables, blockIdx.x, in_shared ? 0 : blockIdx.x);
     memcpy(place, &point, sizeof(point));
   }
   __syncthreads();

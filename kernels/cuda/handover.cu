@@ -49,14 +49,14 @@ GPUPROJ_KERNEL gather_rows(Scattered from, Output to, int item_bytes) {
 
 // `all` brings x in the place of y, and the multipliers in that of the start. A block takes up to a
 // point for each thread.
-GPUPROJ_KERNEL hand_over(Model model, Given all, Handed handed, int points_a_block, int has_room) {
+GPUPROJ_KERNEL hand_over(Model model, Given all, Handed handed, int points_a_block, int in_shared) {
   __shared__ bool is_lost[kMostThreads];
   const Share share(all.count, points_a_block);
   const int m = model.pattern.m, n = model.pattern.n;
-  Arena room{shared_room()};
-  const Given& tables = staged(all, model.pattern, share, room, has_room);
+  Arena workspace{shared_memory()};
+  const Given& tables = staged(all, model.pattern, share, workspace, in_shared);
   const auto answer = [&](int k) {
-    return GivenPoint(model, tables, share.first + k, has_room ? k : share.first + k);
+    return GivenPoint(model, tables, share.first + k, in_shared ? k : share.first + k);
   };
   is_lost[threadIdx.x] = false;
   __syncthreads();

@@ -37,9 +37,10 @@ class BlockMatrix {
   }
 
   template <class Visit>
-  __device__ void each_row(const double* x, const double* sizes, double* room, Visit visit) const {
-    each_row(sizes, [&](int i, Product<double> size) { room[i] = size.terms; });
-    each_row(x, [&](int i, Product<double> activity) { visit(i, activity, room[i]); });
+  __device__ void each_row(const double* x, const double* sizes, double* workspace,
+                           Visit visit) const {
+    each_row(sizes, [&](int i, Product<double> size) { workspace[i] = size.terms; });
+    each_row(x, [&](int i, Product<double> activity) { visit(i, activity, workspace[i]); });
   }
 
   template <class... Values>

@@ -5,8 +5,8 @@
 
 using namespace gpuproj;
 
-// The candidates may be wider than x. `scratch` has 3 n entries more than `certify` needs, and room
-// for the metric's blocks and partial sums.
+// The candidates may be wider than x. `scratch` has 3 n entries more than `certify` needs, and
+// workspace for the metric's blocks and partial sums.
 GPUPROJ_KERNEL certify_in_metric(Model model, Given all, Metric metric, Vectors candidates,
                                  Vectors scratch, Results results) {
   GivenPoint given(model, all, blockIdx.x);
@@ -15,13 +15,14 @@ GPUPROJ_KERNEL certify_in_metric(Model model, Given all, Metric metric, Vectors 
   const BlockMatrix<Vector> A(metric.joined, given.entries, arena);
   const BlockMatrix<const double*> Q(metric.pattern, metric.values, arena);
   const double* const x = of(candidates, given.point);
-  double *const room = arena.take(n), *const origins = arena.take(n), *const terms = arena.take(n);
-  Q.each(n, [&](int j) { room[j] = x[j] - given.y[j]; });
-  Q.each_row(room, [&](int j, Product<double> row) {
+  double *const workspace = arena.take(n), *const origins = arena.take(n),
+                *const terms = arena.take(n);
+  Q.each(n, [&](int j) { workspace[j] = x[j] - given.y[j]; });
+  Q.each_row(workspace, [&](int j, Product<double> row) {
     origins[j] = x[j] - given.inverse_weight(j) * row.sum;
   });
-  Q.each(n, [&](int j) { room[j] = magnitude(x[j]) + magnitude(given.y[j]); });
-  Q.each_row(room, [&](int j, Product<double> row) {
+  Q.each(n, [&](int j) { workspace[j] = magnitude(x[j]) + magnitude(given.y[j]); });
+  Q.each_row(workspace, [&](int j, Product<double> row) {
     terms[j] = given.inverse_weight(j) * row.terms;
     given.write_x(results, j, x[j]);
   });

@@ -26,9 +26,9 @@ GPUPROJ_INLINE double shortfall_of(const Matrix& matrix, const Point& point, dou
     terms += magnitude(ray[i] * bound_of(i));
     sizes += magnitude(ray[i]) * larger(activity.terms, magnitude(bound_of(i)));
   });
-  double worst_leak = 0, loudest = 0, leaks = 0, extent = 0;
+  double worst_leak = 0, largest_terms = 0, leaks = 0, extent = 0;
   matrix.each_column(ray, [&](int j, Product<double> pull) {
-    loudest = larger(loudest, pull.terms);
+    largest_terms = larger(largest_terms, pull.terms);
     if (pull.terms > 0) extent = larger(extent, magnitude(x[j]));
     const double reach = pull.sum > 0 ? point.upper[j] : point.lower[j];
     if (is_finite(reach)) {
@@ -40,9 +40,9 @@ GPUPROJ_INLINE double shortfall_of(const Matrix& matrix, const Point& point, dou
     }
   });
   matrix.add_up(margin, terms, sizes, leaks);
-  matrix.take_largest(worst_leak, loudest, extent);
+  matrix.take_largest(worst_leak, largest_terms, extent);
   margin -= 1e-13 * terms + 100 * leaks * extent;
-  return worst_leak <= leak * loudest ? share_of(margin, sizes) : 0;
+  return worst_leak <= leak * largest_terms ? share_of(margin, sizes) : 0;
 }
 
 // As `shortfall_of`, but the leak is a share of each column's own terms. Entries that may be

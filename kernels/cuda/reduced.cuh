@@ -3,13 +3,13 @@
 
 #include "cuda/factor.cuh"
 #include "cuda/matrix.cuh"
-#include "cuda/room.cuh"
+#include "cuda/workspace.cuh"
 
 namespace gpuproj {
 
 struct ReducedPoint {
-  // With `has_room`, what the threads gather from is in shared memory, and is copied there.
-  __device__ ReducedPoint(const Factored& shared, const Points& points, int point, bool has_room)
+  // With `in_shared`, what the threads gather from is in shared memory, and is copied there.
+  __device__ ReducedPoint(const Factored& shared, const Points& points, int point, bool in_shared)
       : problem(shared),
         m(points.m),
         n(points.n),
@@ -21,11 +21,11 @@ struct ReducedPoint {
         penalty(of(points.penalty, point)),
         size(of(points.sizes, point)[kOfY]),
         extent(of(points.sizes, point)[kOfBoth]),
-        rest(room_of(points.scratch, point, has_room)),
-        x(has_room ? rest.take(n) : of(points.x, point)),
-        multipliers(has_room ? copied(of(points.multipliers, point), m, rest.take(m))
-                             : of(points.multipliers, point)),
-        matrix(shared.pattern, entries_in(points, point, has_room), rest),
+        rest(workspace_of(points.scratch, point, in_shared)),
+        x(in_shared ? rest.take(n) : of(points.x, point)),
+        multipliers(in_shared ? copied(of(points.multipliers, point), m, rest.take(m))
+                              : of(points.multipliers, point)),
+        matrix(shared.pattern, entries_in(points, point, in_shared), rest),
         factor(matrix, shared.schedule, rest) {}
 
   __device__ double inverse_weight(int) const { return 1; }
@@ -43,10 +43,10 @@ struct ReducedPoint {
   const BlockFactor factor;
 
  private:
-  __device__ const double* entries_in(const Points& points, int point, bool has_room) {
+  __device__ const double* entries_in(const Points& points, int point, bool in_shared) {
     const double* const entries = of(points.entries, point);
     const int count = problem.pattern.entries;
-    return has_room && points.entries.stride ? copied(entries, count, rest.take(count)) : entries;
+    return in_shared && points.entries.stride ? copied(entries, count, rest.take(count)) : entries;
   }
 };
 

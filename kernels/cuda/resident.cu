@@ -1,6 +1,6 @@
 // SpaRSA with a block for each point, and the whole loop in one launch.
-#include "cuda/room.cuh"
 #include "cuda/sparsa_passes.cuh"
+#include "cuda/workspace.cuh"
 
 using namespace gpuproj;
 
@@ -66,7 +66,7 @@ GPUPROJ_INLINE void iterate(const Sparsa& sparsa, const Points& points, bool is_
 }
 
 GPUPROJ_KERNEL iterate_resident(Sparsa sparsa, Points points, int is_new_phase, int most_steps) {
-  iterate(sparsa, points, is_new_phase, most_steps, shared_room());
+  iterate(sparsa, points, is_new_phase, most_steps, shared_memory());
 }
 
 // For points too large for shared memory, in a call whose launches are fixed in advance.

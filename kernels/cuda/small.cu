@@ -87,21 +87,22 @@ __device__ int solve(const SmallPoint& given, bool may_solve, double* x, double*
 
 }  // namespace
 
-// Its room has 2 m + n entries, and then those of the method, with n * n more for a metric, or
+// Its workspace has 2 m + n entries, and then those of the method, with n * n more for a metric, or
 // those of `conclude`.
 GPUPROJ_WARP_KERNEL solve_small(Model model, Given all, Vectors scratch, Results results,
-                                int may_solve, int has_room) {
+                                int may_solve, int in_shared) {
   const int m = model.pattern.m, n = model.pattern.n;
-  Arena room = room_of(scratch, blockIdx.x, has_room);
-  GivenPoint& given = block_point(model, all, room, has_room);
-  double *const x = room.take(n), *const multipliers = room.take(m), *const ray = room.take(m);
-  double* const metric = room.next + small_active_set_entries(n);
+  Arena workspace = workspace_of(scratch, blockIdx.x, in_shared);
+  GivenPoint& given = block_point(model, all, workspace, in_shared);
+  double *const x = workspace.take(n), *const multipliers = workspace.take(m),
+                *const ray = workspace.take(m);
+  double* const metric = workspace.next + small_active_set_entries(n);
   bool is_valid = given.is_valid<Warp>();
   if (given.has_metric) {
     invert_factor<double, Block>(n, given.weights, metric, true);
     is_valid &= metric[n * n - 1] > 0;
   }
   if (!is_valid) return given.write_invalid<Warp>(results);
-  const int steps = solve({given, ray, metric}, may_solve, x, multipliers, room.next);
-  conclude(given, x, multipliers, ray, room, results, {0, 0, steps, 0});
+  const int steps = solve({given, ray, metric}, may_solve, x, multipliers, workspace.next);
+  conclude(given, x, multipliers, ray, workspace, results, {0, 0, steps, 0});
 }

@@ -10,13 +10,13 @@ namespace gpuproj {
 constexpr double kLeak = 1e-10;  // as in gpuproj/_model/farkas.py
 
 // Where x fails, the `ray` gets its try. That may be the multipliers themselves. A metric of the
-// point's own takes 2 n entries more of the room than the certificate.
+// point's own takes 2 n entries more of the workspace than the certificate.
 GPUPROJ_INLINE void conclude(GivenPoint& given, const double* x, const double* multipliers,
-                             double* ray, Arena room, const Results& results, Report report) {
-  const BlockMatrix<Vector> matrix(given.model.pattern, given.entries, room);
+                             double* ray, Arena workspace, const Results& results, Report report) {
+  const BlockMatrix<Vector> matrix(given.model.pattern, given.entries, workspace);
   const int m = given.m, n = given.n;
   given.size = given.largest_y<WholeBlock>();
-  double* const origins = given.has_metric ? room.take(2 * n) : nullptr;
+  double* const origins = given.has_metric ? workspace.take(2 * n) : nullptr;
   if (origins) {
     matrix.each(n, [&](int j) {
       const Product<double> origin = origin_in_metric(n, given.weights, x, given.y, j);
@@ -24,7 +24,7 @@ GPUPROJ_INLINE void conclude(GivenPoint& given, const double* x, const double* m
     });
   }
   Certificate<double, BlockMatrix<Vector>, GivenPoint> certificate(matrix, given, x, multipliers,
-                                                                   room);
+                                                                   workspace);
   const double error =
       certificate.in_metric(origins, origins ? origins + n : nullptr).error().whole();
   matrix.each(m, [&](int i) { given.write_row(results, i, multipliers[i]); });

@@ -11,12 +11,12 @@ namespace gpuproj {
 class FaceSolver {
  public:
   FaceSolver(const Problem& problem, const Reals& roots, const Reals& norms, double floor,
-             FacePlan plan)
+             FaceChoice choice)
       : roots_(roots),
         norms_(norms),
         face_{problem, roots.size() ? checked_data(roots, 1, problem.n()) : nullptr,
               checked_data(norms, 1, problem.m()), floor},
-        plan_(std::move(plan)) {}
+        choice_(std::move(choice)) {}
 
   // `tables` are the sides, the three moves, the entries and the three forces. Returns a flag for
   // each system that is solved, or None if all are; and see `solve_face_systems`.
@@ -50,7 +50,7 @@ class FaceSolver {
                               is_done.get()};
     const int left = [&] {
       const ReleasedGil released;
-      return solve_face_systems(face_, plan_, lanes, systems, promising);
+      return solve_face_systems(face_, choice_, lanes, systems, promising);
     }();
     return nb::make_tuple(left ? nb::object(nb::bytes(is_done.get(), count)) : nb::none(),
                           promising);
@@ -59,7 +59,7 @@ class FaceSolver {
  private:
   const Reals roots_, norms_;
   const FaceProblem face_;
-  const FacePlan plan_;
+  const FaceChoice choice_;
 };
 
 inline void bind_faces(nb::module_& module) {
@@ -86,11 +86,11 @@ inline void bind_faces(nb::module_& module) {
           nb::keep_alive<1, 2>(), kNoGil)
       .def_rw("prices", &Structure::prices)
       .def_prop_ro("calls_blas", &Structure::calls_blas);
-  nb::class_<FacePlan>(module, "FacePlan")
+  nb::class_<FaceChoice>(module, "FaceChoice")
       .def(nb::init<bool, bool, bool, const Structure*, int, std::vector<double>>(), nb::arg(),
            nb::arg(), nb::arg(), nb::arg().none(), nb::arg(), nb::arg(), nb::keep_alive<1, 5>());
   nb::class_<FaceSolver>(module, "FaceSolver")
-      .def(nb::init<const Problem&, const Reals&, const Reals&, double, const FacePlan&>(),
+      .def(nb::init<const Problem&, const Reals&, const Reals&, double, const FaceChoice&>(),
            nb::keep_alive<1, 2>(), nb::keep_alive<1, 6>())
       .def("solve", &FaceSolver::solve);
 }

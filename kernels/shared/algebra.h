@@ -6,7 +6,7 @@
 //   each(count, visit)              visit(k)
 //   each_row(x, visit)              visit(i, the Product of row i with x)
 //   each_column(multipliers, visit) likewise
-//   each_row(x, sizes, room, visit) visit(i, that Product, and the sum of |a_ij| sizes[j])
+//   each_row(x, sizes, workspace, visit) visit(i, that Product, and the sum of |a_ij| sizes[j])
 //   each_entry(i, visit)            visit(j, a_ij), by one worker alone
 //   dot(count, a, b)                this worker's part of it
 //   add_up(...), take_largest(...)  give all workers the sums or the maxima of what each has found

@@ -28,10 +28,10 @@ struct BlockSize {
     return choose(largest > Real(1e-11) * clipped, largest, of_y);
   }
 
-  Real largest;  // |x|
-  Real loudest;  // |x| plus, for a free variable, the terms of y + A'multipliers
-  Real clipped;  // |clip(y)|
-  Real width;    // the least bound that is not zero
+  Real largest;        // |x|
+  Real largest_terms;  // |x| plus, for a free variable, the terms of y + A'multipliers
+  Real clipped;        // |clip(y)|
+  Real width;          // the least bound that is not zero
 };
 
 template <class Real>
@@ -56,7 +56,7 @@ class Certificate {
         multipliers_(multipliers),
         drifts_(memory.take(algebra.n)),
         sizes_(memory.take(algebra.n)),
-        room_(memory.take(algebra.m)),
+        workspace_(memory.take(algebra.m)),
         blocks_(reinterpret_cast<BlockSize<Real>*>(memory.next)) {}
 
   // In a metric Q, the weights are its diagonal D. Then x - Q (x - y) / D stands for y in
@@ -74,7 +74,7 @@ class Certificate {
     const Real rows = judge_rows(faults), none(infinity());
     algebra_.take_largest(drift, blur);
     algebra_.add_up(faults);
-    // Gaps that loud terms may have caused count tenfold, since the face's condition multiplies
+    // Gaps that large terms may have caused count tenfold, since the face's condition multiplies
     // them.
     blur = larger(blur, Real(10) * smaller(blur, rows));
     return {choose(faults == Real(0), larger(drift, rows), none), drift, blur};
@@ -100,7 +100,7 @@ class Certificate {
       if (algebra_.column_block(j) == kUnconnected) return;
       BlockSize<Real>& block = blocks_[algebra_.column_block(j)];
       algebra_.raise_to(block.largest, magnitude(x));
-      algebra_.raise_to(block.loudest, magnitude(x) + choose(is_free, terms, zero));
+      algebra_.raise_to(block.largest_terms, magnitude(x) + choose(is_free, terms, zero));
       algebra_.raise_to(block.clipped, magnitude(clip(y, lower, upper)));
       algebra_.lower_to(block.width, least_nonzero(lower, upper));
     });
@@ -116,13 +116,13 @@ class Certificate {
     algebra_.each(algebra_.n, [&](int j) GPUPROJ_LAMBDA {
       const BlockSize<Real>& block = blocks_[algebra_.column_block(j)];
       const Real x = magnitude(x_[j]), y = magnitude(Real(point_.y[j]));
-      const Real terms = magnitude(sizes_[j]), noise = Real(kBlockRounding) * block.loudest;
+      const Real terms = magnitude(sizes_[j]), noise = Real(kBlockRounding) * block.largest_terms;
       const Real overall = Real(point_.size) + (terms - smaller(y, terms));
       const Real local = smaller(x + terms, larger(x, block.largest)) + noise;
       raise_by_share(drift, drifts_[j] - Real(16 * kRoundoff) * terms, smaller(overall, local));
       const Real scale = larger(x, block.scale());
       // With no scale, x and clip(y) are both zero, and that is exact if it meets the rows.
-      const Real doubt = larger(drifts_[j], Real(kRoundoff) * block.loudest);
+      const Real doubt = larger(drifts_[j], Real(kRoundoff) * block.largest_terms);
       raise_by_share(blur, origins_ ? doubt : choose(scale > Real(0), doubt, Real(0)), scale);
       const Real leeway = smaller(y, block.largest) + Real(kOwnRounding) * terms + noise;
       sizes_[j] = x + choose(sizes_[j] > Real(0), smaller(leeway, scale), Real(0));
@@ -140,7 +140,7 @@ class Certificate {
       raise_by_share(local, gap, size);
       faults += Real(0) * size + magnitude(multiplier - within_penalty(point_, i, multiplier));
     };
-    algebra_.each_row(x_, sizes_, room_, judge);
+    algebra_.each_row(x_, sizes_, workspace_, judge);
     algebra_.take_largest(overall.given_gap, overall.given_terms, overall.unit_gap,
                           overall.unit_terms, local);
     return larger(local, relative_error(overall));
@@ -149,7 +149,7 @@ class Certificate {
   const Algebra& algebra_;
   const Point& point_;
   const Real *const x_, *const multipliers_;
-  Real *const drifts_, *const sizes_, *const room_;
+  Real *const drifts_, *const sizes_, *const workspace_;
   BlockSize<Real>* const blocks_;
   const Real *origins_ = nullptr, *origin_terms_ = nullptr;
 };

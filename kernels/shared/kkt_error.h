@@ -103,7 +103,7 @@ GPUPROJ_INLINE Real stopping_error(const RowError<Real>& error, Real amplificati
 
 [[maybe_unused]] constexpr double kTiny = 2.2250738585072014e-308;
 [[maybe_unused]] constexpr double kRoundoff = 1e-16;  // of y + A'multipliers, over its terms
-// Shares of a variable's own terms and of its block's loudest, which stand for their rounding.
+// Shares of a variable's own terms and of its block's largest, which stand for their rounding.
 [[maybe_unused]] constexpr double kOwnRounding = 1e-4, kBlockRounding = 1e-5;
 
 // |y| and the pull's terms. They must stay finite beside the largest mask.
@@ -142,9 +142,9 @@ struct ErrorBound {
   GPUPROJ_MEMBER void add_column(Real x, Real y, Real pull, Real pull_terms, Real lower, Real upper,
                                  Real scale) {
     const Real terms = column_terms(y, pull_terms), zero(0);
-    const Real loudness =
+    const Real summed_terms =
         choose(may_be_free(y + pull, terms, lower, upper), magnitude(x) + terms, zero);
-    add(larger(magnitude(x - clip(y + pull, lower, upper)), Real(kRoundoff) * loudness),
+    add(larger(magnitude(x - clip(y + pull, lower, upper)), Real(kRoundoff) * summed_terms),
         smaller(terms, larger(scale, magnitude(x))));
     watch = watch + choose((x >= lower) & (x <= upper), zero * pull_terms, Real(1));
   }

@@ -86,7 +86,7 @@ def test_a_tight_limit_on_memory_never_hangs(run, flag, megabytes, code):
 def test_limits_of_size_follow_the_memory(run, monkeypatch):
     monkeypatch.setattr(memory, "_machine_limit", lambda: 1000)
     with pytest.raises(ValueError, match="this process may use"):
-        project(np.zeros((100, 3)), Polyhedron(None))
+        project(np.zeros((10**6, 3)), Polyhedron(None))
     code, _, err = run("info", MODEL)
     assert code == 3
     assert "out of memory" in err

@@ -125,7 +125,7 @@ def traffic_of_a_step(name):
 
         def step():
             _, handed = _pipeline.project_for_layer(
-                core, given["y"], None, places, _pipeline.Handing()
+                core, given["y"], None, places, _pipeline.RequestedOutputs()
             )
             moves, wanted = (None, given["force"], None, None), (True, False, False, False)
             return _pipeline.solve_faces(core, handed[-1], moves, matrix, wanted)

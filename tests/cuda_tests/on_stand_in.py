@@ -18,7 +18,7 @@ import gpuproj
 from bench.problems import application, points
 from gpuproj import Projector, _cli, _pipeline
 from gpuproj._cuda.gpu import Gpu, gpu_numbered
-from gpuproj._minimize import METHODS
+from gpuproj._minimize.interface import METHODS
 from gpuproj.jax._callbacks import run_on_stream, scratch_bytes
 from gpuproj.jax._primitives import Layer, _projecting, _solving
 
@@ -109,8 +109,8 @@ def check_what_needs_cupys_own_kernels():
                 batch, projector.project(batch), upper=cupy.asarray([[[1.0]], [[-1.0]]])
             )
             assert projector.vjp(result, batch).lower.shape == batch.shape
-            handing = _pipeline.Handing(True, True, True, "bfloat16")
-            _, (*_, sides) = _pipeline.project_for_layer(core, batch, None, (), handing)
+            requested = _pipeline.RequestedOutputs(True, True, True, "bfloat16")
+            _, (*_, sides) = _pipeline.project_for_layer(core, batch, None, (), requested)
             moves = batch, batch, None, batch
             assert len(_pipeline.solve_faces(core, sides, moves, {}, [True] * 4)) == 4
 

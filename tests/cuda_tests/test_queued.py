@@ -149,7 +149,7 @@ def test_a_shared_matrix_gets_sparsa(gpu, without_factors, is_expanded):
 
 @pytest.mark.parametrize("name", APPLICATIONS)
 def test_without_shared_memory_and_in_many_chunks(gpu, monkeypatch, name):
-    monkeypatch.setattr("gpuproj._cuda.gpu.MOST_ROOM", 0)
+    monkeypatch.setattr("gpuproj._cuda.gpu.MOST_SHARED_BYTES", 0)
     monkeypatch.setattr("gpuproj._cuda.iterative.Iterative._shared_bytes", lambda self, real: 0)
     monkeypatch.setattr(recording, "MOST_SCRATCH", 1)
     P = application(name, 0.1 if name == "tall" else 0.02)

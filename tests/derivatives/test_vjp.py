@@ -10,8 +10,9 @@ from truth import SIDES, seeds
 
 from bench.problems import APPLICATIONS, application, points
 from gpuproj import Polyhedron, Projector, UnsolvedWarning, _native, project
+from gpuproj._base.recent import Recent
 from gpuproj._derivatives import faces, factor
-from gpuproj._pipeline import Handing, core_of, project_for_layer, solve_faces
+from gpuproj._pipeline import RequestedOutputs, core_of, project_for_layer, solve_faces
 
 
 @pytest.fixture(
@@ -130,7 +131,7 @@ def test_one_factor_serves_faces_that_differ(monkeypatch, seed):
         is_held[:, m : 2 * m] = False
     core = core_of(Projector(Polyhedron(A, 0, 0), "cpu", weights=weights))
     force, wanted = rng.normal(size=(count, 3 * m)), (True, not is_dependent, False)
-    system = faces.FaceSystem(core.engines.usual((3 * m,)).model)
+    system = faces.FaceSystem(core.engines.usual((3 * m,)).model, Recent(1))
     found = system.solve(is_held.astype(np.int8), faces.Moves(force), None, wanted, 1)
     for k, held in enumerate(is_held):
         face = A * held[:m, None] * (scale := ~held[m:] / np.sqrt(weights))
@@ -198,7 +199,7 @@ def test_the_layers_operators_on_device_arrays(gpu):
 
     def run(there):
         _, handed = project_for_layer(
-            core, there(Y), None, (), Handing(True, True, True, "bfloat16")
+            core, there(Y), None, (), RequestedOutputs(True, True, True, "bfloat16")
         )
         given = [each if each is None else there(each) for each in moves]
         return *handed, *solve_faces(core, handed[-1], given, {}, [True] * 4)

@@ -16,11 +16,11 @@ from gpuproj._call.result import Result, overwrite, reshaped
 from gpuproj._call.status import Status
 from gpuproj._cuda import direct as on_device
 from gpuproj._cuda.gpu import Gpu
-from gpuproj._cuda.handover import Handing
+from gpuproj._cuda.handover import RequestedOutputs
 from gpuproj._cuda.layouts import Layouts
 from gpuproj._cuda.metric import on_host, with_verdicts
 from gpuproj._cuda.model import STATUS, DeviceModel, Outputs
-from gpuproj._cuda.planned import ProjectionPlan
+from gpuproj._cuda.planned import ProjectionLaunches
 from gpuproj._derivatives.faces import Faces
 from gpuproj._pipeline.engine import FirstTry, Means, PlainEngine, answers_for, result_of
 from gpuproj._prepare.reduction import Model
@@ -122,10 +122,15 @@ class TransformedEngine:
         return with_verdicts(gpu, found, judged, is_empty)
 
     def launch_plan(
-        self, gpu: Gpu, batch: Batch, layouts: Layouts, call: Call, handing: Handing | None
-    ) -> ProjectionPlan | None:
+        self,
+        gpu: Gpu,
+        batch: Batch,
+        layouts: Layouts,
+        call: Call,
+        requested: RequestedOutputs | None,
+    ) -> ProjectionLaunches | None:
         direct = self._direct_on(gpu, batch, call)
-        return direct.launch_plan(gpu, batch, layouts, call, handing) if direct else None
+        return direct.launch_plan(gpu, batch, layouts, call, requested) if direct else None
 
     def face_launch_plan(
         self, gpu: Gpu, layouts: Layouts, leading: tuple[int, ...], wanted: Sequence[bool]

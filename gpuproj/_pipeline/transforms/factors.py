@@ -15,7 +15,7 @@ from gpuproj._model.matrix import Matrix
 
 
 class MetricFactors:
-    """Of a table of `metrics`, or of one for all. Its arrays are on `gpu`, if there is one."""
+    """The Cholesky factors of a table of `metrics`, or of one for all, on `gpu` if given."""
 
     def __init__(self, metrics: AnyArray, n: int, gpu: Gpu | None) -> None:
         self._gpu, self._xp, self._n = gpu, gpu.cupy if gpu else np, n
@@ -27,20 +27,20 @@ class MetricFactors:
             self._inverses = inverses
 
     def weigh(self, moves: AnyArray) -> AnyArray:
-        """Q times each."""
+        """Multiply each move by Q."""
         both = (self._times(moves, self._metrics, turns) for turns in (False, True))
         return 0.5 * sum(both)
 
     def forces_in(self, forces: AnyArray) -> AnyArray:
-        """From forces on x to those on u. They are NaN unless the metric is positive definite."""
+        """Map forces on x to forces on u. They are NaN unless the metric is positive definite."""
         return self._times(forces, self._inverses, True)
 
     def moves_out(self, moves: AnyArray) -> AnyArray:
-        """From u to x."""
+        """Map moves of u to moves of x."""
         return self._times(moves, self._inverses, False)
 
     def entries(self, matrix: Matrix, entries: AnyArray, with_bounds: bool) -> AnyArray:
-        """Those of the dense matrix on u: the rows', and then the bounds'."""
+        """Return the entries of the dense matrix on u: the rows', and then the bounds'."""
         xp, n = self._xp, self._n
         values = constant(xp, matrix.values[None]) if entries is None else entries
         values, height = values if values.ndim == 2 else values[None], matrix.m + with_bounds * n
@@ -65,7 +65,7 @@ class MetricFactors:
 
 
 def side_by_side(first: AnyArray, second: AnyArray, xp: Any) -> AnyArray:
-    """Each is a table, or one vector for all points."""
+    """Join two arguments by columns. Each is a table, or one vector for all points."""
     leading = np.broadcast_shapes(first.shape[:-1], second.shape[:-1])
     both = [
         xp.broadcast_to(constant(xp, each), (*leading, each.shape[-1])) for each in (first, second)

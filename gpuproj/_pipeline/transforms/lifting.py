@@ -113,7 +113,7 @@ class Lifting:
         return given
 
     def _lift_on_device(self, metric: DeviceMetric, batch: Batch) -> dict[str, AnyArray]:
-        """A start is dropped: to lift it takes a solve with Q."""
+        """Lift a batch on a GPU. A warm start is dropped, since to lift it takes a solve with Q."""
         own, xp = batch.parts(slice(0, batch.count)), batch.xp
         y, _ = own.pop("Y"), own.pop("warm_start", None)
         given = {name: side_by_side(array, self._endings[name], xp) for name, array in own.items()}
@@ -121,7 +121,7 @@ class Lifting:
 
 
 class LiftedFaces:
-    """As `FaceSystem`. On every face the new rows hold, and the new variables are free."""
+    """The `Faces` for a lifted metric: the new rows always hold, and the new variables are free."""
 
     def __init__(self, lifting: Lifting) -> None:
         self._system, self._metric = lifting.inner.face_system, lifting.metric

@@ -103,7 +103,7 @@ class Whitening:
 def _unwhitened(
     batch: Batch, factors: MetricFactors, u: AnyArray, multipliers: AnyArray
 ) -> tuple[AnyArray, AnyArray]:
-    """x and the multipliers of its rows, from a whitened answer."""
+    """Recover x and the multipliers of its rows from a whitened answer."""
     xp, x, holds = batch.xp, factors.moves_out(u), multipliers[:, batch.m :]
     if holds.shape[1]:
         lower, upper = (constant(xp, _side(batch, name)) for name in ("lower", "upper"))

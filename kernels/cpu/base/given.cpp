@@ -40,22 +40,22 @@ GPUPROJ_VECTORIZED void invert(const double* values, std::ptrdiff_t stride, int 
   for (int k = 0; k < count; ++k) out[k] = 1 / values[k * stride];
 }
 
-const double* read_bound(const Input& input, int point, int width, std::vector<double>& room) {
-  const double* const values = input.read(point, width, room);
+const double* read_bound(const Input& input, int point, int width, std::vector<double>& workspace) {
+  const double* const values = input.read(point, width, workspace);
   if (input.stride == 0) return values;
-  room.resize(width);
-  with_infinities(values, width, room.data());
-  return room.data();
+  workspace.resize(width);
+  with_infinities(values, width, workspace.data());
+  return workspace.data();
 }
 
 }  // namespace
 
-const double* Input::read(int point, int width, std::vector<double>& room) const {
+const double* Input::read(int point, int width, std::vector<double>& workspace) const {
   if (!data) return nullptr;
   if (!is_single) return static_cast<const double*>(data) + point * stride;
-  room.resize(width);
-  widen(static_cast<const float*>(data) + point * stride, width, room.data());
-  return room.data();
+  workspace.resize(width);
+  widen(static_cast<const float*>(data) + point * stride, width, workspace.data());
+  return workspace.data();
 }
 
 // As integers, magnitudes keep their order, and a NaN comes after infinity.
@@ -70,25 +70,25 @@ GPUPROJ_VECTORIZED double largest_magnitude(const double* values, int count) {
 
 void GivenPoint::read(const Given& given, const Problem& problem, int point) {
   const int m = problem.m(), n = problem.n();
-  y = given.y.read(point, n, room_[0]);
-  row_lower = read_bound(given.row_lower, point, m, room_[1]);
-  row_upper = read_bound(given.row_upper, point, m, room_[2]);
+  y = given.y.read(point, n, workspace_[0]);
+  row_lower = read_bound(given.row_lower, point, m, workspace_[1]);
+  row_upper = read_bound(given.row_upper, point, m, workspace_[2]);
   read_box(given, problem, point);
-  entries = given.entries.read(point, problem.rows.entries(), room_[5]);
+  entries = given.entries.read(point, problem.rows.entries(), workspace_[5]);
   size = larger(largest_magnitude(y, n), std::numeric_limits<double>::min());
-  weights = given.weights.read(point, n, room_[6]);
-  metric = given.metric.data ? given.metric.read(point, n * n, room_[7]) : nullptr;
-  penalty = read_bound(given.penalty, point, m, room_[8]);
+  weights = given.weights.read(point, n, workspace_[6]);
+  metric = given.metric.data ? given.metric.read(point, n * n, workspace_[7]) : nullptr;
+  penalty = read_bound(given.penalty, point, m, workspace_[8]);
   inverse_weights = nullptr;
   if (!weights && !metric) return;
-  room_[9].resize(n);
-  invert(metric ? metric : weights, metric ? n + 1 : 1, n, room_[9].data());
-  inverse_weights = room_[9].data();
+  workspace_[9].resize(n);
+  invert(metric ? metric : weights, metric ? n + 1 : 1, n, workspace_[9].data());
+  inverse_weights = workspace_[9].data();
 }
 
 void GivenPoint::read_box(const Given& given, const Problem& problem, int point) {
-  lower = read_bound(given.lower, point, problem.n(), room_[3]);
-  upper = read_bound(given.upper, point, problem.n(), room_[4]);
+  lower = read_bound(given.lower, point, problem.n(), workspace_[3]);
+  upper = read_bound(given.upper, point, problem.n(), workspace_[4]);
 }
 
 bool GivenPoint::is_valid(const Problem& problem, bool checks_rows, bool checks_columns) const {

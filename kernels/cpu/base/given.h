@@ -13,8 +13,8 @@ struct Input {
   std::ptrdiff_t stride = 0;
   bool is_single = false;
 
-  // The point's vector, converted in `room` where that is needed.
-  const double* read(int point, int width, std::vector<double>& room) const;
+  // The point's vector, converted in `workspace` where that is needed.
+  const double* read(int point, int width, std::vector<double>& workspace) const;
 };
 
 struct Given {
@@ -77,7 +77,7 @@ class GivenPoint {
   double size;  // the largest magnitude in y, but above zero; infinite if y has a NaN
 
  private:
-  std::vector<double> room_[10];
+  std::vector<double> workspace_[10];
 };
 
 // The largest magnitude, which is infinite where there is a NaN.

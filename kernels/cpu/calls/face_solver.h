@@ -7,7 +7,7 @@
 
 namespace gpuproj {
 
-struct FacePlan {
+struct FaceChoice {
   bool is_diagonal, is_path, is_dense;
   const Structure* structure;  // null until a system needs a factor
   int gradient_steps;          // that conjugate gradients may take
@@ -18,37 +18,39 @@ struct FacePlan {
 enum FaceMethod { kIterates = 1, kCondensesMoves = 2, kCondensesForces = 4 };
 
 // Returns the number of systems that are left, and takes from `promising` those that were in vain.
-inline int solve_face_systems(const FaceProblem& face, const FacePlan& plan, const Lanes& lanes,
+inline int solve_face_systems(const FaceProblem& face, const FaceChoice& choice, const Lanes& lanes,
                               const FaceSystems& systems, int& promising) {
   const auto left = [&] {
     return static_cast<int>(std::count(systems.is_done, systems.is_done + systems.count, false));
   };
   settle_hopeless_faces(face.problem, systems);
-  if (plan.is_diagonal) solve_disjoint_faces(face, systems);
-  if (plan.is_path) solve_pooled_faces(face, systems);
-  if (plan.is_dense) solve_dense_faces(face, systems);
-  if (!left() || !plan.structure) return left();
-  const Prices& prices = plan.structure->prices;
-  if (promising & kIterates && plan.gradient_steps) {
-    lanes.for_points(left()).solve_faces(face, nullptr, nullptr, systems, {plan.gradient_steps, 0});
+  if (choice.is_diagonal) solve_disjoint_faces(face, systems);
+  if (choice.is_path) solve_pooled_faces(face, systems);
+  if (choice.is_dense) solve_dense_faces(face, systems);
+  if (!left() || !choice.structure) return left();
+  const Prices& prices = choice.structure->prices;
+  if (promising & kIterates && choice.gradient_steps) {
+    lanes.for_points(left()).solve_faces(face, nullptr, nullptr, systems,
+                                         {choice.gradient_steps, 0});
     if (left()) promising &= ~kIterates;
   }
   const FaceMethod condenses = systems.wants_forces() ? kCondensesForces : kCondensesMoves;
   if (const int before = left(); before > 2 && promising & condenses && prices.fits_memory) {
     const FaceWork work{0.6 * prices.condensed_round, prices.newton_step,
                         prices.lone_step + kTrialOverhead};
-    if (auto contest = contest_among(systems, *plan.structure->analysis, lanes.wide->lanes, work)) {
+    if (auto contest =
+            contest_among(systems, *choice.structure->analysis, lanes.wide->lanes, work)) {
       lanes.wide->solve_faces(face, nullptr, &*contest, systems, {});
       if (2 * left() > before) promising &= ~condenses;
     }
   }
   const auto factorize = [&](double precise_shift) {
     if (left() && prices.fits_lanes)
-      lanes.for_points(left()).solve_faces(face, &plan.structure->panels(), nullptr, systems,
+      lanes.for_points(left()).solve_faces(face, &choice.structure->panels(), nullptr, systems,
                                            {0, precise_shift});
   };
   factorize(0);
-  for (double shift : plan.precise_shifts) factorize(shift);
+  for (double shift : choice.precise_shifts) factorize(shift);
   return left();
 }
 

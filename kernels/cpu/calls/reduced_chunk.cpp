@@ -49,10 +49,10 @@ ReducedChunk::ReducedChunk(const Problem& problem, const Given& chunk, const Red
   Pieces<double> pieces{memory_.get()};
   for (int k = 0; k < 4; ++k) {
     if (!(own_sides >> k & 1)) continue;
-    double* const room =
+    double* const workspace =
         pieces.take(sides[k]->stride ? count * sides[k]->stride : shared[k]->size());
-    if (!sides[k]->stride) std::copy(shared[k]->begin(), shared[k]->end(), room);
-    sides[k]->data = room;
+    if (!sides[k]->stride) std::copy(shared[k]->begin(), shared[k]->end(), workspace);
+    sides[k]->data = workspace;
   }
   points.count = given.count;
   points.y = {pieces.take(count * n), n};
@@ -76,15 +76,15 @@ int ReducedChunk::deliver(const Lanes& builds, double tol, bool counts_blur,
   const double* const weights =
       reduction.inverse_weights.empty() ? nullptr : reduction.inverse_weights.data();
   const auto [certifier, lanes] = builds.certifier_for(given_problem, given, weights);
-  std::vector<double> room(answers.is_single ? lanes * n : 0);
+  std::vector<double> workspace(answers.is_single ? lanes * n : 0);
   Candidate candidates[kMostLanes];
   int unsolved = 0;
   for (int first = 0; first < given.count; first += lanes) {
     const int count = std::min(lanes, given.count - first);
     for (int lane = 0, point = first; lane < count; ++lane, ++point) {
       Candidate& each = candidates[lane];
-      double* const x =
-          answers.is_single ? room.data() + lane * n : static_cast<double*>(answers.x) + point * n;
+      double* const x = answers.is_single ? workspace.data() + lane * n
+                                          : static_cast<double*>(answers.x) + point * n;
       double* const multipliers = answers.multipliers + point * m;
       each.given.read(given, given_problem, point);
       each.x = x;

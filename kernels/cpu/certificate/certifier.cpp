@@ -36,7 +36,7 @@ class LoneCertifier : public Certifier {
                                   given.penalty,
                                   {given.inverse_weights, inverse_weights_}};
     const KktError<double> error = kkt_error(Algebra<double>(problem), point, one->x,
-                                             one->multipliers, room_, origins, origin_terms);
+                                             one->multipliers, workspace_, origins, origin_terms);
     *errors = {error.backward, error.whole()};
   }
 
@@ -86,18 +86,19 @@ class LoneCertifier : public Certifier {
   const double* const inverse_weights_;
   std::optional<Problem> own_;
   std::vector<int> places_;
-  std::vector<double> origins_, room_;
+  std::vector<double> origins_, workspace_;
 };
 
 }  // namespace
 
 GPUPROJ_VECTORIZED KktError<double> kkt_error(const Algebra<double>& algebra,
                                               const PointView<double>& point, const double* x,
-                                              const double* multipliers, std::vector<double>& room,
-                                              const double* origins, const double* origin_terms) {
+                                              const double* multipliers,
+                                              std::vector<double>& workspace, const double* origins,
+                                              const double* origin_terms) {
   using Check = Certificate<double, Algebra<double>, PointView<double>>;
-  room.resize(Check::entries(algebra.m, algebra.n, algebra.blocks));
-  return Check(algebra, point, x, multipliers, {room.data()})
+  workspace.resize(Check::entries(algebra.m, algebra.n, algebra.blocks));
+  return Check(algebra, point, x, multipliers, {workspace.data()})
       .in_metric(origins, origin_terms)
       .error();
 }

@@ -7,7 +7,8 @@
 namespace gpuproj {
 
 KktError<double> kkt_error(const Algebra<double>& algebra, const PointView<double>& point,
-                           const double* x, const double* multipliers, std::vector<double>& room,
-                           const double* origins = nullptr, const double* origin_terms = nullptr);
+                           const double* x, const double* multipliers,
+                           std::vector<double>& workspace, const double* origins = nullptr,
+                           const double* origin_terms = nullptr);
 
 }  // namespace gpuproj

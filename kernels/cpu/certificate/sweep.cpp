@@ -31,8 +31,8 @@ bool Judge::read(int point) {
 
 double* Judge::x(int point) {
   if (!sweep_.answers.is_single) return static_cast<double*>(sweep_.answers.x) + point * n_;
-  room_.resize(n_);
-  return room_.data();
+  workspace_.resize(n_);
+  return workspace_.data();
 }
 
 void Judge::round(int point, const double* found, float* out) {

@@ -50,7 +50,7 @@ class Judge {
   int read_point_ = -1;
   bool has_valid_bounds_ = false;  // those that all points share
   std::unique_ptr<Certifier> certifier_;
-  std::vector<double> room_;
+  std::vector<double> workspace_;
   std::vector<float> least_, most_;  // a shared box, rounded inward
 };
 

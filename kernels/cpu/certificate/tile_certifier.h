@@ -10,10 +10,10 @@ namespace gpuproj::GPUPROJ_TARGET {
 __attribute__((noinline)) static KktError<Pack> tile_error(const Algebra<Pack>& algebra,
                                                            const PointView<Pack>& points,
                                                            const Packs& x, const Packs& multipliers,
-                                                           Packs& room) {
+                                                           Packs& workspace) {
   using Check = Certificate<Pack, Algebra<Pack>, PointView<Pack>>;
-  room.resize(Check::entries(algebra.m, algebra.n, algebra.blocks));
-  return Check(algebra, points, x.data(), multipliers.data(), {room.data()}).error();
+  workspace.resize(Check::entries(algebra.m, algebra.n, algebra.blocks));
+  return Check(algebra, points, x.data(), multipliers.data(), {workspace.data()}).error();
 }
 
 class TileCertifier : public Certifier {
@@ -48,7 +48,7 @@ class TileCertifier : public Certifier {
     for (Packs* to : {bounds, bounds + 1, bounds + 2, bounds + 3, &points_.own_y, &x_,
                       &multipliers_, &points_.own_penalty, &inverse_weights_})
       load_lanes(to->data(), to->size(), vectors[k++]);
-    const KktError<Pack> error = tile_error(algebra_, points_, x_, multipliers_, room_);
+    const KktError<Pack> error = tile_error(algebra_, points_, x_, multipliers_, workspace_);
     for (int lane = 0; lane < count; ++lane)
       errors[lane] = {error.backward[lane], error.whole()[lane]};
   }
@@ -60,7 +60,7 @@ class TileCertifier : public Certifier {
 
   const Algebra<Pack> algebra_;
   LanePoints points_;
-  Packs x_, multipliers_, inverse_weights_, room_;
+  Packs x_, multipliers_, inverse_weights_, workspace_;
 };
 
 static Certifier* new_certifier(const Problem& problem, const Given& given,

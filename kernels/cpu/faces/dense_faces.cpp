@@ -117,9 +117,9 @@ class DenseFaces {
   // Brings the move and the targets to a size of 1, and returns the size that they had.
   GPUPROJ_MEMBER double load(int point) {
     const Side* const sides = systems_.sides[point];
-    const double *force = systems_.force.read(point, n_, room_[0]),
-                 *held = systems_.bound_move.read(point, n_, room_[1]),
-                 *targets = systems_.row_move.read(point, m_, room_[2]);
+    const double *force = systems_.force.read(point, n_, workspace_[0]),
+                 *held = systems_.bound_move.read(point, n_, workspace_[1]),
+                 *targets = systems_.row_move.read(point, m_, workspace_[2]);
     double size = 1e-280;
     for (int j = 0; j < n_; ++j) {
       free_[j] = sides[m_ + j] == 0;
@@ -239,7 +239,7 @@ class DenseFaces {
       factor_;  // `columns_` has the free or the held ones, on the active rows
   std::vector<int> active_;
   std::vector<double> free_, force_, move_, pull_;  // by column
-  std::vector<double> targets_, multipliers_, direction_, room_[3];
+  std::vector<double> targets_, multipliers_, direction_, workspace_[3];
   std::vector<std::vector<double>> products_, reduced_;
 };
 

@@ -71,8 +71,8 @@ GPUPROJ_VECTORIZED void split_by_side(const Side* sides, const double* force, co
 
 }  // namespace
 
-double* Output::place(int point, int width, double* room) const {
-  if (!data || is_single) return room;
+double* Output::place(int point, int width, double* workspace) const {
+  if (!data || is_single) return workspace;
   return static_cast<double*>(data) + static_cast<std::ptrdiff_t>(point) * width;
 }
 
@@ -90,7 +90,7 @@ void find_sides(const Problem& problem, const Given& limits, const Input& x, con
   given.entries = given.weights = given.metric = {};
   const int m = problem.m(), n = problem.n();
   GivenPoint answer;
-  std::vector<double> room;
+  std::vector<double> workspace;
   for (int point = 0; point < given.count; ++point) {
     answer.read(given, problem, point);
     Side* const own = sides[point];
@@ -98,7 +98,7 @@ void find_sides(const Problem& problem, const Given& limits, const Input& x, con
       std::fill_n(own, m + n, kLost);
       continue;
     }
-    const double* const multipliers = found.read(point, m, room);
+    const double* const multipliers = found.read(point, m, workspace);
     find_row_sides(answer, multipliers, m, own);
     find_column_sides(answer, n, side_rounding(given.y.is_single), own + m);
   }
@@ -106,11 +106,11 @@ void find_sides(const Problem& problem, const Given& limits, const Input& x, con
 
 void settle_hopeless_faces(const Problem& problem, const FaceSystems& systems) {
   const int m = problem.m(), n = problem.n();
-  std::vector<double> room;
+  std::vector<double> workspace;
   for (int point = 0; point < systems.count; ++point) {
     const Side* const sides = systems.sides[point];
     const auto is_finite = [&](const Input& input, int width, const Side* held) {
-      const double* const values = input.read(point, width, room);
+      const double* const values = input.read(point, width, workspace);
       if (!values || largest_magnitude(values, width) < kInfinity) return true;
       for (int k = 0; k < width; ++k) {
         if (!std::isfinite(values[k]) && (!held || held[k])) return false;
@@ -122,17 +122,17 @@ void settle_hopeless_faces(const Problem& problem, const FaceSystems& systems) {
                              !is_finite(systems.row_move, m, sides) ||
                              !is_finite(systems.bound_move, n, sides + m);
     if (!systems.is_done[point]) continue;
-    room.assign(std::max(m, n), is_lost ? 0 : std::numeric_limits<double>::quiet_NaN());
-    systems.move.write(point, n, room.data());
-    systems.row_force.write(point, m, room.data());
-    systems.bound_force.write(point, n, room.data());
+    workspace.assign(std::max(m, n), is_lost ? 0 : std::numeric_limits<double>::quiet_NaN());
+    systems.move.write(point, n, workspace.data());
+    systems.row_force.write(point, m, workspace.data());
+    systems.bound_force.write(point, n, workspace.data());
   }
 }
 
 void solve_pooled_faces(const FaceProblem& face, const FaceSystems& systems) {
   if (!systems.force.data || systems.row_move.data) return;
   const int m = face.problem.m(), n = face.problem.n();
-  std::vector<double> room, weights(n, 1), scales(m), spare(n + m), zeros(n);
+  std::vector<double> workspace, weights(n, 1), scales(m), spare(n + m), zeros(n);
   for (int j = 0; j < n && face.roots; ++j) weights[j] = face.roots[j] * face.roots[j];
   for (int i = 0; i < m; ++i)
     scales[i] =
@@ -140,7 +140,7 @@ void solve_pooled_faces(const FaceProblem& face, const FaceSystems& systems) {
   for (int point = 0; point < systems.count; ++point) {
     const Side* const sides = systems.sides[point];
     if (systems.is_done[point] || std::memcmp(sides + m, zeros.data(), n)) continue;
-    const double* const force = systems.force.read(point, n, room);
+    const double* const force = systems.force.read(point, n, workspace);
     double* const move = systems.move.place(point, n, spare.data());
     double* const row_force = systems.row_force.place(point, m, spare.data() + n);
     for (int first = 0, last = 0; first < n; first = ++last) {
@@ -163,12 +163,12 @@ void solve_pooled_faces(const FaceProblem& face, const FaceSystems& systems) {
 void solve_disjoint_faces(const FaceProblem& face, const FaceSystems& systems) {
   const Sparse& rows = face.problem.rows;
   const int m = face.problem.m(), n = face.problem.n();
-  std::vector<double> room[5], zeros(std::max(m, n)), spare(2 * n), row_force(m);
+  std::vector<double> workspace[5], zeros(std::max(m, n)), spare(2 * n), row_force(m);
   std::vector<double> free(n), gathered_free;
   for (int point = 0; point < systems.count; ++point) {
     if (std::exchange(systems.is_done[point], true)) continue;
     const auto read = [&](const Input& input, int width, int slot) {
-      return input.data ? input.read(point, width, room[slot]) : zeros.data();
+      return input.data ? input.read(point, width, workspace[slot]) : zeros.data();
     };
     const Side *const row_sides = systems.sides[point], *const sides = row_sides + m;
     const double *given = read(systems.force, n, 0), *held = read(systems.bound_move, n, 1),
@@ -196,19 +196,20 @@ void solve_disjoint_faces(const FaceProblem& face, const FaceSystems& systems) {
         row_force[i] = -meet_row({count, a, &free[j], &move[j], &force[j]}, target) / face.norms[i];
         continue;
       }
-      room[3].resize(count);
-      room[4].assign(count, 0);
+      workspace[3].resize(count);
+      workspace[4].assign(count, 0);
       gathered_free.resize(count);
       for (int k = 0; k < count; ++k) {
-        room[3][k] = move[index[k]];
+        workspace[3][k] = move[index[k]];
         gathered_free[k] = free[index[k]];
       }
       row_force[i] =
-          -meet_row({count, a, gathered_free.data(), room[3].data(), room[4].data()}, target) /
+          -meet_row({count, a, gathered_free.data(), workspace[3].data(), workspace[4].data()},
+                    target) /
           face.norms[i];
       for (int k = 0; k < count; ++k) {
-        move[index[k]] = room[3][k];
-        force[index[k]] += room[4][k];
+        move[index[k]] = workspace[3][k];
+        force[index[k]] += workspace[4][k];
       }
     }
     for (int j = 0; j < n && face.roots; ++j) {

@@ -30,8 +30,8 @@ struct Output {
   void* data = nullptr;
   bool is_single = false;
 
-  // The point's own row, where that is float64, and otherwise `room`.
-  double* place(int point, int width, double* room) const;
+  // The point's own row, where that is float64, and otherwise `workspace`.
+  double* place(int point, int width, double* workspace) const;
   void write(int point, int width, const double* values) const;
 };
 

@@ -99,7 +99,7 @@ class Tile : public LanePoints {
   }
 
   Pack whole_error(const Packs& x, const Packs& multipliers) {
-    return tile_error(matrix, *this, x, multipliers, room_).backward;
+    return tile_error(matrix, *this, x, multipliers, workspace_).backward;
   }
 
   LaneMatrix matrix;
@@ -138,7 +138,7 @@ class Tile : public LanePoints {
   std::vector<double> spare_;
   int next_ = 0;
   Packs largest_;  // |x|, by block
-  Packs room_;
+  Packs workspace_;
 };
 
 }  // namespace gpuproj::GPUPROJ_TARGET

@@ -46,7 +46,7 @@ void Reduction::reduce(const Problem& given_problem, const Given& given, const P
                        const OwnScales& scales, int own_sides) const {
   const int m = problem.m(), n = problem.n();
   GivenPoint own;
-  std::vector<double> room;
+  std::vector<double> workspace;
   for (int point = 0; point < given.count; ++point) {
     own.read(given, given_problem, point);
     const bool is_valid = own.is_valid(given_problem, own_sides & (kRowLower | kRowUpper),
@@ -76,7 +76,7 @@ void Reduction::reduce(const Problem& given_problem, const Given& given, const P
                       : least_weight_;
       scale_own_rows(own, reduced, scales, point, least_weight);
     }
-    const double* start = given.start.read(point, given_problem.m(), room);
+    const double* start = given.start.read(point, given_problem.m(), workspace);
     if (start && !(largest_magnitude(start, given_problem.m()) < kInfinity)) start = nullptr;
     for (int i = 0; start && i < given_problem.m(); ++i) {
       if (start[i] != 0 && reduced_rows_[i] >= 0)

@@ -25,7 +25,7 @@ struct DenseHessian {
   // Powell's mixture keeps it positive definite.
   GPUPROJ_MEMBER void learn(DescentState& state, const double* move, const double* response) const {
     const int n = algebra.n;
-    double *const expected = room(), *const mixed = expected + n, energy = 0;
+    double *const expected = workspace(), *const mixed = expected + n, energy = 0;
     algebra.each(n, [&](int i) GPUPROJ_LAMBDA {
       double sum = 0;
       for (int j = 0; j < n; ++j) sum += hessian[i * n + j] * move[j];
@@ -51,7 +51,7 @@ struct DenseHessian {
   // some damping has done that.
   GPUPROJ_MEMBER bool aim(DescentState& state, const Slot& slot, double longest) const {
     const int n = algebra.n;
-    double *const inverse = room() + 2 * n, *const half = room();
+    double *const inverse = workspace() + 2 * n, *const half = workspace();
     for (; state.damping < 1e10; state.damping *= 100) {
       algebra.each(n * n, [&](int k) GPUPROJ_LAMBDA { slot.metric[k] = hessian[k]; });
       algebra.each(n, [&](int j) GPUPROJ_LAMBDA { slot.metric[j * n + j] *= 1 + state.damping; });
@@ -74,7 +74,7 @@ struct DenseHessian {
     return false;
   }
 
-  GPUPROJ_MEMBER double* room() const { return hessian + algebra.n * algebra.n; }
+  GPUPROJ_MEMBER double* workspace() const { return hessian + algebra.n * algebra.n; }
 
   const Algebra& algebra;
   const DescentRow& row;

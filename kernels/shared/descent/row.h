@@ -84,7 +84,7 @@ struct DescentRow {
   double* const pull;                  // A'multipliers
   double* const is_held;               // by a bound, in the last projection
   double* const sizes;                 // see residual.h
-  double *const force, *const by_row;  // room
+  double *const force, *const by_row;  // workspace
   double* const diagonal;
   double* const rest;  // for diagonal.h, secants.h and check.h
   const int most_pairs;

@@ -121,14 +121,15 @@ void sweep_disjoint_rows(const Problem& problem, const Sweep& sweep) {
   DisjointRows method(problem, sweep.inverse_weights,
                       !given.lower.stride && !given.upper.stride && !given.weights.stride);
   Judge judge(problem, sweep);
-  std::vector<double> room;
+  std::vector<double> workspace;
   const double* last = nullptr;
   for (int point = 0; point < given.count && !sweep.must_stop(point); ++point) {
     if (sweep.answers.status[point] == Answers::kSolved || !judge.read(point)) continue;
     double *const x = judge.x(point), *const multipliers = judge.multipliers(point);
     std::fill_n(multipliers, problem.m(), 0);
     if (given.start.data)
-      method.guess(given.start.read(point, problem.m(), room), judge.given().size, multipliers);
+      method.guess(given.start.read(point, problem.m(), workspace), judge.given().size,
+                   multipliers);
     method.guess(last, judge.given().size, multipliers);
     if (given.weights.data) method.weigh(judge.given().inverse_weights);
     int steps = 0;

@@ -52,8 +52,8 @@ struct Row {
   }
 
   GPUPROJ_MEMBER void move_origin(double multiplier) {
-    for (int k = 0; k < count; ++k) room[k] = fused(multiplier, along[k], y[k]);
-    y = room;
+    for (int k = 0; k < count; ++k) workspace[k] = fused(multiplier, along[k], y[k]);
+    y = workspace;
   }
 
   // Writes x, and returns its sums.
@@ -73,7 +73,7 @@ struct Row {
   int count;
   const double* y;
   Data a, along, lower, upper;
-  double* room;  // for a moved y
+  double* workspace;  // for a moved y
 };
 
 }  // namespace gpuproj

@@ -108,10 +108,10 @@ void sweep_with(Simplex<Real> simplex, std::ptrdiff_t n, const Sweep& sweep) {
   const Input &y = sweep.given.y, &row_lower = sweep.given.row_lower,
               &row_upper = sweep.given.row_upper;
   const Answers& answers = sweep.answers;
-  std::vector<double> room;
+  std::vector<double> workspace;
   for (int point = 0; point < sweep.given.count && !sweep.must_stop(point); ++point) {
-    const double least = as_bound(*row_lower.read(point, 1, room)),
-                 most = as_bound(*row_upper.read(point, 1, room));
+    const double least = as_bound(*row_lower.read(point, 1, workspace)),
+                 most = as_bound(*row_upper.read(point, 1, workspace));
     if (!(least <= most)) continue;
     const double error =
         simplex.solve(static_cast<const Real*>(y.data) + point * y.stride, least, most,

@@ -29,7 +29,7 @@ __attribute__((noinline)) static void solve_shared(const SharedFace& shared, Pac
   }
 }
 
-// For a tile of new items, from `first` on. `step` is room, for each node.
+// For a tile of new items, from `first` on. `step` is workspace, for each node.
 static void complete_tableau(Contest& contest, int first, Packs& step) {
   const int count = smaller(kLanes, contest.size() - first);
   std::fill(step.begin(), step.end(), Pack(0));

@@ -43,12 +43,12 @@ long long descent_entries(int m, int n, int pairs, int probes) {
 GPUPROJ_VECTORIZED bool review_descent(const Descent& descent, const Input& values,
                                        const Input& gradients, const Input& hints) {
   const int n = descent.problem.n();
-  std::vector<double> room[3];
+  std::vector<double> workspace[3];
   bool has_weights = false;
   each_slot(descent,
             [&](const RowStep& step, const DescentState& state, int slot, int row) GPUPROJ_LAMBDA {
-              step.review(*values.read(row, 1, room[0]), gradients.read(row, n, room[1]),
-                          hints.read(row, n, room[2]), hints.data,
+              step.review(*values.read(row, 1, workspace[0]), gradients.read(row, n, workspace[1]),
+                          hints.read(row, n, workspace[2]), hints.data,
                           {descent.y[slot], descent.starts[slot], descent.weights[slot],
                            descent.metrics[slot]});
               has_weights |= state.ending == kRunning && state.needs_target > 0 &&

@@ -95,7 +95,7 @@ double Iterate::whole_error(double tolerance, Effort& effort) {
   for (bool is_repaired = false;; is_repaired = true) {
     effort.work += 3 * problem.rows.entries() + 12 * (problem.m() + problem.n());
     const KktError<double> found =
-        kkt_error(Algebra<double>(problem), point, x.data(), multipliers.data(), room_);
+        kkt_error(Algebra<double>(problem), point, x.data(), multipliers.data(), workspace_);
     if (is_repaired || !(found.drift > larger(tolerance, 16 * kRounding))) return found.backward;
     repair_drift(tolerance);
     evaluate(effort);

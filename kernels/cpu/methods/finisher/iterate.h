@@ -79,7 +79,7 @@ class Iterate {
   std::vector<State> clipped_states_;  // where x is, whatever the face says
   double given_gap_ = 0, unit_gap_ = 0, given_terms_ = 0, unit_terms_ = 0;
   double most_given_ = 0, most_unit_ = 0;  // the largest of the row weights
-  std::vector<double> room_;
+  std::vector<double> workspace_;
   std::vector<double> yielded_[2];  // the rows' bounds, once they have given way
   int uses_of_terms_ = 0;
   std::vector<double> terms_;

@@ -11,13 +11,13 @@ namespace gpuproj {
 
 constexpr int kGivenTables = 10;
 
-GPUPROJ_INLINE double* shared_room() {
-  GPUPROJ_DYNAMIC_SHARED(double, room);
-  return room;
+GPUPROJ_INLINE double* shared_memory() {
+  GPUPROJ_DYNAMIC_SHARED(double, workspace);
+  return workspace;
 }
 
-GPUPROJ_INLINE Arena room_of(const Vectors& scratch, int point, bool is_shared) {
-  return {is_shared ? shared_room() : of(scratch, point)};
+GPUPROJ_INLINE Arena workspace_of(const Vectors& scratch, int point, bool is_shared) {
+  return {is_shared ? shared_memory() : of(scratch, point)};
 }
 
 template <class Values>
@@ -47,9 +47,9 @@ struct Share {
 };
 
 // The share's own rows, read once and coalesced. Its points count from 0 in what is returned.
-// gpuproj/_cuda/room.py mirrors what this takes of the room.
+// gpuproj/_cuda/workspace.py mirrors what this takes of the workspace.
 GPUPROJ_INLINE const Given& staged(const Given& all, const Pattern& pattern, Share share,
-                                   Arena& room, bool has_room) {
+                                   Arena& workspace, bool in_shared) {
   __shared__ Given copy;
   if (threadIdx.x == 0) copy = all;
   __syncthreads();
@@ -57,7 +57,8 @@ GPUPROJ_INLINE const Given& staged(const Given& all, const Pattern& pattern, Sha
     const Table from = table;
     if (!from.stride) return;
     const int pitch = width | 1;  // which keeps threads with a row each off each other's banks
-    double* const to = room.take((share.count * pitch + from.is_single) / (1 + from.is_single));
+    double* const to =
+        workspace.take((share.count * pitch + from.is_single) / (1 + from.is_single));
     share.each(width, [&](int point, int k) {
       const long long source = (share.first + point) * from.stride + k;
       if (from.is_single) {
@@ -72,7 +73,7 @@ GPUPROJ_INLINE const Given& staged(const Given& all, const Pattern& pattern, Sha
   };
   const int m = pattern.m, n = pattern.n;
 #pragma unroll 1
-  for (int k = 0; k < kGivenTables && has_room; ++k)
+  for (int k = 0; k < kGivenTables && in_shared; ++k)
     stage(reinterpret_cast<Table*>(&copy)[k], k < 4    ? n
                                               : k < 8  ? m
                                               : k == 8 ? pattern.entries

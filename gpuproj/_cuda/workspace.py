@@ -1,4 +1,4 @@
-"""How much shared memory a block's work takes: see kernels/cuda/room.cuh."""
+"""How much shared memory a block's work takes: see kernels/cuda/workspace.cuh."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,21 +9,26 @@ from gpuproj._cuda import gpu
 SHARE_ENTRIES = 512  # that a block should have, where it takes several points
 
 
-class Room(NamedTuple):
+class Workspace(NamedTuple):
     """Working memory for a block. What does not fit in shared memory is `scratch`, in doubles."""
 
     bytes: int
     scratch: int
 
 
-def room_for(entries: int, staged: Sequence[tuple[int, bool]] = (), points: int = 1) -> Room:
-    """`staged` has the width of each of the points' own tables, and whether it is float32."""
+def workspace_for(
+    entries: int, staged: Sequence[tuple[int, bool]] = (), points: int = 1
+) -> Workspace:
+    """Size a block's workspace.
+
+    `staged` has the width of each per-point table that it copies, and whether that is float32.
+    """
     copies = sum((points * (width | 1) + single) // (1 + single) for width, single in staged)
     needed = 8 * (points * entries + copies)
-    return Room(needed, 0) if needed <= gpu.MOST_ROOM else Room(0, entries)
+    return Workspace(needed, 0) if needed <= gpu.MOST_SHARED_BYTES else Workspace(0, entries)
 
 
-def own_tables(batch: Batch) -> list[tuple[int, bool]]:
+def per_point_tables(batch: Batch) -> list[tuple[int, bool]]:
     return [
         (batch.width(name), array.dtype.char == "f")
         for name, array in batch.given.items()
@@ -32,6 +37,6 @@ def own_tables(batch: Batch) -> list[tuple[int, bool]]:
 
 
 def points_a_block(width: int) -> int:
-    """Where its threads go through the entries of several. Those of 8 points fill whole sectors."""
+    """Choose how many points share a block. The entries of 8 points fill whole sectors."""
     points = min(SHARE_ENTRIES // max(width, 1), gpu.MOST_THREADS // 2)
     return points // 8 * 8 or max(points, 1)
