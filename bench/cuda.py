@@ -3,9 +3,11 @@
 import argparse
 import contextlib
 import functools
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 import gpuproj
 from bench.cupyx_baseline import baseline_sparsa
@@ -47,18 +49,21 @@ def measure(cupy: Any, P: gpuproj.Polyhedron, count: int, repeats: int) -> list[
     ]
 
 
-def step_seconds(cupy: Any, P: gpuproj.Polyhedron, count: int, repeats: int) -> list[float]:
+def step_seconds(
+    cupy: Any, P: gpuproj.Polyhedron, count: int, repeats: int, **own: Any
+) -> list[float]:
     """A projection and its gradient: waited for, queued, and replayed as a graph."""
     projector, stream = gpuproj.Projector(P, "cuda"), cupy.cuda.Stream(non_blocking=True)
 
     def step(waits: bool) -> Any:
-        return projector.vjp(projector.project(Y, wait=waits), Y)
+        return projector.vjp(projector.project(Y, wait=waits, **own), Y)
 
     def drained(work: Any) -> float:
         return best_seconds(lambda: (work(), stream.synchronize()), repeats)
 
     with stream:
         Y = cupy.asarray(points(P, count).astype(np.float32))
+        own = {name: cupy.asarray(each.astype(np.float32)) for name, each in own.items()}
         step(True)
         step(False)
         stream.begin_capture()
@@ -66,6 +71,25 @@ def step_seconds(cupy: Any, P: gpuproj.Polyhedron, count: int, repeats: int) -> 
         graph = stream.end_capture()
         works = lambda: step(True), lambda: step(False), lambda: graph.launch(stream)
         return list(map(drained, works))
+
+
+def training_cases(is_quick: bool) -> Iterator[tuple[str, gpuproj.Polyhedron, int, dict[str, Any]]]:
+    """Yield the batches of some typical layers: a name, a polyhedron, a count and own arrays."""
+    rng, scale = np.random.default_rng(0), 1024 if is_quick else 1
+    masks = 1.0 * (rng.random((4096 // scale, 1000)) < 0.7)
+    yield "masked simplex", application("simplex"), len(masks), {"upper": masks}
+    A = rng.normal(size=(16384 // scale, 20, 10))
+    yield "own 20 x 10 matrices", gpuproj.Polyhedron(A[0], None, 0.5, -1, 1), len(A), {"A": A}
+    for sources, sinks, count in (4, 4, 131072), (16, 16, 4096), (1024 // min(scale, 256), 64, 1):
+        sums = (
+            sp.kron(sp.eye_array(sources), np.ones((1, sinks))),
+            sp.hstack([sp.eye_array(sinks)] * sources),
+        )
+        totals = np.r_[np.ones(sources), np.full(sinks, sources / sinks)]
+        P = gpuproj.Polyhedron(sp.vstack(sums), totals, totals, 0)
+        yield f"transport, {sources} x {sinks}", P, max(count // scale**2, 1), {}
+    for name in "dense", "trajectory":
+        yield name, application(name, 0.05 if is_quick else 1), 1024 // scale, {}
 
 
 def write_report(cupy: Any, is_quick: bool) -> None:
@@ -82,10 +106,12 @@ def write_report(cupy: Any, is_quick: bool) -> None:
         for count in counts:
             print_row(name, count, *measure(cupy, P, count, 1 if is_quick else 5))
     print_header("polyhedron", "batch", "a step, ms", "gain from wait=False", "from a graph")
-    for name, P in polyhedra.items():
-        for count in counts[:2]:
-            waited, *others = step_seconds(cupy, P, count, 1 if is_quick else 20)
-            print_row(name, count, 1e3 * waited, *(waited / each for each in others))
+    plain: list[Any] = [
+        (name, P, count, {}) for name, P in polyhedra.items() for count in counts[:2]
+    ]
+    for name, P, count, own in (*plain, *training_cases(is_quick)):
+        waited, *others = step_seconds(cupy, P, count, 1 if is_quick else 20, **own)
+        print_row(name, count, 1e3 * waited, *(waited / each for each in others))
     print_header("polyhedron", "batch", "kernels", "ms", "by their own model")
     for name, P in polyhedra.items():
         for count in counts:

@@ -67,6 +67,8 @@ def kernel_rows(gpu: Gpu, P: gpuproj.Polyhedron, Y: Any) -> list[list[object]]:
             "resident": sparsa * problem.sparsa_work,
             "factored": steps * problem.factored_work,
         }
+        if problem.elimination:  # which has taken nearly all of those steps
+            del work["factored"]
     peak = 2e3 * gpu.attributes["MemoryClockRate"] * gpu.attributes["GlobalMemoryBusWidth"] / 8
 
     def rate(source: str, taken: float) -> str:

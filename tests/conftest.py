@@ -94,6 +94,12 @@ def launches(monkeypatch):
 
 
 @pytest.fixture
+def without_elimination(monkeypatch):
+    """As if the equalities left too many dimensions, so that SpaRSA goes first on a GPU."""
+    monkeypatch.setattr("gpuproj._cuda.elimination.MOST_CONSTRAINTS", -1)
+
+
+@pytest.fixture
 def without_factors(monkeypatch):
     """As if the factor were too large for the GPU."""
     monkeypatch.setattr("gpuproj._cuda.schedule.MOST_FLOPS", 0)

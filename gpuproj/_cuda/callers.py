@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuproj._base.arrays import converter_to, library_of
-from gpuproj._cuda.gpu import Gpu
+from gpuproj._cuda.gpu import Gpu, OnStream
 from gpuproj._cuda.layouts import Layout, aligned
 
 SCRATCH = "scratch"
@@ -140,7 +140,9 @@ class TorchCaller(Caller):
 
     def _enter_stream(self) -> Any:
         handle = self._torch.cuda.current_stream(self._device).cuda_stream
-        return self._enter(external_stream(self.gpu, handle))
+        stream = external_stream(self.gpu, handle)
+        self._enter(OnStream(self.gpu, stream))
+        return stream
 
     def _allocator(self) -> Any:
         self._lends |= self.is_capturing

@@ -9,7 +9,7 @@ from gpuproj._base.types import Floats, Indices, Selection
 from gpuproj._call.answers import COUNTERS, Answers
 from gpuproj._call.batch import Batch
 from gpuproj._call.stats import Stage
-from gpuproj._cuda.gpu import Gpu
+from gpuproj._cuda.gpu import Gpu, OnStream
 from gpuproj._cuda.leftovers import Chunks, Job
 from gpuproj._cuda.model import Outputs
 from gpuproj._cuda.solver import Solver, fit_in_memory, slices
@@ -53,7 +53,7 @@ class DeviceAnswers(Answers):
 
     def _put_values(self, where: Selection, *values: Any) -> None:
         # The finisher's threads call this, and each has its own current device and stream.
-        with self._gpu.current(), self._stream:
+        with self._gpu.current(), OnStream(self._gpu, self._stream):
             at = self._gpu.cupy.asarray(where)
             for array, part in zip((self.x, self.multipliers, self.error), values, strict=True):
                 array[at] = self._gpu.cupy.asarray(part)

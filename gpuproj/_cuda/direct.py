@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from gpuproj._call.batch import Batch
 from gpuproj._call.call import Call
+from gpuproj._cuda import tiny
 from gpuproj._cuda.gpu import threads_for
 from gpuproj._cuda.lines import WARP
 from gpuproj._cuda.model import DeviceModel
@@ -35,13 +36,17 @@ class Direct(Solver):
         self._width: int
         raise NotImplementedError
 
+    def _open(self, given: Struct, results: Struct) -> tuple[bool, ...]:
+        """Launch what comes before the kernel, and return the flags that tell it of that."""
+        return ()
+
     def allocate(self, capacity: int) -> None:
         self._scratch = vectors(self.gpu.empty((capacity, self._width)))
 
     def solve(self, given: Struct, results: Struct) -> Iterator[None]:
         grid = -(-given.fields["count"] // self._points_a_block), self._threads
         structs = self.model.struct, given, self._scratch, results
-        flags = not self.call.stop.requested(), self._shared_bytes > 0
+        flags = not self.call.stop.requested(), self._shared_bytes > 0, *self._open(given, results)
         self.gpu.launch(*self._kernel, *grid, *structs, *flags, shared_bytes=self._shared_bytes)
         yield
 
@@ -63,7 +68,17 @@ class Disjoint(Direct):
 
 
 class Small(Direct):
-    """The dual active set method, with a warp for each point."""
+    """The dual active set method, with a warp for each point.
+
+    In a large batch on a tiny polyhedron, it gets only what a thread for each point has left.
+    """
+
+    def _open(self, given: Struct, results: Struct) -> tuple[bool, ...]:
+        variant, count = self.model.tiny_variant, given.fields["count"]
+        if not variant or count < tiny.FEWEST_POINTS or self.call.stop.requested():
+            return (False,)
+        tiny.launch_tiny(self.gpu, "tiny", variant, count, self.model.struct, given, results)
+        return (True,)
 
     def _choose_kernel(self, tables: list[tuple[int, bool]]) -> None:
         model, m, n = self.model, self.model.matrix.m, self.model.matrix.n

@@ -8,7 +8,9 @@ import numpy as np
 
 from gpuproj._base.types import Floats
 from gpuproj._call.arguments import ARGUMENTS, FACE_DATA
+from gpuproj._cuda import tiny
 from gpuproj._cuda.callers import Caller
+from gpuproj._cuda.elimination import MOST_CONSTRAINTS, Elimination, elimination_for
 from gpuproj._cuda.gpu import MOST_THREADS, Gpu, points_a_launch, steps_a_launch
 from gpuproj._cuda.layouts import Layouts, table_of
 from gpuproj._cuda.lines import WARP
@@ -18,25 +20,43 @@ from gpuproj._cuda.schedule import schedule_for
 from gpuproj._cuda.solver import slices
 from gpuproj._cuda.structs import Struct, output, vectors
 from gpuproj._cuda.workspace import points_a_block, workspace_for
+from gpuproj._model.bounds import Bounds
 from gpuproj._prepare.rows import Rows
 
 MOST_GRADIENT_STEPS = 3000
 SOLVES_A_FACTOR = 3  # the usual work of a point, in factorizations with their two solves
 MOVES = ("y_move", "force", "row_move", "bound_move")
 FORCES = ("weighed_move", "move", "row_force", "bound_force")  # each the transpose of that move
+# Where these are wanted too, they take the forces on upper bounds out of the last two.
+UPPER_FORCES = ("upper_row_force", "upper_bound_force")
 
 
 class DeviceFaces:
     """The face systems of one matrix on a GPU.
 
     Its `rows` are scaled: their columns were divided by `roots`, and then they by their `norms`.
+    The model's `bounds` say which are equalities, and are None where calls bring the matrix.
     """
 
     def __init__(
-        self, gpu: Gpu, rows: Rows, roots: Floats, norms: Floats, is_disjoint: bool
+        self,
+        gpu: Gpu,
+        rows: Rows,
+        roots: Floats,
+        norms: Floats,
+        is_disjoint: bool,
+        bounds: Bounds | None,
     ) -> None:
         self.gpu, self.matrix = gpu, DeviceMatrix(gpu, rows.matrix, rows.problem)
         self.is_disjoint, matrix = is_disjoint, self.matrix
+        self.elimination: Elimination | None = None
+        # All that one thread solves is brought to one scale.
+        is_connected = matrix.blocks == 2 and rows.matrix.column_counts.all()
+        self.tiny_variant = (
+            tiny.tiny_variant(rows.matrix)
+            if is_connected and not (is_disjoint or len(roots))
+            else None
+        )
         self.fields: dict[str, Any] = {
             "pattern": matrix.pattern,
             "values": matrix.values,
@@ -58,8 +78,16 @@ class DeviceFaces:
             SOLVES_A_FACTOR * (schedule.work + step_work) if schedule else most_steps * step_work
         )
         self.threads = schedule.threads if schedule else matrix.threads
-        method = schedule.nodes + schedule.entries if schedule else matrix.m
-        self.width = 3 * matrix.n + 4 * matrix.m + matrix.blocks + matrix.partials + method
+        system = 3 * matrix.n + 4 * matrix.m + (schedule.nodes if schedule else matrix.m)
+        common = system + matrix.blocks + matrix.partials
+        self.width = common + (schedule.entries if schedule else 0)
+        if schedule and bounds:
+            # A call may bring bounds that the model lacks.
+            is_bounded = np.isfinite(bounds.lower) | np.isfinite(bounds.upper)
+            is_equality = bounds.row_lower == bounds.row_upper
+            is_bounded |= matrix.n + np.count_nonzero(~is_equality) <= MOST_CONSTRAINTS // 2
+            self.elimination = elimination_for(gpu, rows.matrix, is_equality, is_bounded)
+        self.eliminated_width = common + self.elimination.face_entries if self.elimination else 0
 
 
 class FaceLaunches(LaunchPlan):
@@ -89,7 +117,13 @@ class FaceLaunches(LaunchPlan):
         self._points_a_block = points_a_block(m + n) if faces.is_disjoint else 1
         width = faces.width + self._own_rows * (not self._shares_rows)
         self._workspace = workspace_for(width, (), self._points_a_block)
-        point_bytes = 8 * (self._workspace.scratch + sum(map(math.prod, self._endings.values())))
+        is_tiny = count >= tiny.FEWEST_POINTS and "weights" not in own
+        self._tiny_variant = faces.tiny_variant if is_tiny else None
+        self._elimination = None if own or self._tiny_variant else faces.elimination
+        self._scratch_width = max(
+            self._workspace.scratch, faces.eliminated_width if self._elimination else 0
+        )
+        point_bytes = 8 * (self._scratch_width + sum(map(math.prod, self._endings.values())))
         most = min(count, points_a_launch(faces.point_work))
         super().__init__(gpu, self._record_launches, most, point_bytes)
 
@@ -106,7 +140,7 @@ class FaceLaunches(LaunchPlan):
         solves them `on_host`. In any other they are NaN.
         """
         gpu, found = self._gpu, self.run(caller, addresses)
-        forces, cupy = list(map(found.get, FORCES)), gpu.cupy
+        forces, cupy = list(map(found.get, (FORCES + UPPER_FORCES)[: len(self._wanted)])), gpu.cupy
         if not (self.may_fail and gpu.call.waits):
             return forces
         if not len(points := np.flatnonzero(gpu.download(caller.as_cupy(found["is_open"])))):
@@ -128,13 +162,16 @@ class FaceLaunches(LaunchPlan):
         is_double = any(self._layouts[name].dtype == "d" for name in MOVES if name in self._layouts)
         forces = {
             name: recorder.output(
-                name, leading, (matrix.m if name == "row_force" else matrix.n,), "fd"[is_double]
+                name,
+                leading,
+                (matrix.m if name.endswith("row_force") else matrix.n,),
+                "fd"[is_double],
             )
-            for name, is_wanted in zip(FORCES, self._wanted, strict=True)
+            for name, is_wanted in zip(FORCES + UPPER_FORCES, self._wanted, strict=False)
             if is_wanted
         }
         is_open = recorder.output("is_open", leading, (), np.int32) if self.may_fail else None
-        scratch = vectors(gpu.empty((capacity, self._workspace.scratch)))
+        scratch = vectors(gpu.empty((capacity, self._scratch_width)))
         shared_rows = gpu.empty(self._own_rows) if self._own_rows and self._shares_rows else None
         taken = recorder.taken
         for where in slices(math.prod(leading), capacity):
@@ -161,10 +198,22 @@ class FaceLaunches(LaunchPlan):
     def _launch(self, systems: Struct) -> None:
         faces, points, shared_bytes = self._faces, self._points_a_block, self._workspace.bytes
         blocks, structs = -(-systems.fields["count"] // points), (self._problem, systems)
+        if variant := self._tiny_variant:
+            tiny.launch_tiny(self._gpu, "tiny_faces", variant, blocks, *structs)
+        if first := self._elimination:
+            self._gpu.launch(
+                "faces",
+                "solve_eliminated_faces",
+                blocks,
+                first.threads,
+                *structs,
+                first.struct,
+                shared_bytes=first.shared_bytes,
+            )
         if not faces.is_disjoint:
-            grid = blocks, faces.threads
+            grid, flags = (blocks, faces.threads), (shared_bytes > 0, bool(first or variant))
             return self._gpu.launch(
-                "faces", "solve_faces", *grid, *structs, shared_bytes > 0, shared_bytes=shared_bytes
+                "faces", "solve_faces", *grid, *structs, *flags, shared_bytes=shared_bytes
             )
         threads, rows = MOST_THREADS // 2, max(points * faces.matrix.m, 1)
         lanes = min(WARP, 1 << max(threads // rows, 1).bit_length() - 1)

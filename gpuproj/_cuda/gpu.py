@@ -53,7 +53,7 @@ class Launch(NamedTuple):
     grid: tuple[int, ...]
     threads: int
     arguments: tuple[Any, ...]  # structs, device arrays, and Python's numbers for int and double
-    real: str = "double"
+    variant: str = "double"  # see `sources.options_for`
     shared_bytes: int = 0
 
 
@@ -61,6 +61,24 @@ class Streams(NamedTuple):
     upload: Any
     compute: Any
     download: Any
+
+
+class OnStream:
+    """A context in which a stream is the current one.
+
+    CuPy's own `with stream:` forgets, in 14.0 to 14.2, a stream that the user has set by `use()`.
+    """
+
+    def __init__(self, gpu: "Gpu", stream: Any) -> None:
+        self._gpu, self._stream = gpu, stream
+
+    def __enter__(self) -> Any:
+        self._earlier = self._gpu.stream()
+        self._stream.use()
+        return self._stream
+
+    def __exit__(self, *_: object) -> None:
+        self._earlier.use()
 
 
 class Gpu:
@@ -105,6 +123,13 @@ class Gpu:
         goes_back = is_main or cuda.driver.ctxGetCurrent()
         cuda.runtime.setDevice(self.number)
         return int(earlier) if goes_back else None
+
+    def would_wake_another(self) -> bool:
+        """Tell whether `leave` would make a context on a GPU that this thread has never used."""
+        cuda = self.cupy.cuda
+        is_main = threading.current_thread() is threading.main_thread()
+        is_elsewhere = is_main and cuda.runtime.getDevice() != self.number
+        return bool(is_elsewhere and not cuda.driver.ctxGetCurrent())
 
     def leave(self, earlier: int | None, error: BaseException | None) -> None:
         if earlier is not None:
@@ -203,7 +228,7 @@ class Gpu:
             *(
                 (
                     each.function,
-                    each.real,
+                    each.variant,
                     each.grid,
                     *(part.packed.item() for part in each.arguments),
                 )
@@ -216,7 +241,7 @@ class Gpu:
     def _capture(self, launches: Sequence[Launch]) -> Any:
         for launch in launches:
             self.kernel(launch)  # a module cannot load during a capture
-        with self._capture_stream as stream:
+        with OnStream(self, self._capture_stream) as stream:
             stream.begin_capture()
             try:
                 for launch in launches:
@@ -231,14 +256,14 @@ class Gpu:
 
     def kernel(self, launch: Launch) -> Any:
         opts_in = launch.shared_bytes > MOST_SHARED_BYTES
-        source, real, function, _ = key = launch.source, launch.real, launch.function, opts_in
+        source, variant, function, _ = key = launch.source, launch.variant, launch.function, opts_in
         if key not in self._kernels:
             with self._lock:
-                if (source, real) not in self._modules:
+                if (source, variant) not in self._modules:
                     self.require_no_capture("a kernel to be compiled")
-                    code, options = sources.source_of(source), sources.options_for(real)
-                    self._modules[source, real] = self.cupy.RawModule(code=code, options=options)
-                kernel = self._modules[source, real].get_function(function)
+                    code, options = sources.source_of(source), sources.options_for(variant)
+                    self._modules[source, variant] = self.cupy.RawModule(code=code, options=options)
+                kernel = self._modules[source, variant].get_function(function)
                 if opts_in:
                     kernel.max_dynamic_shared_size_bytes = self.shared_bytes
                 self._kernels[key] = kernel

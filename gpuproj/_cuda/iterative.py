@@ -7,6 +7,7 @@ import numpy as np
 
 from gpuproj._call.batch import Batch
 from gpuproj._call.call import Call
+from gpuproj._cuda.elimination import Elimination
 from gpuproj._cuda.gpu import MOST_THREADS, Launch, steps_a_launch
 from gpuproj._cuda.model import SPARSA_STEPS, STATUS, STEPS, UNFINISHED, DeviceModel
 from gpuproj._cuda.problem import DTYPES, DeviceProblem, Pace
@@ -56,7 +57,7 @@ class Iterative(Solver):
         self._admitting = workspace_for(own_entries, tables)
         self._factoring = workspace_for(problem.factored_entries + n + m + own_entries)
         self._certifying = workspace_for(model.check_entries + given.m + given.n, tables)
-        restoring = given.partials + reduced.partials
+        restoring, elimination = given.partials + reduced.partials, problem.elimination
         self._widths = own | {
             "y": n,
             "x": n,
@@ -66,6 +67,7 @@ class Iterative(Solver):
             "candidates": given.n,
             "scratch": max(
                 restoring,
+                reduced.partials + elimination.projection_entries if elimination else 0,
                 self._certifying.scratch,
                 self._factoring.bytes // 8 or problem.factored_entries,
             ),
@@ -83,7 +85,9 @@ class Iterative(Solver):
         self.point_bytes = 8 * (
             sum(self._widths.values()) + self._is_large * self._sparsa_entries + 1
         )
-        self.point_work = max(problem.sparsa_work, problem.factored_work)
+        self.point_work = max(
+            problem.sparsa_work, problem.factored_work, elimination.point_work if elimination else 0
+        )
 
     def fix_launches(self) -> None:
         self._streams, self._full_pace = False, self._limits()
@@ -182,6 +186,8 @@ class Iterative(Solver):
     ) -> Iterator[None]:
         """Launch the stages. Unless the call `is_new`, the points go on from where they stand."""
         problem = self._problem
+        if problem.elimination and is_new and not self.call.stop.requested():
+            self._run_eliminated(problem.elimination, points)
         for real in self._phases if is_new else self._phases[-1:]:
             yield from self._run_sparsa(real, points, pace.sparsa if pace else None, is_new)
         if problem.schedule:
@@ -199,6 +205,17 @@ class Iterative(Solver):
             shared_bytes=shared_bytes,
         )
         yield
+
+    def _run_eliminated(self, elimination: Elimination, points: Struct) -> None:
+        grid = points.fields["count"], elimination.threads
+        arguments = elimination.struct, self._problem.matrix.pattern, points, self._is_warm
+        self.gpu.launch(
+            "eliminated",
+            "solve_eliminated",
+            *grid,
+            *arguments,
+            shared_bytes=elimination.shared_bytes,
+        )
 
     def _run_sparsa(
         self, real: str, points: Struct, planned: int | None, is_new: bool
@@ -234,7 +251,8 @@ class Iterative(Solver):
             problem.schedule.threads,
         )
         shared_bytes = self._factoring.bytes
-        rules = float(self.call.aim * self.call.tol), not self._phases, steps, shared_bytes // 8
+        is_cold = not (self._phases or problem.elimination)
+        rules = float(self.call.aim * self.call.tol), is_cold, steps, shared_bytes // 8
 
         def launch(turn: int) -> None:
             arguments = problem.factored, points, *rules

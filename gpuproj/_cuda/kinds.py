@@ -3,9 +3,11 @@
 from collections.abc import Collection
 
 from gpuproj._model.matrix import Matrix
+from gpuproj._prepare.equalities import most_dimensions
+from gpuproj._prepare.reduction import Model
 
 MOST_SMALL_VARIABLES, MOST_WITH_OWN_MATRICES, MOST_SMALL_ENTRIES = 16, 24, 4096
-GENERAL = "general"
+GENERAL, ELIMINATED = "general", "eliminated"
 
 
 def direct_kernel(matrix: Matrix, is_pattern: bool, terms: Collection[str]) -> str | None:
@@ -24,6 +26,12 @@ def kernel_for(matrix: Matrix | None, names: Collection[str]) -> str:
     if not matrix or ("A" in names and matrix.m * (1 + matrix.n) > MOST_SMALL_ENTRIES):
         return GENERAL
     return direct_kernel(matrix, "A" in names or "entries" in names, names) or GENERAL
+
+
+def may_eliminate(model: Model) -> bool:
+    """Guess, before any presolve, whether the general kernels will eliminate the equalities."""
+    n, equalities = model.matrix.n, (model.bounds.row_lower == model.bounds.row_upper).sum()
+    return not (model.is_pattern or model.terms) and n - equalities <= most_dimensions(n)
 
 
 def face_kernel_for(matrix: Matrix | None, names: Collection[str]) -> str:

@@ -11,6 +11,22 @@ from gpuproj._cuda.structs import Struct, table, vectors
 from gpuproj._model.matrix import Matrix
 
 
+def arranged(gpu: Gpu, matrix: Matrix) -> Struct:
+    """Upload a matrix whose values never change, for products with it and with its transpose."""
+    rows = lay_out(matrix.m, matrix.rows, matrix.columns)
+    columns = lay_out(matrix.n, matrix.columns, matrix.rows)
+    return Struct(
+        "Arranged",
+        m=matrix.m,
+        n=matrix.n,
+        partials=2 * max(rows.segments, columns.segments),
+        rows=gpu.upload(rows.structure),
+        columns=gpu.upload(columns.structure),
+        row_values=gpu.upload(rows.arrange(matrix.values)),
+        column_values=gpu.upload(columns.arrange(matrix.values)),
+    )
+
+
 class DeviceMatrix:
     """A sparse matrix on a GPU.
 

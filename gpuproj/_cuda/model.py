@@ -11,6 +11,7 @@ from gpuproj._cuda.gpu import Gpu
 from gpuproj._cuda.kinds import direct_kernel
 from gpuproj._cuda.matrix import DeviceMatrix
 from gpuproj._cuda.structs import Struct, output, table
+from gpuproj._cuda.tiny import tiny_variant
 from gpuproj._model.bounds import Bounds
 from gpuproj._prepare.reduction import Model
 
@@ -53,6 +54,9 @@ class DeviceModel:
         self.bounds = Bounds(*map(gpu.upload, model.bounds))
         self.longest_row = int(model.matrix.row_counts.max(initial=0))
         self.kernel = direct_kernel(model.matrix, model.is_pattern, model.terms)
+        self.tiny_variant = (
+            None if model.terms or model.weights is not None else tiny_variant(model.matrix)
+        )
         loose = np.flatnonzero(model.matrix.column_counts == 0)
         self.struct = Struct(
             "Model",

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 from gpuproj._call.batch import Chunk
 from gpuproj._call.stats import Span
+from gpuproj._cuda.gpu import OnStream
 from gpuproj._cuda.leftovers import Chunks, Job, in_background
 from gpuproj._cuda.lines import WARP
 from gpuproj._cuda.solver import Solver, fit_in_memory, slices
@@ -64,7 +65,7 @@ class Pipeline:
         for k, where in enumerate(self._places):
             (parts, upload), turn, left = sent, k % 2, None
             compute.wait_event(upload.end)
-            with compute:
+            with OnStream(self._gpu, compute):
                 start, results = (
                     self._mark(compute),
                     staging.outputs[turn].struct(self._job.call.tol),

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpuproj._cuda.elimination import elimination_for
 from gpuproj._cuda.gpu import Gpu
 from gpuproj._cuda.matrix import DeviceMatrix
 from gpuproj._cuda.schedule import schedule_for
@@ -49,11 +50,18 @@ class DeviceProblem:
                 shift=self.schedule.shift,
             )
 
+        self.elimination = None
+        if self.schedule and not (model.has_own_matrices or self._is_soft):
+            is_equality = tables["row_lower"] == tables["row_upper"]
+            is_bounded = np.isfinite(tables["lower"]) | np.isfinite(tables["upper"])
+            is_bounded |= tables["column_varies"] > 0
+            self.elimination = elimination_for(gpu, rows.matrix, is_equality, is_bounded)
+
         if precision == "auto":
             ratio = gpu.attributes.get("SingleToDoublePrecisionPerfRatio", 2)
             precision = "mixed" if ratio > 4 else "double"
         phases = ("float", "double") if precision == "mixed" else ("double",)
-        self.phases = phases if matrix.m else ()
+        self.phases = phases if matrix.m and not self.elimination else ()
         self.sparsa_tables = {
             real: {name: matrix.pattern.fields[name] for name in ("rows", "columns")}
             | {"row_weights": gpu.upload(np.r_[rows.to_given, rows.to_unit], DTYPES[real])}

@@ -13,7 +13,7 @@ import numpy as np
 from gpuproj._base.arrays import densified, library_of, real_array, require_real
 from gpuproj._base.types import AnyArray
 from gpuproj._cuda.callers import Caller, caller_for, external_stream, layout_of, view_of_tensor
-from gpuproj._cuda.gpu import AFTER_A_FORK, Gpu, gpu_numbered
+from gpuproj._cuda.gpu import AFTER_A_FORK, Gpu, OnStream, gpu_numbered
 from gpuproj._cuda.layouts import Layout
 
 _DLPACK_CUDA = (2, 13)  # device and managed memory
@@ -64,7 +64,7 @@ def _cupy_on(gpu: Gpu, like: AnyArray) -> Iterator[Any]:
 def on_stream(number: int, handle: int) -> Iterator[Any]:
     """Enter a context that gives CuPy, on that GPU and on another library's stream."""
     gpu = gpu_numbered(load_cupy(number), number)
-    with gpu.current(), external_stream(gpu, handle):
+    with gpu.current(), OnStream(gpu, external_stream(gpu, handle)):
         yield gpu.cupy
 
 

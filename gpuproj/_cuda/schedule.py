@@ -8,18 +8,26 @@ from gpuproj._prepare.rows import Rows
 # The schedule lists every multiply-add, at 8 bytes for each.
 MOST_FLOPS, MOST_PRODUCTS = 6e7, 3e7
 LEVEL_WORK = 1000  # what a level's barriers cost, in multiply-adds: an estimate
+FEW_LEVELS = 24  # up to which no other ordering is tried
+
+
+class _Tables:
+    """A schedule on the host, with the work of one factorization and two solves."""
+
+    def __init__(self, ordering: _native.Ordering) -> None:
+        self.arrays, self.shift = ordering.analysis.device_tables(), ordering.shift
+        self.levels = len(self.arrays["level_starts"]) - 1
+        self.entries = len(self.arrays["entry_nodes"])
+        self.pairs = (len(self.arrays["product_pairs"]) + len(self.arrays["update_pairs"])) // 2
+        self.work = 2 * self.pairs + 5 * self.entries + 5 * LEVEL_WORK * self.levels
 
 
 class Schedule:
-    def __init__(self, gpu: Gpu, rows: Rows, ordering: _native.Ordering) -> None:
-        tables, self.shift = ordering.analysis.device_tables(), ordering.shift
-        self.nodes, self.entries = len(tables["column_starts"]) - 1, len(tables["entry_nodes"])
-        levels = len(tables["level_starts"]) - 1
-        pairs = (len(tables["product_pairs"]) + len(tables["update_pairs"])) // 2
-        # Of one factorization and two solves.
-        self.work = 2 * pairs + 5 * self.entries + 5 * LEVEL_WORK * levels
-        self.threads = threads_for(max(rows.matrix.m, rows.matrix.n, pairs // (8 * levels)))
-        on_device = {name: gpu.upload(each) for name, each in tables.items()}
+    def __init__(self, gpu: Gpu, rows: Rows, tables: _Tables) -> None:
+        self.nodes, self.entries = len(tables.arrays["column_starts"]) - 1, tables.entries
+        self.shift, self.work, levels = tables.shift, tables.work, tables.levels
+        self.threads = threads_for(max(rows.matrix.m, rows.matrix.n, tables.pairs // (8 * levels)))
+        on_device = {name: gpu.upload(each) for name, each in tables.arrays.items()}
         self.struct = Struct(
             "Schedule", nodes=self.nodes, entries=self.entries, levels=levels, **on_device
         )
@@ -27,8 +35,14 @@ class Schedule:
 
 def schedule_for(gpu: Gpu, rows: Rows) -> Schedule | None:
     """Schedule the rows' factor for a block, or return None if it is too large or empty."""
-    if not rows.matrix.m:
+    if not rows.matrix.m or not (tables := _tables_for(rows, is_shallow=False)):
         return None
-    ordering = _native.Ordering(rows.problem)
+    if tables.levels > FEW_LEVELS and (shallow := _tables_for(rows, is_shallow=True)):
+        tables = min(tables, shallow, key=lambda each: each.work)
+    return Schedule(gpu, rows, tables)
+
+
+def _tables_for(rows: Rows, is_shallow: bool) -> _Tables | None:
+    ordering = _native.Ordering(rows.problem, is_shallow)
     fits = ordering.analysis.factor_flops < MOST_FLOPS and ordering.products < MOST_PRODUCTS
-    return Schedule(gpu, rows, ordering) if fits else None
+    return _Tables(ordering) if fits else None

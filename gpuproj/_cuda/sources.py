@@ -10,11 +10,13 @@ FOLDER = _PACKAGE / "kernels" if (_PACKAGE / "kernels").is_dir() else _PACKAGE.p
 
 _IN_DOUBLE = (
     *("answers", "disjoint", "small", "factored", "handover", "faces", "disjoint_faces"),
-    *("products", "metric", "descent"),
+    *("products", "metric", "descent", "eliminated"),
 )
 VARIANTS = (
     *((name, "double") for name in _IN_DOUBLE),
     *((name, real) for name in ("resident", "streaming") for real in ("float", "double")),
+    # Each pattern has its own. This is that of the doubly stochastic 3 x 3 matrices.
+    *((name, "9:7,56,448,73,146,292") for name in ("tiny", "tiny_faces")),
 )
 
 
@@ -36,6 +38,12 @@ def source_of(name: str) -> str:
     return expand(f"cuda/{name}.cu")
 
 
-def options_for(real: str) -> tuple[str, ...]:
+def options_for(variant: str) -> tuple[str, ...]:
+    """Return NVRTC's options for a precision, or for a pattern as "columns:each row's bits"."""
+    columns, _, rows = variant.partition(":")
+    defined = {"REAL": variant}
+    if rows:
+        defined = {"COLUMNS": columns, "ROWS": str(rows.count(",") + 1), "PATTERN": rows}
+    macros = (f"-DGPUPROJ_{name}={value}" for name, value in defined.items())
     # The last makes a generic lambda a device function.
-    return "--std=c++17", f"-DGPUPROJ_REAL={real}", "-default-device"
+    return "--std=c++17", *macros, "-default-device"

@@ -126,6 +126,7 @@ class FaceSystem:
             1.0 if model.weights is None else float(self._roots.max() / self._roots.min())
         )
         self._rows = Rows(matrix, ones, ones)
+        self._bounds = None if model.has_own_matrices else model.bounds
         self._is_diagonal = (
             not model.is_pattern and int(matrix.column_counts.max()) <= MOST_DIAGONAL_COUNT
         )
@@ -203,7 +204,7 @@ class FaceSystem:
     def launch_plan(
         self, gpu: Gpu, layouts: Layouts, leading: tuple[int, ...], wanted: Sequence[bool]
     ) -> FaceLaunches:
-        tables = self._rows, self._roots, self._norms, self._is_diagonal
+        tables = self._rows, self._roots, self._norms, self._is_diagonal, self._bounds
         return FaceLaunches(
             gpu.kept(self, DeviceFaces, *tables), layouts, leading, wanted, self._floor
         )

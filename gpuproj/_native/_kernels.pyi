@@ -96,7 +96,7 @@ class Ordering:
     shift: float
     products: float
     analysis: Analysis
-    def __init__(self, problem: Problem, /) -> None: ...
+    def __init__(self, problem: Problem, is_shallow: bool = False) -> None: ...
 
 class Prices:
     newton_step: float

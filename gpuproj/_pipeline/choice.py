@@ -13,14 +13,18 @@ from gpuproj._call.result import Result
 from gpuproj._call.status import Status
 from gpuproj._cuda import runtime
 from gpuproj._cuda.callers import caller_for
-from gpuproj._cuda.gpu import Gpu, gpu_numbered
+from gpuproj._cuda.gpu import FILLING_BLOCKS, Gpu, gpu_numbered
+from gpuproj._cuda.kinds import ELIMINATED, GENERAL, may_eliminate
 from gpuproj._pipeline import self_check
+from gpuproj._prepare.reduction import Model
 
 STARTUP_SECONDS = 5.0  # to start CUDA and compile the kernels
 CALL_SECONDS = 1e-3  # for a batch on the host, however small
 BYTES_A_SECOND = 5e9  # through staging and the bus
 CPU_WORK_A_SECOND = 1e9  # on one core
-GPU_AS_CORES = 50
+# The cores that a full GPU is worth, estimated from the counts of each kind of kernel. One with
+# slow float64 sets most of these. A block that factors for its point alone is worth the least.
+GPU_AS_CORES = {"disjoint": 50, "small": 17, ELIMINATED: 15, GENERAL: 2}
 # A batch on a GPU goes straight to the CPU while earlier calls handed back more than this share.
 MOST_HANDED_BACK = 0.8
 FORGETTING = 0.99  # of that share, at each call on the CPU, so that the GPU gets another try
@@ -63,11 +67,17 @@ class Choice:
         return gpu
 
     def for_host_batch(
-        self, batch: Batch, work_a_point: float, workers: int, kernel: str
+        self, batch: Batch, work_a_point: float, workers: int, kernel: str, model: Model
     ) -> Gpu | None:
         if self.device != "auto":
             return None if self.device == "cpu" else self._usable(None, kernel)
-        if (saving := self._saving(batch, work_a_point, workers)) <= 0:
+        cores = GPU_AS_CORES[ELIMINATED if kernel == GENERAL and may_eliminate(model) else kernel]
+        # A point keeps at most one multiprocessor busy.
+        cores_in_use = cores * min(batch.count / FILLING_BLOCKS, 1)
+        if (
+            not batch.count
+            or (saving := self._saving(batch, work_a_point, workers, cores_in_use)) <= 0
+        ):
             return None
         last = _Startup.gpu
         if not (last and last.cupy is sys.modules.get("cupy") and last.has_compiled):
@@ -84,10 +94,10 @@ class Choice:
         work_a_second = CPU_WORK_A_SECOND * workers
         return Allowance(CALL_SECONDS * work_a_second, work_a_second / BYTES_A_SECOND)
 
-    def _saving(self, batch: Batch, work_a_point: float, workers: int) -> float:
+    def _saving(self, batch: Batch, work_a_point: float, workers: int, cores: float) -> float:
         on_one_core = batch.count * work_a_point / CPU_WORK_A_SECOND
         moved = batch.count * (2 * batch.n * batch.dtype.itemsize + 8 * batch.m)
-        on_gpu = CALL_SECONDS + moved / BYTES_A_SECOND + on_one_core / GPU_AS_CORES
+        on_gpu = CALL_SECONDS + moved / BYTES_A_SECOND + on_one_core / cores
         return (1 - self._handed_back) * on_one_core / workers - on_gpu
 
     def learn(self, result: Result) -> None:

@@ -9,14 +9,14 @@ import scipy.sparse as sp
 from gpuproj._base.arrays import converter_to
 from gpuproj._base.types import AnyArray
 from gpuproj._call import frames
-from gpuproj._call.arguments import FACE_DATA, MATRICES, NORMS
+from gpuproj._call.arguments import FACE_DATA, MATRICES, NORMS, TERMS
 from gpuproj._call.result import Result, given_with, is_all_solved, is_queued, norm_of
 from gpuproj._cuda.callers import Caller, CallMode, caller_for
 from gpuproj._cuda.faces import MOVES
 from gpuproj._cuda.gpu import Gpu, constant
 from gpuproj._cuda.handover import RequestedOutputs, layer_outputs_for
 from gpuproj._cuda.model import DeviceModel
-from gpuproj._cuda.runtime import as_array_of
+from gpuproj._cuda.runtime import as_array_of, described
 from gpuproj._derivatives import rules
 from gpuproj._derivatives.faces import LOST, find_sides
 from gpuproj._derivatives.vjp import Gradients
@@ -64,6 +64,12 @@ def _gradients(core: Core, result: Result, force: AnyArray, gpu: Gpu | None) -> 
     else:
         sides = find_sides(model, answered)
     given = as_arguments_of(xp, given_with(result))
+    if (
+        gpu
+        and given.keys().isdisjoint(TERMS + MATRICES)
+        and (fused := _in_one_launch(core, gpu, sides, force))
+    ):
+        return {name: part.astype(x.dtype, copy=False) for name, part in fused.items()}
     face = _ArrayFace(core, given, sides, gpu)
     needs = rules.Named(dict.fromkeys(("y", *Bounds._fields), True))
     needs.update(
@@ -82,6 +88,24 @@ def _gradients(core: Core, result: Result, force: AnyArray, gpu: Gpu | None) -> 
             axes = (1,) * (part.ndim - x.ndim + 1)
             parts[name] = xp.where(is_lost.reshape(*leading, *axes), np.nan, part)
     return {name: part.astype(x.dtype, copy=False) for name, part in parts.items()}
+
+
+def _in_one_launch(core: Core, gpu: Gpu, sides: AnyArray, force: AnyArray) -> dict[str, AnyArray]:
+    """Let the face's kernel write the gradients for y and the bounds, or return none of them."""
+    caller, given, m = Caller(gpu), {"sides": sides, "force": force}, core.parts.matrix.m
+    addresses, layouts, _copies = described(caller, given)
+    wanted = True, False, True, True
+    if not (plan := core.engines.face_plan(gpu, layouts, (*wanted, True, True))):
+        return {}
+
+    def on_host(left: dict[str, AnyArray]) -> list[AnyArray]:
+        y, move, *forces = solve_named(core, left, wanted, None)
+        held = np.split(left["sides"], [m], axis=1)
+        split = [f * (s == side) for side in (1, -1) for f, s in zip(forces, held, strict=True)]
+        return [y, move, *split]
+
+    y, _, *parts = plan.solve(caller, addresses, lambda: given, on_host)
+    return dict(zip(("y", "row_lower", "lower", "row_upper", "upper"), (y, *parts), strict=True))
 
 
 class _ArrayFace(rules.Face):

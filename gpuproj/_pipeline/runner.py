@@ -1,6 +1,8 @@
 """Runs a call's arrays through the engine that fits them, on the device that should be quicker."""
 
+import contextvars
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
@@ -87,19 +89,34 @@ class Runner:
             engine, batch = self.engines.batch_of(given, gpu.cupy if gpu else np)
             if may_move and self.choice.device != "cpu":
                 work, kernel = engine.expected_cpu_work(batch, call), self.engines.kernel_for(given)
-                gpu = self.choice.for_host_batch(batch, work, self._threads(), kernel)
-            with progress_bar(request.progress, batch.count) as advance:
-                means = Means(gpu, self._threads(), advance)
-                result = engine.project(batch, call, means, first_try(batch) if first_try else None)
-            self.choice.learn(result)
-            if batch.given.keys() & TERMS and result.status.any():
-                _look_into_terms(engine, batch, given, result, call, means.silent())
-            return result
+                gpu = self.choice.for_host_batch(batch, work, self._threads(), kernel, engine.model)
+
+            def project() -> Result:
+                with progress_bar(request.progress, batch.count) as advance:
+                    means = Means(gpu, self._threads(), advance)
+                    tried = first_try(batch) if first_try else None
+                    result = engine.project(batch, call, means, tried)
+                self.choice.learn(result)
+                if batch.given.keys() & TERMS and result.status.any():
+                    _look_into_terms(engine, batch, given, result, call, means.silent())
+                return result
+
+            return _in_a_thread(project, call) if gpu and gpu.would_wake_another() else project()
 
         return keeping(with_blas_limit(self._workers, solve, gpu), given, self.provenance)
 
     def _threads(self) -> int:
         return self._workers or settings.available_cores()
+
+
+def _in_a_thread(project: Callable[[], Result], call: Call) -> Result:
+    """Run a call in a new thread, whose current GPU need not be restored. Ctrl-C still stops it."""
+    with ThreadPoolExecutor(1, "gpuproj call") as pool:
+        try:
+            return pool.submit(contextvars.copy_context().run, project).result()
+        except BaseException:
+            call.stop.cancel()
+            raise
 
 
 def _look_into_terms(

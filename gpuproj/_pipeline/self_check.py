@@ -17,6 +17,7 @@ from gpuproj._cuda.kinds import GENERAL
 from gpuproj._derivatives.faces import Moves
 from gpuproj._model.polyhedron import Polyhedron, parts_of
 from gpuproj._pipeline.engine import Means, PlainEngine
+from gpuproj._prepare.equalities import FEW_DIMENSIONS
 from gpuproj._prepare.reduction import Model
 
 KERNELS = "disjoint", "small", GENERAL, "disjoint faces", "faces"
@@ -50,8 +51,10 @@ def _polyhedra(gpu: Gpu, kernel: str) -> list[Polyhedron]:
     if kernel != GENERAL:
         is_disjoint = kernel.startswith("disjoint")
         return [Polyhedron(np.ones((1, 50)), 1, 1, 0) if is_disjoint else ordered(8)]
-    # Too ill-conditioned for SpaRSA, and too large for shared memory in float64.
-    return [Polyhedron(np.diff(np.eye(30), 2, axis=0), 0), ordered(gpu.shared_bytes // 16 + 1)]
+    # For elimination; too wide for that and too ill-conditioned for SpaRSA; and too large for
+    # shared memory in float64.
+    stiff = Polyhedron(np.tile(np.diff(np.eye(30), 2, axis=0), 1 + FEW_DIMENSIONS // 30), 0)
+    return [ordered(40), stiff, ordered(gpu.shared_bytes // 16 + 1)]
 
 
 def _engine_for(P: Polyhedron) -> PlainEngine:

@@ -130,6 +130,23 @@ struct Factored {
   double shift;
 };
 
+// A matrix that all points share, with its values in the layout of lines.cuh too.
+struct Arranged {
+  int m, n, partials;
+  const int *rows, *columns;
+  const double *row_values, *column_values;
+};
+
+// A matrix with its equalities eliminated: see elimination.cuh. A constraint is one of its other
+// rows, or a variable with a bound.
+struct Elimination {
+  Arranged equalities, inverse;  // E, and the inverse of the Cholesky factor of E E'
+  const int *equality_rows, *row_constraints, *column_constraints;  // see `Role`
+  const double *norms, *normals, *normals_by_column, *gram;
+  int constraints, dimensions;
+  int capacity, shared_capacity;  // the most constraints in a factor, and in one in shared memory
+};
+
 // See kernels/cpu/faces/faces.h. Without levels in its schedule, it takes conjugate gradients.
 struct FaceProblem {
   Pattern pattern;
@@ -146,6 +163,8 @@ struct FaceSystems {
   int count;
   Table sides, y_move, force, row_move, bound_move, entries, weights;
   Output weighed_move, move, row_force, bound_force;
+  // With these, the last two get only the forces on lower bounds, and a point with no answer NaN.
+  Output upper_row_force, upper_bound_force;
   Vectors scratch;
   double* shared_rows;  // where the points share the call's matrix: its norms, then its unit rows
   int* is_open;

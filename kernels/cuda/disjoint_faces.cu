@@ -67,7 +67,9 @@ struct Moves {
   }
 
   __device__ void store(const int* fates) const {
-    const auto blank = [&](int k) { return fates[k] == kNoAnswer ? 0 : not_a_number(); };
+    const auto blank = [&](int k) {
+      return fates[k] == kNoAnswer ? face(k).blank() : not_a_number();
+    };
     share.each(n, [&](int k, int j) {
       if (fates[k] != kSound) return face(k).fill_column(j, blank(k), blank(k), blank(k));
       const int p = problem.column_entries[j], v = k * n + j;

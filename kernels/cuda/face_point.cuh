@@ -43,11 +43,23 @@ struct FacePoint {
     const long long place = static_cast<long long>(point) * n + j;
     write(systems.weighed_move, place, weighed);
     write(systems.move, place, move);
-    write(systems.bound_force, place, force);
+    write_force(systems.bound_force, systems.upper_bound_force, place, sides[m + j], force);
   }
 
   __device__ void write_row(int i, double force) const {
-    write(systems.row_force, static_cast<long long>(point) * m + i, force);
+    write_force(systems.row_force, systems.upper_row_force, static_cast<long long>(point) * m + i,
+                sides[i], force);
+  }
+
+  // What a point with no answer gets.
+  __device__ double blank() const { return systems.upper_bound_force.data ? not_a_number() : 0; }
+
+  __device__ static void write_force(const Output& lower, const Output& upper, long long place,
+                                     Side side, double force) {
+    if (!upper.data) return write(lower, place, force);
+    const bool is_lost = force != force;
+    write(lower, place, side > 0 || is_lost ? force : 0);
+    write(upper, place, side < 0 || is_lost ? force : 0);
   }
 
   const FaceProblem& problem;

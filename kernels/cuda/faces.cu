@@ -1,4 +1,5 @@
 // The systems of kernels/cpu/faces/faces.h, with a block for each point.
+#include "cuda/eliminated_face.cuh"
 #include "cuda/face_point.cuh"
 #include "cuda/factor.cuh"
 #include "cuda/given.cuh"
@@ -55,22 +56,37 @@ class Face : FacePoint {
         norms_(own_rows_ ? own_rows_ : problem.norms),
         sizes_(workspace_.take(problem.pattern.blocks)),
         matrix_(problem.pattern, own_rows_ ? own_rows_ + m : problem.values, workspace_),
-        factor_(matrix_, problem.schedule, workspace_),
         system_(matrix_, floor_, workspace_) {}
 
-  // Returns whether it has settled the point.
+  // Each returns whether it has settled the point.
+
   __device__ bool solve() const {
-    if (sides[m] == kLost) return fill(0), true;
+    if (sides[m] == kLost) return fill(blank()), true;
     const bool has_factor = problem.schedule.levels > 0, is_usable = floor_ == floor_;
     if (!is_usable || !load()) return fill(not_a_number()), is_usable;
-    if (has_factor) system_.factorize(factor_, kFaceShift);
-    if (!(has_factor ? system_.refine(factor_) <= floor_ : system_.iterate(problem.most_steps)))
+    Arena memory = rest();
+    const BlockFactor factor(matrix_, problem.schedule, memory);
+    if (has_factor) system_.factorize(factor, kFaceShift);
+    if (!(has_factor ? system_.refine(factor) <= floor_ : system_.iterate(problem.most_steps)))
       return fill(not_a_number()), false;
     store();
     return true;
   }
 
+  __device__ bool solve_eliminated(const Elimination& tables) const {
+    if (sides[m] == kLost || !load()) return false;
+    EliminatedFace factor(tables, matrix_, {shared_memory()}, rest());
+    const bool needs_forces = systems.row_force.data || systems.bound_force.data;
+    if (!factor.hold(system_.free, system_.active, needs_forces)) return false;
+    return system_.refine(factor) <= floor_ && (store(), true);
+  }
+
  private:
+  // What `system_` leaves of the workspace.
+  __device__ Arena rest() const {
+    return {workspace_.next + 3 * n + 4 * m + larger(problem.schedule.nodes, m)};
+  }
+
   __device__ const double* own_rows() {
     if (systems.shared_rows || !(systems.entries.data || systems.weights.data))
       return systems.shared_rows;
@@ -124,7 +140,6 @@ class Face : FacePoint {
   const double *const own_rows_, *const norms_;
   double* const sizes_;
   const Matrix matrix_;
-  const BlockFactor factor_;
   const FaceSystem<double, Matrix> system_;
 };
 
@@ -135,9 +150,20 @@ GPUPROJ_KERNEL scale_shared_rows(FaceProblem problem, FaceSystems systems) {
   scale_rows({problem, systems, 0}, systems.shared_rows);
 }
 
-// A point that it leaves open gets NaN.
-GPUPROJ_KERNEL solve_faces(FaceProblem problem, FaceSystems systems, int in_shared) {
+// It only marks the points that it leaves open.
+GPUPROJ_KERNEL solve_eliminated_faces(FaceProblem problem, FaceSystems systems,
+                                      Elimination tables) {
   const int point = blockIdx.x;
+  const Face face({problem, systems, point}, {of(systems.scratch, point)});
+  const bool is_settled = face.solve_eliminated(tables);
+  if (threadIdx.x == 0) systems.is_open[point] = !is_settled;
+}
+
+// A point that it leaves open gets NaN. If it `follows` another kernel, it takes only what is open.
+GPUPROJ_KERNEL solve_faces(FaceProblem problem, FaceSystems systems, int in_shared, int follows) {
+  const int point = blockIdx.x;
+  if (follows && !systems.is_open[point]) return;
+  __syncthreads();
   const Face face({problem, systems, point}, workspace_of(systems.scratch, point, in_shared));
   const bool is_settled = face.solve();
   if (threadIdx.x == 0) systems.is_open[point] = !is_settled;

@@ -14,11 +14,11 @@ template <class Term, class Finish>
 GPUPROJ_INLINE void gather(const int* starts, int first, int end, Term term, Finish finish) {
   const int tasks = end - first, terms = starts[end] - starts[first];
   const int threads = blockDim.x, thread = threadIdx.x;
-  int width = 1;
-  while (width < kWarp && 2 * width * tasks <= threads && 8 * width * tasks <= terms) width *= 2;
-  const int lane = thread % width;
-  for (int base = first + thread / kWarp * (kWarp / width); base < end; base += threads / width) {
-    const int task = base + thread % kWarp / width;
+  int bits = 0;  // a shift costs far less than a division
+  while (bits < 5 && tasks << (bits + 1) <= threads && tasks << (bits + 3) <= terms) ++bits;
+  const int width = 1 << bits, lane = thread & (width - 1);
+  for (int base = first + ((thread & -kWarp) >> bits); base < end; base += threads >> bits) {
+    const int task = base + ((thread & (kWarp - 1)) >> bits);
     double sum = 0;
     if (task < end) {
       for (int p = starts[task] + lane, last = starts[task + 1]; p < last; p += width)

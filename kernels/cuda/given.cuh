@@ -12,7 +12,7 @@ template <class Entries>
 GPUPROJ_INLINE double largest_in_row(const Pattern& pattern, Entries entries, int i) {
   double largest = 0;
   for (int p = pattern.row_starts[i]; p < pattern.row_starts[i + 1]; ++p)
-    largest = larger(largest, magnitude<double>(entries[p]));
+    largest = larger(largest, magnitude(entries[p]));
   return largest < 1e-300 ? 1 : largest;
 }
 
@@ -110,9 +110,13 @@ struct GivenPoint {
   // In float32, where the nearest value breaks a bound, the next one inward, if that fits.
   __device__ double rounded(int j, double x, bool is_single) const {
     if (!is_single) return x;
-    const float nearest = static_cast<float>(x), far = static_cast<float>(infinity());
-    const float inward = nextafterf(nearest, nearest < lower[j] ? far : -far);
-    return !fits(j, nearest) && fits(j, inward) ? inward : nearest;
+    const float single = to_single(x);
+    const double nearest = to_double(single);
+    if (fits(j, nearest) || !is_finite(x)) return nearest;
+    // The nearest has the sign of x, and its bits count its magnitude.
+    const int bits = __float_as_int(single), step = magnitude(nearest) < magnitude(x) ? 1 : -1;
+    const double inward = to_double(__int_as_float(bits + step));
+    return fits(j, inward) ? inward : nearest;
   }
 
   __device__ bool fits(int j, double x) const { return lower[j] <= x && x <= upper[j]; }

@@ -30,9 +30,9 @@ struct Lines {
     const int* const index = first_segment() + count + 1;
     Product<Value> product{0, 0};
     for (int p = start[line], end = p + kWarp * length[line]; p < end; p += kWarp) {
-      const Value term = values[p] * dense[index[p]];
-      product.sum += term;
-      product.terms += magnitude(term);
+      const Value a = values[p], b = dense[index[p]];
+      product.sum += a * b;
+      product.terms += magnitude(a) * magnitude(b);
     }
     return product;
   }

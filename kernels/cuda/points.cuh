@@ -23,6 +23,25 @@ constexpr int kStateDoubles = 16;  // mirrored by gpuproj/_cuda/iterative.py
 GPUPROJ_INLINE double not_a_number() { return __longlong_as_double(0x7ff8000000000000LL); }
 GPUPROJ_INLINE bool is_finite(double value) { return magnitude(value) < infinity(); }
 
+// CuPy compiles with -ftz=true, under which a cast takes a subnormal float for zero. The caller's
+// data must keep its value.
+#ifdef __CUDACC__
+GPUPROJ_INLINE double to_double(float value) {
+  double wide;
+  asm("cvt.f64.f32 %0, %1;" : "=d"(wide) : "f"(value));
+  return wide;
+}
+
+GPUPROJ_INLINE float to_single(double value) {
+  float narrow;
+  asm("cvt.rn.f32.f64 %0, %1;" : "=f"(narrow) : "d"(value));
+  return narrow;
+}
+#else
+GPUPROJ_INLINE double to_double(float value) { return value; }
+GPUPROJ_INLINE float to_single(double value) { return static_cast<float>(value); }
+#endif
+
 GPUPROJ_INLINE double* of(const Vectors& vectors, int point) {
   return vectors.data + point * vectors.stride;
 }
@@ -37,7 +56,7 @@ GPUPROJ_INLINE Report& report_of(int* reports, int point) {
 
 GPUPROJ_INLINE void write(const Output& output, long long place, double value) {
   if (!output.data) return;
-  if (output.is_single) static_cast<float*>(output.data)[place] = static_cast<float>(value);
+  if (output.is_single) static_cast<float*>(output.data)[place] = to_single(value);
   if (!output.is_single) static_cast<double*>(output.data)[place] = value;
 }
 
@@ -49,7 +68,15 @@ struct Vector {
         is_single(table.is_single) {}
 
   __device__ double operator[](int k) const {
-    return is_single ? static_cast<const float*>(data)[k] : static_cast<const double*>(data)[k];
+    return is_single ? to_double(static_cast<const float*>(data)[k])
+                     : static_cast<const double*>(data)[k];
+  }
+  // For a search in that precision, which may lose a tiny value.
+  template <class Real>
+  __device__ Real as(int k) const {
+    if constexpr (sizeof(Real) == sizeof(double)) return (*this)[k];
+    return is_single ? static_cast<const float*>(data)[k]
+                     : static_cast<float>(static_cast<const double*>(data)[k]);
   }
   __device__ double or_zero(int k) const { return data ? (*this)[k] : 0; }
 

@@ -6,6 +6,7 @@
 // Left to itself, the compiler spills a few registers to fit one more block on a multiprocessor.
 #define GPUPROJ_KERNEL extern "C" __global__ void __launch_bounds__(kMostThreads, 2)
 #define GPUPROJ_WARP_KERNEL extern "C" __global__ void __launch_bounds__(kWarp, 12)
+#define GPUPROJ_THREAD_KERNEL extern "C" __global__ void __launch_bounds__(64, 1)
 #define GPUPROJ_LARGE_KERNEL extern "C" __global__ void __launch_bounds__(kMostThreads, 1)
 
 namespace gpuproj {

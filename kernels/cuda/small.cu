@@ -88,9 +88,10 @@ __device__ int solve(const SmallPoint& given, bool may_solve, double* x, double*
 }  // namespace
 
 // Its workspace has 2 m + n entries, and then those of the method, with n * n more for a metric, or
-// those of `conclude`.
+// those of `conclude`. If it `follows` tiny.cu, it takes only what that has not solved.
 GPUPROJ_WARP_KERNEL solve_small(Model model, Given all, Vectors scratch, Results results,
-                                int may_solve, int in_shared) {
+                                int may_solve, int in_shared, int follows) {
+  if (follows && report_of(results.reports, blockIdx.x).status == kSolved) return;
   const int m = model.pattern.m, n = model.pattern.n;
   Arena workspace = workspace_of(scratch, blockIdx.x, in_shared);
   GivenPoint& given = block_point(model, all, workspace, in_shared);

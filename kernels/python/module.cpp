@@ -101,7 +101,8 @@ void bind_factors(nb::module_& module) {
       .def("__init__",
            [](Analysis* self, const Problem& problem, Indices dense_columns, bool orders) {
              const ReleasedGil released;
-             new (self) Analysis(problem, to_indices(dense_columns), orders);
+             new (self) Analysis(problem, to_indices(dense_columns),
+                                 orders ? Order::kSparsest : Order::kAsGiven);
            })
       .def_ro("order", &Analysis::order)
       .def_ro("dense_columns", &Analysis::dense_columns)
@@ -113,8 +114,10 @@ void bind_factors(nb::module_& module) {
   nb::class_<Ordering>(module, "Ordering")
       .def(
           "__init__",
-          [](Ordering* self, const Problem& problem) { new (self) Ordering(problem, false); },
-          kNoGil)
+          [](Ordering* self, const Problem& problem, bool is_shallow) {
+            new (self) Ordering(problem, false, is_shallow ? Order::kShallow : Order::kSparsest);
+          },
+          nb::arg("problem"), nb::arg("is_shallow") = false, kNoGil)
       .def_ro("shift", &Ordering::shift)
       .def_ro("products", &Ordering::products)
       .def_prop_ro("analysis", [](const Ordering& self) { return self.analysis.get(); });

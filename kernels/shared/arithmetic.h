@@ -55,6 +55,12 @@ GPUPROJ_INLINE Real magnitude(Real a) {
   return larger(a, -a);
 }
 
+#ifdef __CUDACC__
+// A GPU takes it for free from an operand, where a comparison would use its float64 unit.
+GPUPROJ_INLINE double magnitude(double a) { return fabs(a); }
+GPUPROJ_INLINE float magnitude(float a) { return fabsf(a); }
+#endif
+
 [[maybe_unused]] GPUPROJ_INLINE double square_root(double a) { return GPUPROJ_SQRT(a); }
 
 // a b + c, with one rounding.

@@ -98,6 +98,9 @@ class Stream:
     def is_capturing(self):
         return self.captured is not None
 
+    def use(self):
+        self.gpu.stream_stack[-1] = self
+
     def __enter__(self):
         self.gpu.stream_stack.append(self)
         return self

@@ -50,8 +50,9 @@ def check_a_steady_call():
     for P, shared_bytes in [(FLOW, 0), *((P, usual) for P in POLYHEDRA)]:
         gpu.shared_bytes = shared_bytes
         projector, Y = Projector(P, "cuda"), cupy.asarray(points(P, 8).astype(np.float32))
-        for _ in range(3):
-            projector.project(Y)
+        with mock.patch("gpuproj._cuda.elimination.MOST_CONSTRAINTS", 4096 if shared_bytes else 0):
+            for _ in range(3):
+                projector.project(Y)
         stand_in.calls.clear()
         start, threading.Thread.start = threading.Thread.start, None
         result = projector.project(Y)
@@ -162,6 +163,22 @@ def check_the_second_device():
     assert stand_in.contexts == {device for _, device, _ in stand_in.launches} == {1}
     projector.project(Y)
     assert stand_in.current_device() == 0
+
+
+def check_that_the_main_thread_wakes_no_other_device():
+    stand_in.contexts.clear(), vars(stand_in._thread).clear()
+    assert gpuproj.project(points(FLOW, 3), FLOW, device="cuda:1").stats.device == "cuda:1"
+    assert stand_in.contexts == {1}
+    assert stand_in.current_device() == 0
+
+
+def check_that_a_stream_in_use_stays():
+    (stream := cupy.cuda.Stream(non_blocking=True)).use()
+    try:
+        gpuproj.project(points(FLOW, 3), FLOW, device="cuda")
+        assert cupy.cuda.get_current_stream().ptr == stream.ptr
+    finally:
+        cupy.cuda.Stream.null.use()
 
 
 def check_that_a_wrong_device_is_caught():

@@ -37,6 +37,18 @@ def test_compiles_without_spills(name, real, architecture):
         assert int(re.search(r"(\d+) bytes smem", log)[1]) <= STATIC_SHARED_BYTES
 
 
+def test_the_callers_floats_are_not_flushed_to_zero():
+    from cupy.cuda import nvrtc
+
+    program = nvrtc.createProgram(sources.source_of("handover"), "handover.cu", [], [])
+    nvrtc.compileProgram(program, [*sources.options_for("double"), "-ftz=true"])
+    conversions = set(
+        re.findall(r"cvt[.\w]*\.f(?:32|64)\.f(?:32|64)", nvrtc.getPTX(program).decode())
+    )
+    assert {"cvt.f64.f32", "cvt.rn.f32.f64"} <= conversions
+    assert not any("ftz" in each for each in conversions)
+
+
 def test_no_source_is_left_out():
     shipped = {path.stem for path in (sources.FOLDER / "cuda").glob("*.cu")}
     assert shipped == {name for name, _ in sources.VARIANTS}

@@ -83,6 +83,7 @@ CASES = {
     "thread_a_row": lambda: (block_diagonal(application("simplex", 0.003), 40), {}),
     "block_a_row": lambda: (application("simplex", 0.2), {"weights": np.linspace(1, 2, 200)}),
     "solve_small": lambda: (application("tall", 0.2), {}),
+    "solve_eliminated": lambda: (application("trajectory", 0.1), {}),
     "iterate_factored": lambda: (STIFF, {}),
     "iterate_factored, with a border": lambda: (with_dense_columns(), {}),
     "restore, after presolve": lambda: (with_rows_that_presolve_takes(), {}),
@@ -92,9 +93,13 @@ CASES = {
 
 @pytest.mark.parametrize("has_own_entries", [False, True])
 @pytest.mark.parametrize("case", CASES)
-def test_both_orders_of_each_kernel_and_its_gradient(model, launches, case, has_own_entries):
+def test_both_orders_of_each_kernel_and_its_gradient(
+    request, model, launches, case, has_own_entries
+):
     import cupy
 
+    if case.startswith("iterate_factored"):
+        request.getfixturevalue("without_elimination")
     (P, options), rng = CASES[case](), np.random.default_rng(0)
     Y, cotangent = rng.normal(size=(2, 3, P.shape[1]))
     own = {"entries": P.A.data * rng.uniform(0.5, 2, (3, 1))} if has_own_entries else {}
@@ -186,7 +191,9 @@ def test_what_the_device_cannot_finish_goes_to_the_cpu(gpu, kernels, without_fac
     assert "device" not in result.stats.stage
 
 
-def test_short_launches_go_on_where_the_last_one_stopped(gpu, launches, monkeypatch):
+def test_short_launches_go_on_where_the_last_one_stopped(
+    gpu, without_elimination, launches, monkeypatch
+):
     monkeypatch.setattr("gpuproj._cuda.iterative.steps_a_launch", lambda work, count: 3)
     Y = points(STIFF, 4)
     result = project(Y, STIFF, device="cuda")
@@ -231,3 +238,12 @@ def test_the_emulator_exposes_a_wrong_shuffle_mask(emulated, monkeypatch):
 def test_no_kernel_can_depend_on_a_fence_or_a_ticket(talk):
     with pytest.raises(AssertionError, match="not declared"):
         run_race(talk, False, 0)
+
+
+def test_subnormal_floats_keep_their_values(model):
+    total, P = np.float32([[1e-39]]), Polyhedron(np.ones((1, 4)), 1, 1, 0)
+    result = project(
+        np.zeros((1, 4), np.float32), P, device="cuda", row_lower=total, row_upper=total
+    )
+    assert result.solved.all()
+    assert_allclose(result.x.astype(float), float(total[0, 0]) / 4, rtol=1e-5)

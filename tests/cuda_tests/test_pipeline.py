@@ -186,7 +186,7 @@ def test_a_dropped_wait_between_streams_is_a_race(emulated, monkeypatch, waiter)
     emulated.violations.clear()
 
 
-def test_transfers_overlap_with_iteration(emulated):
+def test_transfers_overlap_with_iteration(emulated, without_elimination):
     (projector := Projector(P, "cuda", precision="double")).project(Y)
     emulated.log.clear()
     projector.project(Y)
@@ -289,7 +289,7 @@ def test_a_failure_in_any_stage_drains_the_rest(model, impatient, monkeypatch, s
     assert_certified(P, Y, projector.project(Y))
 
 
-def test_a_time_limit_acts_between_launches(gpu, launches, monkeypatch):
+def test_a_time_limit_acts_between_launches(gpu, without_elimination, launches, monkeypatch):
     monkeypatch.setattr("gpuproj._cuda.iterative.steps_a_launch", lambda work, count: 1)
     projector = Projector(P, "cuda")
     projector.project(Y[:4])

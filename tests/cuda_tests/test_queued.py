@@ -83,7 +83,7 @@ def test_nothing_waits_until_a_status_is_read(emulated):
     assert not emulated.counts["wait"]
     assert not emulated.downloads
     assert result.solved.all()
-    assert result.stats.sparsa_iterations.all()
+    assert result.stats.iterations.all()
     assert emulated.downloads == [(3, 4)]
 
 

@@ -33,6 +33,7 @@ def free_gpu(monkeypatch):
     """As if a call on it cost nothing, and CUDA had not started."""
     for name, value in ("STARTUP_SECONDS", 0), ("CALL_SECONDS", 0), ("BYTES_A_SECOND", np.inf):
         monkeypatch.setattr(choice, name, value)
+    monkeypatch.setattr(choice, "FILLING_BLOCKS", 1)
     monkeypatch.setattr(choice._Startup, "gpu", None)
     monkeypatch.setattr(choice._Startup, "lost_seconds", 0.0)
 
@@ -55,6 +56,17 @@ def test_auto_starts_cuda_once_it_has_lost_that_much(gpu, free_gpu, trusting, mo
     assert devices == ["cpu", "cpu", "cuda:0", "cuda:0"]
 
 
+def test_auto_prices_each_kind_of_kernel(gpu, free_gpu, trusting, monkeypatch):
+    def device(P, count, workers):
+        return project(points(P, count), P, workers=workers).stats.device
+
+    monkeypatch.setattr(choice.Choice, "cpu_allowance", lambda *_: choice.Allowance(0, 0))
+    simplex, sparse = application("simplex", 0.1), application("isotonic", 0.2)
+    assert [device(each, 8, 4) for each in (simplex, P, sparse)] == ["cuda:0", "cuda:0", "cpu"]
+    monkeypatch.setattr(choice, "FILLING_BLOCKS", 128)
+    assert device(simplex, 2, 1) == "cpu"
+
+
 def test_auto_weighs_the_cpus_route(gpu, trusting, monkeypatch):
     monkeypatch.setattr(choice, "STARTUP_SECONDS", 0)
     box, flow = Polyhedron(None, lower=0), application("flow", 0.2)
@@ -62,7 +74,7 @@ def test_auto_weighs_the_cpus_route(gpu, trusting, monkeypatch):
         project(np.zeros((2000, 1000)), box, workers=1).stats.device == "cpu"
     )  # the bus is slower
     assert project(points(flow, 1), flow, workers=1).stats.device == "cpu"
-    assert project(np.zeros((40, flow.shape[1])), flow, workers=1).stats.device == "cuda:0"
+    assert project(np.zeros((128, flow.shape[1])), flow, workers=1).stats.device == "cuda:0"
 
 
 def test_auto_avoids_a_gpu_that_hands_points_back(gpu, trusting, without_factors, monkeypatch):

@@ -12,8 +12,9 @@ namespace {
 constexpr int kFewRows = 32;
 // METIS takes far longer than AMD, and repays that only on a costly factor.
 constexpr double kMetisFlopsPerEntry = 3000;
+constexpr int kRowsOfALeaf = 8;  // of a nested dissection
 
-void analyze(CholmodSession& session, const Sparse& sparse_columns) {
+void analyze(CholmodSession& session, const Sparse& sparse_columns, Order wanted) {
   cholmod_sparse matrix = view(sparse_columns, kGeneral, true);
   cholmod_common& common = session.common;
   common.supernodal = CHOLMOD_SIMPLICIAL;
@@ -22,9 +23,18 @@ void analyze(CholmodSession& session, const Sparse& sparse_columns) {
   session.adopt(cholmod_analyze(&matrix, &common));
   const double m = sparse_columns.width;
   const bool nearly_full = common.lnz > 0.1 * m * m;
-  if (common.fl < kMetisFlopsPerEntry * (common.anz + m) || nearly_full) return;
+  const bool is_cheap = common.fl < kMetisFlopsPerEntry * (common.anz + m);
+  if (wanted == Order::kSparsest && (is_cheap || nearly_full)) return;
   static std::mutex metis_mutex;  // METIS keeps global state
   const std::lock_guard lock(metis_mutex);
+  if (wanted == Order::kShallow) {
+    common.method[0].ordering = CHOLMOD_NESDIS;
+    common.method[0].nd_small = kRowsOfALeaf;
+    // CHOLMOD may have been built without it.
+    if (cholmod_factor* const dissected = cholmod_analyze(&matrix, &common))
+      session.adopt(dissected);
+    return;
+  }
   common.nmethods = 2;
   common.method[1].ordering = CHOLMOD_METIS;
   session.adopt(cholmod_analyze(&matrix, &common));
@@ -39,11 +49,11 @@ std::vector<double> reordered(const std::vector<double>& values, const std::vect
 
 }  // namespace
 
-Analysis::Analysis(const Problem& unordered, std::vector<int> dense, bool orders)
+Analysis::Analysis(const Problem& unordered, std::vector<int> dense, Order wanted)
     : dense_columns(std::move(dense)),
       node_of_column(unordered.n(), -1),
       row_starts(unordered.rows.start),
-      problem(ordered(unordered, orders)),
+      problem(ordered(unordered, wanted)),
       interleaved(problem.rows) {}
 
 Analysis::Analysis(const Analysis& like, const double* entries) : Analysis(like) {
@@ -107,11 +117,11 @@ std::vector<int> Analysis::parents() const {
   return tree;
 }
 
-Problem Analysis::ordered(const Problem& unordered, bool orders) {
+Problem Analysis::ordered(const Problem& unordered, Order wanted) {
   const int m = unordered.m();
   const int dense = static_cast<int>(dense_columns.size());
   for (int k = 0; k < dense; ++k) node_of_column[dense_columns[k]] = m + k;
-  if (m <= kFewRows || !orders) {
+  if (m <= kFewRows || wanted == Order::kAsGiven) {
     for (int i = 0; i < m; ++i) {
       order.push_back(i);
       column_counts.push_back(m - i + dense);
@@ -122,7 +132,7 @@ Problem Analysis::ordered(const Problem& unordered, bool orders) {
       if (node_of_column[j] < 0 && unordered.columns.count(j) > 1) sparse_columns.push_back(j);
     }
     CholmodSession session;
-    analyze(session, unordered.columns.reordered(sparse_columns));
+    analyze(session, unordered.columns.reordered(sparse_columns), wanted);
     const int* const permutation = static_cast<const int*>(session.factor->Perm);
     const int* const counts = static_cast<const int*>(session.factor->ColCount);
     order.assign(permutation, permutation + m);

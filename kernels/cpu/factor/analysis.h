@@ -15,9 +15,12 @@
 
 namespace gpuproj {
 
+// A shallow tree suits a GPU, which pays for each of its levels. It costs some more entries.
+enum class Order { kAsGiven, kSparsest, kShallow };
+
 struct Analysis {
-  // Unless it `orders`, the rows stay as they are and the factor counts as full.
-  Analysis(const Problem& unordered, std::vector<int> dense, bool orders);
+  // Where the rows stay as they are, the factor counts as full.
+  Analysis(const Problem& unordered, std::vector<int> dense, Order wanted);
   // The same for other values of the unordered matrix.
   Analysis(const Analysis& like, const double* entries);
 
@@ -43,7 +46,7 @@ struct Analysis {
   InterleavedRows interleaved;
 
  private:
-  Problem ordered(const Problem& unordered, bool orders);
+  Problem ordered(const Problem& unordered, Order wanted);
 };
 
 }  // namespace gpuproj

@@ -37,7 +37,7 @@ std::vector<int> dense_columns_of(const Problem& problem) {
 
 }  // namespace
 
-Ordering::Ordering(const Problem& problem, bool is_careful) {
+Ordering::Ordering(const Problem& problem, bool is_careful, Order wanted) {
   std::vector<int> dense;
   if (!is_careful || problem.m() > kMostRowsOfFullFactor) dense = dense_columns_of(problem);
   // The rows have unit norm. A border of dense columns loses digits as the shift falls.
@@ -48,7 +48,8 @@ Ordering::Ordering(const Problem& problem, bool is_careful) {
     products += 0.5 * count * (std::binary_search(dense.begin(), dense.end(), j) ? 1 : count);
   }
   is_ordered = std::min(products, 0.5 * problem.m() * problem.m()) < kMostPatternEntries;
-  analysis = std::make_shared<Analysis>(problem, std::move(dense), is_ordered);
+  analysis =
+      std::make_shared<Analysis>(problem, std::move(dense), is_ordered ? wanted : Order::kAsGiven);
 }
 
 }  // namespace gpuproj

@@ -9,7 +9,7 @@ namespace gpuproj {
 
 struct Ordering {
   // If it `is_careful`, dense columns fill the factor rather than cost it digits.
-  Ordering(const Problem& problem, bool is_careful);
+  Ordering(const Problem& problem, bool is_careful, Order wanted = Order::kSparsest);
 
   double shift;     // the least that the factor's diagonal needs
   double products;  // the multiply-adds that form A A'

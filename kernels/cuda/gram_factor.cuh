@@ -1,0 +1,112 @@
+// The dense factor of the constraints that one point holds, from their Gram matrix.
+#pragma once
+
+#include "cuda/matrix.cuh"
+
+namespace gpuproj {
+
+// L D L', packed by columns. It keeps L D below the diagonal, and each pivot's inverse on it.
+class GramFactor {
+ public:
+  // gpuproj/_cuda/elimination.py mirrors what this takes of each.
+  __device__ GramFactor(const Elimination& tables, Arena& shared, Arena& scratch)
+      : t_(tables),
+        members_(reinterpret_cast<int*>(shared.take((t_.capacity + 1) / 2))),
+        values_(shared.take(t_.capacity)),
+        near_(shared.take(triangle(t_.shared_capacity))),
+        far_(scratch.take(t_.capacity > t_.shared_capacity ? triangle(t_.capacity) : 0)) {}
+
+  __device__ int count() const { return count_; }
+  __device__ int member(int k) const { return members_[k]; }
+  __device__ void clear() { count_ = 0; }
+
+  // Appends the constraints that are wanted, in a fixed order. Returns whether all have found room.
+  template <class IsWanted>
+  __device__ bool append(IsWanted is_wanted) {
+    __shared__ int by_warp[kMostWarps];
+    const int lane = threadIdx.x % kWarp, end = t_.constraints;
+    int own = 0;
+    for (int c = threadIdx.x; c < end; c += blockDim.x) own += is_wanted(c);
+    int so_far = own;
+    for (int reach = 1; reach < kWarp; reach *= 2) {
+      const int other = __shfl_sync(kWholeWarp, so_far, larger(lane - reach, 0));
+      if (lane >= reach) so_far += other;
+    }
+    if (lane == kWarp - 1) by_warp[threadIdx.x / kWarp] = so_far;
+    __syncthreads();
+    int place = count_ + so_far - own, total = count_;
+    for (unsigned warp = 0; warp < blockDim.x / kWarp; ++warp) {
+      total += by_warp[warp];
+      if (warp < threadIdx.x / kWarp) place += by_warp[warp];
+    }
+    for (int c = threadIdx.x; own > 0 && c < end && place < t_.capacity; c += blockDim.x) {
+      if (is_wanted(c)) members_[place++] = c;
+    }
+    __syncthreads();
+    count_ = smaller(total, t_.capacity);
+    return total <= t_.capacity;
+  }
+
+  // Returns the least pivot. The normals have unit length, so a tiny one shows a dependence.
+  __device__ double factorize(double shift) const {
+    double* const entries = this->entries();
+    const int lane = threadIdx.x % kWarp, warp = threadIdx.x / kWarp, warps = blockDim.x / kWarp;
+    const auto inverted = [&](double pivot) { return 1 / (magnitude(pivot) + shift); };
+    for (int k = warp; k < count_; k += warps) {
+      const double* const row = t_.gram + static_cast<long long>(members_[k]) * t_.constraints;
+      for (int i = k + lane; i < count_; i += kWarp)
+        entries[column(k) + i] = i == 0 ? inverted(row[members_[i]]) : row[members_[i]];
+    }
+    double largest = 1;
+    for (int j = 0; j < count_; ++j) {
+      __syncthreads();
+      const double *const done = entries + column(j), inverse = done[j];
+      largest = larger(largest, inverse);
+      for (int k = j + 1 + warp; k < count_; k += warps) {
+        const double scale = done[k] * inverse;
+        double* const open = entries + column(k);
+        for (int i = k + lane; i < count_; i += kWarp) {
+          const double entry = open[i] - scale * done[i];
+          open[i] = entry;
+          if (i == j + 1) open[i] = inverted(entry);
+        }
+      }
+    }
+    __syncthreads();
+    return 1 / largest;
+  }
+
+  // In place, on a value for each constraint. Those outside the factor get zeros.
+  __device__ void solve(double* by_constraint) const {
+    const double* const entries = this->entries();
+    BlockPasses::each(count_, [&](int k) { values_[k] = by_constraint[members_[k]]; });
+    BlockPasses::each(t_.constraints, [&](int c) { by_constraint[c] = 0; });
+    for (int j = 0; j < count_; ++j) {
+      const double* const done = entries + column(j);
+      for (int i = j + 1 + threadIdx.x; i < count_; i += blockDim.x)
+        values_[i] -= done[i] * (done[j] * values_[j]);
+      __syncthreads();
+    }
+    for (int j = count_ - 1; j >= 0; --j) {
+      for (int i = threadIdx.x; i <= j; i += blockDim.x) {
+        const double known = values_[j] * entries[column(j) + j];
+        if (i < j) values_[i] -= entries[column(i) + j] * known;
+        if (i == j) by_constraint[members_[j]] = known;
+      }
+      __syncthreads();
+    }
+  }
+
+ private:
+  __device__ static int triangle(int side) { return side * (side + 1) / 2; }
+  __device__ double* entries() const { return count_ <= t_.shared_capacity ? near_ : far_; }
+  // Entry (i, k) is at column(k) + i.
+  __device__ int column(int k) const { return k * count_ - triangle(k); }
+
+  const Elimination& t_;
+  int* const members_;
+  double *const values_, *const near_, *const far_;
+  int count_ = 0;
+};
+
+}  // namespace gpuproj
