@@ -10,6 +10,7 @@ from gpuproj._base.types import Floats
 from gpuproj._call.arguments import ARGUMENTS, FACE_DATA
 from gpuproj._cuda import tiny
 from gpuproj._cuda.callers import Caller
+from gpuproj._cuda.coupling import coupling_for
 from gpuproj._cuda.elimination import MOST_CONSTRAINTS, Elimination, elimination_for
 from gpuproj._cuda.gpu import MOST_THREADS, Gpu, points_a_launch, steps_a_launch
 from gpuproj._cuda.layouts import Layouts, table_of
@@ -50,6 +51,7 @@ class DeviceFaces:
         self.gpu, self.matrix = gpu, DeviceMatrix(gpu, rows.matrix, rows.problem)
         self.is_disjoint, matrix = is_disjoint, self.matrix
         self.elimination: Elimination | None = None
+        self.coupling = coupling_for(gpu, rows.matrix) if bounds and not len(roots) else None
         # All that one thread solves is brought to one scale.
         is_connected = matrix.blocks == 2 and rows.matrix.column_counts.all()
         self.tiny_variant = (
@@ -81,7 +83,7 @@ class DeviceFaces:
         system = 3 * matrix.n + 4 * matrix.m + (schedule.nodes if schedule else matrix.m)
         common = system + matrix.blocks + matrix.partials
         self.width = common + (schedule.entries if schedule else 0)
-        if schedule and bounds:
+        if schedule and bounds and not self.coupling:
             # A call may bring bounds that the model lacks.
             is_bounded = np.isfinite(bounds.lower) | np.isfinite(bounds.upper)
             is_equality = bounds.row_lower == bounds.row_upper
@@ -120,8 +122,11 @@ class FaceLaunches(LaunchPlan):
         is_tiny = count >= tiny.FEWEST_POINTS and "weights" not in own
         self._tiny_variant = faces.tiny_variant if is_tiny else None
         self._elimination = None if own or self._tiny_variant else faces.elimination
+        self._coupling = None if own or self._tiny_variant else faces.coupling
         self._scratch_width = max(
-            self._workspace.scratch, faces.eliminated_width if self._elimination else 0
+            self._coupling.face_entries if self._coupling else 0,
+            self._workspace.scratch,
+            faces.eliminated_width if self._elimination else 0,
         )
         point_bytes = 8 * (self._scratch_width + sum(map(math.prod, self._endings.values())))
         most = min(count, points_a_launch(faces.point_work))
@@ -200,6 +205,8 @@ class FaceLaunches(LaunchPlan):
         blocks, structs = -(-systems.fields["count"] // points), (self._problem, systems)
         if variant := self._tiny_variant:
             tiny.launch_tiny(self._gpu, "tiny_faces", variant, blocks, *structs)
+        if self._coupling:
+            self._coupling.solve_faces(blocks, *structs)
         if first := self._elimination:
             self._gpu.launch(
                 "faces",
@@ -211,7 +218,10 @@ class FaceLaunches(LaunchPlan):
                 shared_bytes=first.shared_bytes,
             )
         if not faces.is_disjoint:
-            grid, flags = (blocks, faces.threads), (shared_bytes > 0, bool(first or variant))
+            grid, flags = (
+                (blocks, faces.threads),
+                (shared_bytes > 0, bool(first or variant or self._coupling)),
+            )
             return self._gpu.launch(
                 "faces", "solve_faces", *grid, *structs, *flags, shared_bytes=shared_bytes
             )

@@ -8,11 +8,13 @@ import numpy as np
 from gpuproj._call.answers import HALF_FORMATS, Answered
 from gpuproj._call.arguments import ARGUMENTS, LIMITS
 from gpuproj._cuda.callers import Caller
-from gpuproj._cuda.gpu import MOST_THREADS
+from gpuproj._cuda.gpu import FILLING_BLOCKS, MOST_THREADS, Launch
 from gpuproj._cuda.model import DeviceModel
 from gpuproj._cuda.structs import Struct, output, table
 from gpuproj._cuda.workspace import points_a_block, workspace_for
 from gpuproj._prepare.reduction import Model
+
+LINES_A_PART = 2048  # of a large point that several blocks share
 
 
 class RequestedOutputs(NamedTuple):
@@ -69,12 +71,14 @@ def hand_over(
         digits=digits,
         least_exponent=least,
     )
-    grid, shared_bytes = (
-        (-(-count // points), MOST_THREADS // 2),
-        workspace_for(0, own, points).bytes,
-    )
+    blocks = -(-count // points)
+    parts_a_point = max(min((m + n) // LINES_A_PART, FILLING_BLOCKS // max(blocks, 1)), 1)
+    shared_bytes = workspace_for(0, own, points).bytes if parts_a_point == 1 else 0
     arguments = model.struct, model.given(tables, count), handed, points, shared_bytes > 0
-    model.gpu.launch("handover", "hand_over", *grid, *arguments, shared_bytes=shared_bytes)
+    grid, threads = (blocks, parts_a_point), MOST_THREADS // (2 if parts_a_point == 1 else 1)
+    model.gpu.run(
+        Launch("handover", "hand_over", grid, threads, arguments, shared_bytes=shared_bytes)
+    )
 
 
 def layer_outputs_for(

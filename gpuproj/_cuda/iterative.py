@@ -67,6 +67,7 @@ class Iterative(Solver):
             "candidates": given.n,
             "scratch": max(
                 restoring,
+                model.coupling.projection_entries if model.coupling else 0,
                 reduced.partials + elimination.projection_entries if elimination else 0,
                 self._certifying.scratch,
                 self._factoring.bytes // 8 or problem.factored_entries,
@@ -167,6 +168,11 @@ class Iterative(Solver):
         points = Struct("Points", reports=results.fields["reports"], **sizes, **self._memory)
         matrix, shared_bytes = self._problem.matrix, self._admitting.bytes
         reduced = self._problem.mapping, matrix.pattern, matrix.values, points
+        coupling = None if self.call.stop.requested() else self.model.coupling
+        if coupling:
+            coupling.project(
+                given.fields["count"], self.model.struct, given, self._memory["scratch"], results
+            )
         if self._has_calls_matrix:
             model = self.model.struct
             self.gpu.launch("answers", "admit_matrix", 1, MOST_THREADS, model, given, *reduced)
@@ -177,7 +183,13 @@ class Iterative(Solver):
                 grid = -(-values.size // MOST_THREADS), MOST_THREADS
                 self.gpu.launch("answers", "arrange", *grid, *arguments)
         self.model.by_point(
-            "answers", "admit", given, *reduced, shared_bytes > 0, shared_bytes=shared_bytes
+            "answers",
+            "admit",
+            given,
+            *reduced,
+            shared_bytes > 0,
+            bool(coupling),
+            shared_bytes=shared_bytes,
         )
         return points
 

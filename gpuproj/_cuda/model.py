@@ -7,6 +7,7 @@ import numpy as np
 
 from gpuproj import _native
 from gpuproj._call.status import Status
+from gpuproj._cuda.coupling import coupling_for
 from gpuproj._cuda.gpu import Gpu
 from gpuproj._cuda.kinds import direct_kernel
 from gpuproj._cuda.matrix import DeviceMatrix
@@ -57,6 +58,10 @@ class DeviceModel:
         self.tiny_variant = (
             None if model.terms or model.weights is not None else tiny_variant(model.matrix)
         )
+        is_plain = (
+            self.kernel is None and not (model.is_pattern or model.terms) and model.weights is None
+        )
+        self.coupling = coupling_for(gpu, model.matrix) if is_plain else None
         loose = np.flatnonzero(model.matrix.column_counts == 0)
         self.struct = Struct(
             "Model",

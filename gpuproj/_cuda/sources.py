@@ -10,7 +10,7 @@ FOLDER = _PACKAGE / "kernels" if (_PACKAGE / "kernels").is_dir() else _PACKAGE.p
 
 _IN_DOUBLE = (
     *("answers", "disjoint", "small", "factored", "handover", "faces", "disjoint_faces"),
-    *("products", "metric", "descent", "eliminated"),
+    *("products", "metric", "descent", "eliminated", "coupled", "coupled_faces"),
 )
 VARIANTS = (
     *((name, "double") for name in _IN_DOUBLE),

@@ -6,11 +6,11 @@ using namespace gpuproj;
 
 namespace {
 
-// The first point also writes the bounds that all of them share.
+// If it `shares`, a point also writes the bounds that all of them have.
 __device__ void put_bound(const Points& points, const Vectors& side, int offset, int k,
-                          double bound) {
-  if (side.stride || blockIdx.x == 0) of(side, blockIdx.x)[k] = bound;
-  if (!side.stride && blockIdx.x == 0) points.single_bounds[offset + k] = static_cast<float>(bound);
+                          double bound, bool shares) {
+  if (side.stride || shares) of(side, blockIdx.x)[k] = bound;
+  if (!side.stride && shares) points.single_bounds[offset + k] = static_cast<float>(bound);
 }
 
 __device__ const double* column_scales(const Mapping& map, const Points& points) {
@@ -64,7 +64,8 @@ __device__ double row_factor(const GivenPoint& given, const Mapping& map, const 
 }
 
 // Returns the size that the rows' bounds demand of x.
-__device__ double reduce_rows(const GivenPoint& given, const Mapping& map, const Points& points) {
+__device__ double reduce_rows(const GivenPoint& given, const Mapping& map, const Points& points,
+                              bool shares) {
   double extent = 0;
   for (int k = threadIdx.x; k < points.m; k += blockDim.x) {
     const int i = map.lower_sources[k], other = map.upper_sources[k];
@@ -81,8 +82,8 @@ __device__ double reduce_rows(const GivenPoint& given, const Mapping& map, const
         (varies ? (given.row_upper[i] - map.fixed_parts[i]) / norm : map.row_upper[k]) / own_norm;
     if (given.is_soft())
       of(points.penalty, given.point)[k] = varies ? given.penalty[i] / factor : infinity();
-    put_bound(points, points.row_lower, 0, k, least);
-    put_bound(points, points.row_upper, points.m, k, most);
+    put_bound(points, points.row_lower, 0, k, least, shares);
+    put_bound(points, points.row_upper, points.m, k, most, shares);
     of(points.multipliers, given.point)[k] = start;
     extent = larger(extent, larger(least, -most));
   }
@@ -145,15 +146,22 @@ GPUPROJ_KERNEL arrange(Vectors entries, const int* sources, int places, Output a
   if (place < places) write(arranged, place, entries.data[sources[place]]);
 }
 
-// Its workspace, if it has any, takes a point's own matrix.
+// Its workspace, if it has any, takes a point's own matrix. If it `follows` another kernel, it
+// takes only what that has not solved.
 GPUPROJ_KERNEL admit(Model model, Given all, Mapping map, Pattern reduced, const double* values,
-                     Points points, int in_shared) {
+                     Points points, int in_shared, int follows) {
+  if (follows && report_of(points.reports, blockIdx.x).status == kSolved) {
+    if (threadIdx.x == 0) points.progress[blockIdx.x] = kSettled;
+    return;
+  }
+  // The first point may be settled. Then all others write those bounds, each the same bits.
+  const bool shares = follows || blockIdx.x == 0;
   Arena workspace{shared_memory()};
   const GivenPoint& given = block_point(model, all, workspace, in_shared);
   const bool is_valid = given.is_valid<WholeBlock>();
   if (points.row_factors.stride || points.column_scales.stride)
     scale_own_matrix(given, map, reduced, values, points, in_shared ? workspace.next : nullptr);
-  const double extent = reduce_rows(given, map, points);
+  const double extent = reduce_rows(given, map, points, shares);
   const double size = is_valid ? given.size_without_masks<WholeBlock>(extent) : 0;
   for (int k = threadIdx.x; k < points.n; k += blockDim.x) {
     const int j = map.columns[k];
@@ -162,9 +170,9 @@ GPUPROJ_KERNEL admit(Model model, Given all, Mapping map, Pattern reduced, const
     const bool varies = map.column_varies[k];
     of(points.y, given.point)[k] = given.tamed_y(j, size) / scale;
     put_bound(points, points.lower, 2 * points.m, k,
-              varies ? given.lower[j] / scale : map.lower[k] / own_scale);
+              varies ? given.lower[j] / scale : map.lower[k] / own_scale, shares);
     put_bound(points, points.upper, 2 * points.m + points.n, k,
-              varies ? given.upper[j] / scale : map.upper[k] / own_scale);
+              varies ? given.upper[j] / scale : map.upper[k] / own_scale, shares);
   }
   double* const multipliers = of(points.multipliers, given.point);
   Tally<double, 1, 1> absurd{};
@@ -185,7 +193,7 @@ GPUPROJ_KERNEL restore(Model model, Given all, Mapping map, Pattern reduced, Poi
                        Results results) {
   const GivenPoint given(model, all, blockIdx.x);
   const int point = given.point;
-  if (points.progress[point] == kInvalid) return;
+  if (points.progress[point] >= kInvalid) return;
   Arena arena{of(points.scratch, point)};
   double *const found = of(points.multipliers, point), *const multipliers =
                                                            given.multipliers_in(results);
@@ -215,6 +223,7 @@ GPUPROJ_KERNEL restore(Model model, Given all, Mapping map, Pattern reduced, Poi
 
 // Judges the candidates and the results' multipliers, which take m + n entries of the workspace.
 GPUPROJ_KERNEL certify(Model model, Given all, Points points, Results results, int in_shared) {
+  if (points.progress && points.progress[blockIdx.x] == kSettled) return;
   Arena workspace = workspace_of(points.scratch, blockIdx.x, in_shared);
   GivenPoint& given = block_point(model, all, workspace, in_shared);
   if (points.progress && points.progress[given.point] == kInvalid)

@@ -147,6 +147,15 @@ struct Elimination {
   int capacity, shared_capacity;  // the most constraints in a factor, and in one in shared memory
 };
 
+// A matrix whose variables form a table: see table_share.cuh.
+struct Coupling {
+  int height, width, rows_a_block, blocks;
+  int lane_bits;  // of the least power of two that holds the width
+  const int *table_rows, *coupling_rows, *variables;  // the last has -1 in an empty cell
+  const double *row_entries, *column_entries;         // by cell
+  const float *rough_row_entries, *rough_column_entries, *rough_squares;  // the last, by column
+};
+
 // See kernels/cpu/faces/faces.h. Without levels in its schedule, it takes conjugate gradients.
 struct FaceProblem {
   Pattern pattern;

@@ -1,11 +1,10 @@
 // The dense factor of the constraints that one point holds, from their Gram matrix.
 #pragma once
 
-#include "cuda/matrix.cuh"
+#include "cuda/packed_factor.cuh"
 
 namespace gpuproj {
 
-// L D L', packed by columns. It keeps L D below the diagonal, and each pivot's inverse on it.
 class GramFactor {
  public:
   // gpuproj/_cuda/elimination.py mirrors what this takes of each.
@@ -49,59 +48,26 @@ class GramFactor {
 
   // Returns the least pivot. The normals have unit length, so a tiny one shows a dependence.
   __device__ double factorize(double shift) const {
-    double* const entries = this->entries();
-    const int lane = threadIdx.x % kWarp, warp = threadIdx.x / kWarp, warps = blockDim.x / kWarp;
-    const auto inverted = [&](double pivot) { return 1 / (magnitude(pivot) + shift); };
-    for (int k = warp; k < count_; k += warps) {
+    const PackedFactor<double> factor = packed();
+    for (int k = threadIdx.x / kWarp; k < count_; k += blockDim.x / kWarp) {
       const double* const row = t_.gram + static_cast<long long>(members_[k]) * t_.constraints;
-      for (int i = k + lane; i < count_; i += kWarp)
-        entries[column(k) + i] = i == 0 ? inverted(row[members_[i]]) : row[members_[i]];
+      for (int i = k + threadIdx.x % kWarp; i < count_; i += kWarp)
+        factor.at(i, k) = row[members_[i]];
     }
-    double largest = 1;
-    for (int j = 0; j < count_; ++j) {
-      __syncthreads();
-      const double *const done = entries + column(j), inverse = done[j];
-      largest = larger(largest, inverse);
-      for (int k = j + 1 + warp; k < count_; k += warps) {
-        const double scale = done[k] * inverse;
-        double* const open = entries + column(k);
-        for (int i = k + lane; i < count_; i += kWarp) {
-          const double entry = open[i] - scale * done[i];
-          open[i] = entry;
-          if (i == j + 1) open[i] = inverted(entry);
-        }
-      }
-    }
-    __syncthreads();
-    return 1 / largest;
+    return factor.factorize([&](int) { return shift; });
   }
 
   // In place, on a value for each constraint. Those outside the factor get zeros.
   __device__ void solve(double* by_constraint) const {
-    const double* const entries = this->entries();
     BlockPasses::each(count_, [&](int k) { values_[k] = by_constraint[members_[k]]; });
     BlockPasses::each(t_.constraints, [&](int c) { by_constraint[c] = 0; });
-    for (int j = 0; j < count_; ++j) {
-      const double* const done = entries + column(j);
-      for (int i = j + 1 + threadIdx.x; i < count_; i += blockDim.x)
-        values_[i] -= done[i] * (done[j] * values_[j]);
-      __syncthreads();
-    }
-    for (int j = count_ - 1; j >= 0; --j) {
-      for (int i = threadIdx.x; i <= j; i += blockDim.x) {
-        const double known = values_[j] * entries[column(j) + j];
-        if (i < j) values_[i] -= entries[column(i) + j] * known;
-        if (i == j) by_constraint[members_[j]] = known;
-      }
-      __syncthreads();
-    }
+    packed().solve(values_, [&](int k, double value) { by_constraint[members_[k]] = value; });
   }
 
  private:
-  __device__ static int triangle(int side) { return side * (side + 1) / 2; }
-  __device__ double* entries() const { return count_ <= t_.shared_capacity ? near_ : far_; }
-  // Entry (i, k) is at column(k) + i.
-  __device__ int column(int k) const { return k * count_ - triangle(k); }
+  __device__ PackedFactor<double> packed() const {
+    return {count_ <= t_.shared_capacity ? near_ : far_, count_};
+  }
 
   const Elimination& t_;
   int* const members_;

@@ -48,7 +48,7 @@ GPUPROJ_KERNEL gather_rows(Scattered from, Output to, int item_bytes) {
 }
 
 // `all` brings x in the place of y, and the multipliers in that of the start. A block takes up to a
-// point for each thread.
+// point for each thread, and the blocks along the grid's y share the writing.
 GPUPROJ_KERNEL hand_over(Model model, Given all, Handed handed, int points_a_block, int in_shared) {
   __shared__ bool is_lost[kMostThreads];
   const Share share(all.count, points_a_block);
@@ -60,18 +60,27 @@ GPUPROJ_KERNEL hand_over(Model model, Given all, Handed handed, int points_a_blo
   };
   is_lost[threadIdx.x] = false;
   __syncthreads();
-  share.each(n, [&](int k, int j) {
+  if (share.count == 1) {  // with no store in the loop, the loads of a long point overlap
+    const Vector x = answer(0).y;
+    bool is_sound = true;
+#pragma unroll 8
+    for (int j = threadIdx.x; j < n; j += blockDim.x) is_sound &= is_finite(x[j]);
+    if (!is_sound) is_lost[0] = true;
+  }
+  share.each(share.count > 1 ? n : 0, [&](int k, int j) {
     if (!is_finite(answer(k).y[j])) is_lost[k] = true;
-    write(handed.x, share.place(n, k, j), narrowed(answer(k), j, handed));
   });
   __syncthreads();
-  share.each(m + n, [&](int k, int line) {
+  share.each_of_part(n, [&](int k, int j) {
+    write(handed.x, share.place(n, k, j), narrowed(answer(k), j, handed));
+  });
+  share.each_of_part(m + n, [&](int k, int line) {
     handed.sides[share.place(m + n, k, line)] = is_lost[k] ? kLost : side_of(answer(k), line);
   });
-  share.each(m, [&](int k, int i) {
+  share.each_of_part(m, [&](int k, int i) {
     write(handed.multipliers, share.place(m, k, i), answer(k).start[i]);
   });
-  share.each(handed.statuses ? 1 : 0, [&](int k, int) {
+  share.each_of_part(handed.statuses ? 1 : 0, [&](int k, int) {
     const Report& report = reinterpret_cast<const Report*>(handed.reports)[share.first + k];
     handed.statuses[share.first + k] = static_cast<signed char>(report.status);
   });

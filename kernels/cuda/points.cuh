@@ -7,8 +7,9 @@
 
 namespace gpuproj {
 
-// SpaRSA takes a point from new to left, and the methods that factor take it on from there.
-enum Progress : int { kNew, kLive, kLeft, kFactoring, kGivenUp, kDone, kEmpty, kInvalid };
+// SpaRSA takes a point from new to left, and the methods that factor take it on from there. A
+// settled one has its results from an earlier kernel.
+enum Progress : int { kNew, kLive, kLeft, kFactoring, kGivenUp, kDone, kEmpty, kInvalid, kSettled };
 // These mirror gpuproj.Status, and gpuproj/_cuda/model.py.
 enum Status : int { kSolved = 0, kInfeasible = 1, kInvalidInput = 2, kUnfinished = 4 };
 struct alignas(16) Report {

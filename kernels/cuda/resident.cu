@@ -10,7 +10,7 @@ GPUPROJ_INLINE void iterate(const Sparsa& sparsa, const Points& points, bool is_
   __shared__ SparsaState state;
   __shared__ Verdict verdict;
   const int point = blockIdx.x, first = threadIdx.x, stride = blockDim.x, m = points.m;
-  if (points.progress[point] == kInvalid || !(is_new_phase || points.progress[point] == kLive))
+  if (points.progress[point] >= kInvalid || !(is_new_phase || points.progress[point] == kLive))
     return;
 
   const Workspace<1> space(points, reinterpret_cast<Real*>(memory));

@@ -78,7 +78,7 @@ GPUPROJ_KERNEL list_live(Points points, Tiles tiles, int is_new_phase) {
   const int first = thread * share, end = smaller(first + share, points.count);
   int own = 0;
   for (int point = first; point < end; ++point) {
-    if (is_new_phase && points.progress[point] != kInvalid) points.progress[point] = kNew;
+    if (is_new_phase && points.progress[point] < kInvalid) points.progress[point] = kNew;
     own += points.progress[point] < kLeft;
   }
   found[thread] = own;

@@ -39,6 +39,15 @@ struct Share {
       visit(place / width, place % width);
   }
 
+  // The same, for this block's part among those along the grid's y.
+  template <class Visit>
+  __device__ void each_of_part(int width, Visit visit) const {
+#pragma unroll 2
+    for (int place = blockIdx.y * blockDim.x + threadIdx.x; place < count * width;
+         place += gridDim.y * blockDim.x)
+      visit(place / width, place % width);
+  }
+
   __device__ long long place(int width, int point, int k) const {
     return static_cast<long long>(first + point) * width + k;
   }
