@@ -18,6 +18,8 @@ from gpuproj._cli import main
 from gpuproj._cuda.gpu import gpu_numbered
 from gpuproj._cuda.runtime import load_cupy
 
+QUICK_SIZES = {"simplex": 0.03, "birkhoff": 0.03, "isotonic": 0.15}  # each for other kernels
+
 
 def measure(cupy: Any, P: gpuproj.Polyhedron, count: int, repeats: int) -> list[object]:
     Y = points(P, count)
@@ -93,8 +95,8 @@ def training_cases(is_quick: bool) -> Iterator[tuple[str, gpuproj.Polyhedron, in
 
 
 def write_report(cupy: Any, is_quick: bool) -> None:
-    names = ["simplex", "birkhoff", "isotonic"] if is_quick else APPLICATIONS
-    polyhedra = {name: application(name, 0.03 if is_quick else 1) for name in names}
+    names = QUICK_SIZES if is_quick else APPLICATIONS
+    polyhedra = {name: application(name, QUICK_SIZES[name] if is_quick else 1) for name in names}
     counts = (4,) if is_quick else (64, 1024, 16384)
     print("```")
     main(["doctor"])

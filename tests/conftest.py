@@ -94,13 +94,14 @@ def launches(monkeypatch):
 
 
 @pytest.fixture
-def without_elimination(monkeypatch):
-    """As if the equalities left too many dimensions, so that SpaRSA goes first on a GPU."""
+def sparsa_first(monkeypatch):
+    """As if the polyhedron were too large for a GPU's table or its elimination."""
+    monkeypatch.setattr("gpuproj._prepare.table.MOST_WIDTH", 0)
     monkeypatch.setattr("gpuproj._cuda.elimination.MOST_CONSTRAINTS", -1)
 
 
 @pytest.fixture
-def without_factors(monkeypatch):
+def without_factors(monkeypatch, sparsa_first):
     """As if the factor were too large for the GPU."""
     monkeypatch.setattr("gpuproj._cuda.schedule.MOST_FLOPS", 0)
 

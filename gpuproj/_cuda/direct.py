@@ -13,7 +13,7 @@ from gpuproj._cuda.structs import Struct, vectors
 from gpuproj._cuda.workspace import per_point_tables, workspace_for
 
 ROW_PASSES = 20  # that a search for one multiplier may take
-HELD = 4  # variables in a thread's registers, as in kernels/cuda/disjoint.cu
+HELD = 8  # variables in a thread's registers, as in kernels/cuda/disjoint.cu
 
 
 def choose_direct(model: DeviceModel, batch: Batch, call: Call) -> Solver | None:

@@ -25,6 +25,7 @@ from gpuproj._model.bounds import Bounds
 from gpuproj._prepare.rows import Rows
 
 MOST_GRADIENT_STEPS = 3000
+MOST_DENSE_ROWS = 32  # of a matrix with no zeros, whose held rows get a dense factor
 SOLVES_A_FACTOR = 3  # the usual work of a point, in factorizations with their two solves
 MOVES = ("y_move", "force", "row_move", "bound_move")
 FORCES = ("weighed_move", "move", "row_force", "bound_force")  # each the transpose of that move
@@ -73,7 +74,8 @@ class DeviceFaces:
             self.fields["entry_rows"] = gpu.upload(rows.matrix.rows, np.int32)
             self.point_work, self.width = step_work, 2 * matrix.n + matrix.m + -(-matrix.n // 8)
             return
-        schedule = schedule_for(gpu, rows)
+        self.is_dense = matrix.m <= MOST_DENSE_ROWS and matrix.entries == matrix.m * matrix.n
+        schedule = None if self.is_dense else schedule_for(gpu, rows)
         most_steps = min(steps_a_launch(step_work, 1), MOST_GRADIENT_STEPS)
         self.fields |= {"schedule": schedule.struct if schedule else None, "most_steps": most_steps}
         self.point_work = (
@@ -83,6 +85,9 @@ class DeviceFaces:
         system = 3 * matrix.n + 4 * matrix.m + (schedule.nodes if schedule else matrix.m)
         common = system + matrix.blocks + matrix.partials
         self.width = common + (schedule.entries if schedule else 0)
+        if self.is_dense:
+            self.width += matrix.m * (matrix.m + 5) // 2
+            self.point_work = SOLVES_A_FACTOR * matrix.m * matrix.entries
         if schedule and bounds and not self.coupling:
             # A call may bring bounds that the model lacks.
             is_bounded = np.isfinite(bounds.lower) | np.isfinite(bounds.upper)
@@ -222,8 +227,9 @@ class FaceLaunches(LaunchPlan):
                 (blocks, faces.threads),
                 (shared_bytes > 0, bool(first or variant or self._coupling)),
             )
+            function = "solve_dense_faces" if faces.is_dense else "solve_faces"
             return self._gpu.launch(
-                "faces", "solve_faces", *grid, *structs, *flags, shared_bytes=shared_bytes
+                "faces", function, *grid, *structs, *flags, shared_bytes=shared_bytes
             )
         threads, rows = MOST_THREADS // 2, max(points * faces.matrix.m, 1)
         lanes = min(WARP, 1 << max(threads // rows, 1).bit_length() - 1)

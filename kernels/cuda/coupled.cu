@@ -171,14 +171,13 @@ class Point : TableShare {
  private:
   template <class Real>
   __device__ Real in_row(int place) const {
-    if constexpr (sizeof(Real) == sizeof(double)) return t.row_entries[place];
-    return t.rough_row_entries[place];
+    return sizeof(Real) == sizeof(float) ? t.rough_row_entries[place] : Real(t.row_entries[place]);
   }
 
   template <class Real>
   __device__ Real in_column(int place) const {
-    if constexpr (sizeof(Real) == sizeof(double)) return t.column_entries[place];
-    return t.rough_column_entries[place];
+    return sizeof(Real) == sizeof(float) ? t.rough_column_entries[place]
+                                         : Real(t.column_entries[place]);
   }
 
   // Two of each take turns.

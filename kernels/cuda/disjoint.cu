@@ -8,7 +8,7 @@ using namespace gpuproj;
 
 namespace {
 
-constexpr int kHeld = 4;  // variables in a thread's registers; mirrored by gpuproj/_cuda/direct.py
+constexpr int kHeld = 8;  // variables in a thread's registers; mirrored by gpuproj/_cuda/direct.py
 
 template <class Real>
 struct Variable {
@@ -66,6 +66,19 @@ struct Row : Passes<Row<Team>, Team, double> {
     return {j, a, a * given.inverse_weight(j), y, given.lower[j], given.upper[j]};
   }
 
+  // Before the origin has moved.
+  __device__ Variable<float> rough_at(int p) const {
+    const int j = given.model.pattern.entry_columns[p];
+    const bool has_weights = given.weights.data || given.model.inverse_weights;
+    const float a = given.entries.as<float>(p);
+    return {0,
+            a,
+            has_weights ? a * static_cast<float>(given.inverse_weight(j)) : a,
+            given.y.as<float>(j),
+            as_bound(given.lower.as<float>(j)),
+            as_bound(given.upper.as<float>(j))};
+  }
+
   template <class Visit>
   __device__ void each(Visit visit) const {
 #pragma unroll 1
@@ -89,8 +102,7 @@ struct RoughRow : Passes<RoughRow, WholeBlock, float> {
 #pragma unroll
     for (int k = 0; k < kHeld; ++k) {
       const int p = row.first + threadIdx.x + k * blockDim.x;
-      const Variable<double> v = p < row.end ? row.at(p) : Variable<double>{};
-      held[k] = {0, float(v.a), float(v.along), float(v.y), float(v.lower), float(v.upper)};
+      held[k] = p < row.end ? row.rough_at(p) : Variable<float>{};
     }
   }
 
@@ -261,7 +273,7 @@ GPUPROJ_KERNEL thread_a_row(Model model, Given all, Vectors scratch, Results res
   project_by_block<OneThread>(model, all, scratch, results, may_solve, in_shared);
 }
 
-GPUPROJ_KERNEL block_a_row(Model model, Given all, Vectors scratch, Results results, int may_solve,
-                           int in_shared) {
+GPUPROJ_LARGE_KERNEL block_a_row(Model model, Given all, Vectors scratch, Results results,
+                                 int may_solve, int in_shared) {
   project_by_block<WholeBlock>(model, all, scratch, results, may_solve, in_shared);
 }

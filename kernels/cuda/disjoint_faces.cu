@@ -13,7 +13,9 @@ struct Moves {
 
   __device__ double entry(const FacePoint& face, int j) const {
     const int p = problem.column_entries[j];
-    return p < 0 ? 0 : problem.values[p] / face.own_root(j);
+    return p < 0                  ? 0
+           : systems.weights.data ? problem.values[p] / face.own_root(j)
+                                  : problem.values[p];
   }
 
   __device__ void load(int* fates) const {

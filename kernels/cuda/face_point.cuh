@@ -26,8 +26,14 @@ struct FacePoint {
   }
   __device__ double root(int j) const { return problem.roots ? problem.roots[j] : own_root(j); }
 
+  // A division in float64 is slow, so a call with no weights skips it.
+  __device__ double over(double value, double root) const {
+    return problem.roots || systems.weights.data ? value / root : value;
+  }
+
   __device__ double force(int j, double root) const {
-    return read(systems.force, j) / root + read(systems.y_move, j) * root;
+    const double given = over(read(systems.force, j), root);
+    return systems.y_move.data ? given + read(systems.y_move, j) * root : given;
   }
   __device__ double held(int j, double root) const { return read(systems.bound_move, j) * root; }
 
@@ -35,7 +41,7 @@ struct FacePoint {
   __device__ void write_column(int j, bool is_free, double move, double pull) const {
     const double scale = root(j);
     const bool has_force = !is_free && systems.bound_force.data;
-    fill_column(j, move * scale, move / scale,
+    fill_column(j, move * scale, over(move, scale),
                 has_force ? (force(j, scale) - move + pull) * scale : 0);
   }
 

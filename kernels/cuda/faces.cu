@@ -1,4 +1,5 @@
 // The systems of kernels/cpu/faces/faces.h, with a block for each point.
+#include "cuda/dense_face.cuh"
 #include "cuda/eliminated_face.cuh"
 #include "cuda/face_point.cuh"
 #include "cuda/factor.cuh"
@@ -60,15 +61,12 @@ class Face : FacePoint {
 
   // Each returns whether it has settled the point.
 
+  template <bool kIsDense>
   __device__ bool solve() const {
     if (sides[m] == kLost) return fill(blank()), true;
-    const bool has_factor = problem.schedule.levels > 0, is_usable = floor_ == floor_;
+    const bool is_usable = floor_ == floor_;
     if (!is_usable || !load()) return fill(not_a_number()), is_usable;
-    Arena memory = rest();
-    const BlockFactor factor(matrix_, problem.schedule, memory);
-    if (has_factor) system_.factorize(factor, kFaceShift);
-    if (!(has_factor ? system_.refine(factor) <= floor_ : system_.iterate(problem.most_steps)))
-      return fill(not_a_number()), false;
+    if (!(kIsDense ? solve_dense() : solve_sparse())) return fill(not_a_number()), false;
     store();
     return true;
   }
@@ -85,6 +83,20 @@ class Face : FacePoint {
   // What `system_` leaves of the workspace.
   __device__ Arena rest() const {
     return {workspace_.next + 3 * n + 4 * m + larger(problem.schedule.nodes, m)};
+  }
+
+  __device__ bool solve_dense() const {
+    DenseFace factor(matrix_, rest());
+    system_.factorize(factor, kFaceShift);
+    return system_.refine(factor) <= floor_;
+  }
+
+  __device__ bool solve_sparse() const {
+    if (!problem.schedule.levels) return system_.iterate(problem.most_steps);
+    Arena memory = rest();
+    const BlockFactor factor(matrix_, problem.schedule, memory);
+    system_.factorize(factor, kFaceShift);
+    return system_.refine(factor) <= floor_;
   }
 
   __device__ const double* own_rows() {
@@ -143,6 +155,16 @@ class Face : FacePoint {
   const FaceSystem<double, Matrix> system_;
 };
 
+// A point that it leaves open gets NaN.
+template <bool kIsDense>
+__device__ void settle(const FaceProblem& problem, const FaceSystems& systems, bool in_shared) {
+  const int point = blockIdx.x;
+  __syncthreads();  // all have seen whether it is open
+  const Face face({problem, systems, point}, workspace_of(systems.scratch, point, in_shared));
+  const bool is_settled = face.solve<kIsDense>();
+  if (threadIdx.x == 0) systems.is_open[point] = !is_settled;
+}
+
 }  // namespace
 
 // One block, where the points share the call's matrix and its weights.
@@ -159,12 +181,13 @@ GPUPROJ_KERNEL solve_eliminated_faces(FaceProblem problem, FaceSystems systems,
   if (threadIdx.x == 0) systems.is_open[point] = !is_settled;
 }
 
-// A point that it leaves open gets NaN. If it `follows` another kernel, it takes only what is open.
+// If one of these `follows` another kernel, it takes only what is open.
+
 GPUPROJ_KERNEL solve_faces(FaceProblem problem, FaceSystems systems, int in_shared, int follows) {
-  const int point = blockIdx.x;
-  if (follows && !systems.is_open[point]) return;
-  __syncthreads();
-  const Face face({problem, systems, point}, workspace_of(systems.scratch, point, in_shared));
-  const bool is_settled = face.solve();
-  if (threadIdx.x == 0) systems.is_open[point] = !is_settled;
+  if (!follows || systems.is_open[blockIdx.x]) settle<false>(problem, systems, in_shared);
+}
+
+GPUPROJ_KERNEL solve_dense_faces(FaceProblem problem, FaceSystems systems, int in_shared,
+                                 int follows) {
+  if (!follows || systems.is_open[blockIdx.x]) settle<true>(problem, systems, in_shared);
 }

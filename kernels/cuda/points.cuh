@@ -75,9 +75,9 @@ struct Vector {
   // For a search in that precision, which may lose a tiny value.
   template <class Real>
   __device__ Real as(int k) const {
-    if constexpr (sizeof(Real) == sizeof(double)) return (*this)[k];
-    return is_single ? static_cast<const float*>(data)[k]
-                     : static_cast<float>(static_cast<const double*>(data)[k]);
+    if (!is_single) return static_cast<Real>(static_cast<const double*>(data)[k]);
+    const float value = static_cast<const float*>(data)[k];
+    return sizeof(Real) == sizeof(float) ? value : static_cast<Real>(to_double(value));
   }
   __device__ double or_zero(int k) const { return data ? (*this)[k] : 0; }
 
@@ -89,8 +89,8 @@ struct Bound : Vector {
   using Vector::Vector;
 
   __device__ double operator[](int k) const {
-    const double bound = Vector::operator[](k);
-    return as_bound(bound);
+    if (!is_single) return as_bound(static_cast<const double*>(data)[k]);
+    return to_double(as_bound(static_cast<const float*>(data)[k]));  // which spares float64
   }
 };
 

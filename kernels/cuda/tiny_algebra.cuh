@@ -1,5 +1,5 @@
 // The `Algebra` and the `Factor` of shared/algebra.h for one thread. The sizes and the pattern are
-// fixed when NVRTC compiles, so that every loop unrolls and a point's data stays in registers.
+// fixed when NVRTC compiles, so that every loop unrolls and a point's data can stay in registers.
 //
 // GPUPROJ_PATTERN has a number for each row, in which bit j stands for an entry in column j.
 #pragma once
@@ -108,7 +108,7 @@ class TinyFactor {
 
   GPUPROJ_MEMBER void factorize(const Real* weights, const Real* diagonal) {
     unrolled(kRows, [&](int i) {
-      Real scaled[kRows];  // this row of L D
+      Real scaled[kRows] = {};  // this row of L D
       unrolled(kRows, [&](int k) {
         if (k > i) return;
         Real entry = matrix_.gram(i, k, weights);

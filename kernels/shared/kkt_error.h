@@ -121,7 +121,7 @@ GPUPROJ_INLINE auto may_be_free(Real unclipped, Real terms, Real lower, Real upp
 
 template <class Real>
 GPUPROJ_INLINE Real share_of(Real part, Real whole) {
-  return part / larger(whole, Real(kTiny));
+  return part / larger(whole, Real(sizeof(Real) == sizeof(float) ? 1.2e-38 : kTiny));
 }
 
 // The larger of `error` and part / whole, with no division where it stays.

@@ -135,7 +135,8 @@ class Newton {
       weights[j] = choose((x_[j] > point_.lower[j]) & (x_[j] < point_.upper[j]), Real(1), Real(0));
     });
     algebra_.each(algebra_.m, [&](int i) GPUPROJ_LAMBDA {
-      diagonal[i] = choose(is_out(i), Real(kOut), shift);
+      diagonal[i] =
+          choose(is_out(i), Real(sizeof(Real) == sizeof(float) ? infinity() : kOut), shift);
       direction_[i] = gradient_[i];
     });
     factor_.factorize(weights, diagonal);

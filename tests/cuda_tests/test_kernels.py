@@ -83,6 +83,7 @@ CASES = {
     "thread_a_row": lambda: (block_diagonal(application("simplex", 0.003), 40), {}),
     "block_a_row": lambda: (application("simplex", 0.2), {"weights": np.linspace(1, 2, 200)}),
     "solve_small": lambda: (application("tall", 0.2), {}),
+    "solve_small, with few rows": lambda: (Polyhedron(np.vander(np.linspace(1, 2, 12), 4), 9), {}),
     "solve_eliminated": lambda: (application("trajectory", 0.1), {}),
     "iterate_factored": lambda: (STIFF, {}),
     "iterate_factored, with a border": lambda: (with_dense_columns(), {}),
@@ -99,7 +100,7 @@ def test_both_orders_of_each_kernel_and_its_gradient(
     import cupy
 
     if case.startswith("iterate_factored"):
-        request.getfixturevalue("without_elimination")
+        request.getfixturevalue("sparsa_first")
     (P, options), rng = CASES[case](), np.random.default_rng(0)
     Y, cotangent = rng.normal(size=(2, 3, P.shape[1]))
     own = {"entries": P.A.data * rng.uniform(0.5, 2, (3, 1))} if has_own_entries else {}
@@ -115,6 +116,8 @@ def test_both_orders_of_each_kernel_and_its_gradient(
     for part, truth in zip(found[:2], expected, strict=False):
         assert_allclose(part, truth, atol=1e-6)
     backward = "solve_disjoint_faces" if "_a_" in case and not own else "solve_faces"
+    if P.A.nnz == np.prod(P.shape) and backward == "solve_faces" and P.shape[0] <= 32:
+        backward = "solve_dense_faces"
     assert {backward, *[case.split(",")[0]] * (not own)} <= set(launches)
 
 
@@ -191,9 +194,7 @@ def test_what_the_device_cannot_finish_goes_to_the_cpu(gpu, kernels, without_fac
     assert "device" not in result.stats.stage
 
 
-def test_short_launches_go_on_where_the_last_one_stopped(
-    gpu, without_elimination, launches, monkeypatch
-):
+def test_short_launches_go_on_where_the_last_one_stopped(gpu, sparsa_first, launches, monkeypatch):
     monkeypatch.setattr("gpuproj._cuda.iterative.steps_a_launch", lambda work, count: 3)
     Y = points(STIFF, 4)
     result = project(Y, STIFF, device="cuda")

@@ -171,7 +171,7 @@ def test_the_cpu_gives_device_arrays_back(gpu):
 
 
 @pytest.mark.parametrize("waiter", ["compute", "download"])
-def test_a_dropped_wait_between_streams_is_a_race(emulated, monkeypatch, waiter):
+def test_a_dropped_wait_between_streams_is_a_race(emulated, sparsa_first, monkeypatch, waiter):
     enter = pipeline.Pipeline._run_chunks
 
     def forget_waits(self):
@@ -186,7 +186,7 @@ def test_a_dropped_wait_between_streams_is_a_race(emulated, monkeypatch, waiter)
     emulated.violations.clear()
 
 
-def test_transfers_overlap_with_iteration(emulated, without_elimination):
+def test_transfers_overlap_with_iteration(emulated, sparsa_first):
     (projector := Projector(P, "cuda", precision="double")).project(Y)
     emulated.log.clear()
     projector.project(Y)
@@ -289,7 +289,7 @@ def test_a_failure_in_any_stage_drains_the_rest(model, impatient, monkeypatch, s
     assert_certified(P, Y, projector.project(Y))
 
 
-def test_a_time_limit_acts_between_launches(gpu, without_elimination, launches, monkeypatch):
+def test_a_time_limit_acts_between_launches(gpu, sparsa_first, launches, monkeypatch):
     monkeypatch.setattr("gpuproj._cuda.iterative.steps_a_launch", lambda work, count: 1)
     projector = Projector(P, "cuda")
     projector.project(Y[:4])

@@ -52,7 +52,8 @@ def test_it_agrees_with_the_cpu(model, launches, kind, dtype):
     assert {"solve_tiny", "solve_tiny_faces"} <= set(launches)
     assert_allclose(found[0], expected[0], atol=1e-7)
     # An entry that takes a whole row's sum is a kink, where the bounds' gradients are not unique.
-    assert np.mean(is_smooth := ~np.isclose(found[0], 1).any(axis=1)) > 0.9
+    is_smooth = ~np.isclose(found[0], 1).any(axis=1)
+    assert is_smooth.mean() > 0.9
     for part, truth in zip(found[1:], expected[1:], strict=True):
         assert_allclose(part[is_smooth], truth[is_smooth], atol=1e-4, rtol=1e-4)
 
