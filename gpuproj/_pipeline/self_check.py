@@ -48,13 +48,16 @@ def _polyhedra(gpu: Gpu, kernel: str) -> list[Polyhedron]:
         A = sp.vstack([np.ones((1, n)), sp.eye_array(4, n) - sp.eye_array(4, n, k=1)])
         return Polyhedron(A, [n / 4, 0, 0, 0, 0], [n / 4, 1, 1, 1, 1], 0, 1)
 
+    sums = np.vstack([np.repeat(np.eye(5), 5, axis=1), np.tile(np.eye(5), 5)])
+    transport = Polyhedron(sums, 1, 1, 0)
+    if kernel.startswith("disjoint"):
+        return [Polyhedron(np.ones((1, 50)), 1, 1, 0)]
     if kernel != GENERAL:
-        is_disjoint = kernel.startswith("disjoint")
-        return [Polyhedron(np.ones((1, 50)), 1, 1, 0) if is_disjoint else ordered(8)]
-    # For elimination; too wide for that and too ill-conditioned for SpaRSA; and too large for
-    # shared memory in float64.
+        return [ordered(8), transport] if kernel == "faces" else [ordered(8)]
+    # The third is too wide for elimination and too ill-conditioned for SpaRSA, and the last too
+    # large for shared memory in float64.
     stiff = Polyhedron(np.tile(np.diff(np.eye(30), 2, axis=0), 1 + FEW_DIMENSIONS // 30), 0)
-    return [ordered(40), stiff, ordered(gpu.shared_bytes // 16 + 1)]
+    return [transport, ordered(40), stiff, ordered(gpu.shared_bytes // 16 + 1)]
 
 
 def _engine_for(P: Polyhedron) -> PlainEngine:

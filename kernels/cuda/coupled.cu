@@ -77,7 +77,9 @@ class Point : TableShare {
         hessian_{reinterpret_cast<float*>(shared.next), width} {}
 
   __device__ State start() const {
-    BlockPasses::each(width, [&](int c) { multipliers_[c] = start_of(t.coupling_rows[c]); });
+    BlockPasses::each(width, [&](int c) {
+      multipliers_[c] = start_of(t.coupling_rows[c]), move_[c] = earlier_[c] = 0;
+    });
     BlockPasses::each(rows, [&](int r) { multiplier_of(r) = start_of(t.table_rows[first + r]); });
     if (block == 0 && threadIdx.x == 0)
       given_.write_outcome(results_, infinity(), {kUnfinished, 0, 0, 0});

@@ -117,7 +117,7 @@ def test_a_faulty_backward_kernel_fails_the_self_check(emulated, monkeypatch):
     import cupy
 
     source_of = sources.source_of
-    broken = "move * scale, move / scale", "move * scale, 0.5 * move / scale"
+    broken = "(systems.move, place, move)", "(systems.move, place, 0.5 * move)"
     monkeypatch.setattr(sources, "source_of", lambda name: source_of(name).replace(*broken))
     result = (projector := Projector(P)).project(cupy.asarray(Y))
     with pytest.warns(RuntimeWarning, match="failed its self-check"):

@@ -1,5 +1,6 @@
 """Calls beside what else a process does: exits, forks and Ctrl-C."""
 
+import os
 import subprocess
 import sys
 
@@ -69,6 +70,8 @@ for delay in rng.uniform(1e-4, 2e-3, 400):
     "program", [WITH_A_DAEMON, WITH_A_DAEMON + FORKS, INTERRUPTS], ids=["exit", "fork", "ctrl-c"]
 )
 def test_the_process_goes_on_and_ends_cleanly(program):
+    if FORKS in program and "libasan" in os.environ.get("LD_PRELOAD", ""):
+        pytest.skip("a child can inherit the lock of ASan's own allocator")
     done = subprocess.run([sys.executable, "-c", BUSY + program], capture_output=True, timeout=120)
     assert done.returncode == 0, done.stderr
 
