@@ -108,9 +108,9 @@ def test_a_projector_keeps_its_contest_until_the_points_move_away():
 
     (first_rounds, pivots), *_, (later_rounds, _) = (means(here) for _ in range(4))
     assert later_rounds < 1.1 < first_rounds
-    for share in np.linspace(0, 1, 30):
-        _, later_pivots = means(here + share * (there - here))
-    assert later_pivots < 4 * pivots
+    later_pivots = [means(here + share * (there - here))[1] for share in np.linspace(0, 1, 30)]
+    # They rise as the points leave the face, and fall back with each new mean.
+    assert min(later_pivots[10:]) < 1.5 * pivots < max(later_pivots[:10])
 
 
 def test_the_condensed_method_has_the_same_bits_for_any_workers():
