@@ -52,18 +52,18 @@ class Metric:
 
     def solve(self, rows: Floats) -> Floats:
         """Multiply each row by the inverse of Q."""
-        return _factorize(self.Q).solve(rows.T).T
+        return factorize_definite(self.Q).solve(rows.T).T
 
 
 def _split(Q: Any) -> tuple[float, Any]:
     """Split Q, of unit diagonal, into share I + B'B, with about half its least eigenvalue."""
-    if found := _factorize(Q):
+    if found := factorize_definite(Q):
         vector = np.random.default_rng(0).normal(size=Q.shape[0])
         for _ in range(INVERSE_ITERATIONS):
             vector = found.solve(vector / np.linalg.norm(vector))
         share = 0.5 / float(np.linalg.norm(vector))
         while share > LEAST_EIGENVALUE:
-            if found := _factorize(Q - share * sp.eye_array(Q.shape[0])):
+            if found := factorize_definite(Q - share * sp.eye_array(Q.shape[0])):
                 upper = sp.csc_array(found.U)
                 return share, sp.diags_array(upper.diagonal() ** -0.5) @ upper[:, found.perm_c]
             share /= 4
@@ -74,13 +74,13 @@ def _split(Q: Any) -> tuple[float, Any]:
     )
 
 
-def _factorize(Q: Any) -> Any:
+def factorize_definite(Q: Any, ordering: str = "MMD_AT_PLUS_A") -> Any:
     """Factorize Q with pivots on the diagonal, or return None unless they show it definite."""
     from scipy.sparse.linalg import splu  # slow to import
 
     notice_imports()
     try:
-        found = splu(sp.csc_array(Q), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        found = splu(sp.csc_array(Q), ordering, 0.0, options={"SymmetricMode": True})
     except RuntimeError:  # exactly singular
         return None
     return (

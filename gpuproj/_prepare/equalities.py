@@ -6,9 +6,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from gpuproj import _native
-from gpuproj._base.blas import notice_imports
 from gpuproj._base.types import Floats, Indices, Mask
 from gpuproj._model.matrix import Matrix, to_matrix
+from gpuproj._model.metric import factorize_definite
 
 # Beyond the first, a dense factor repays only if the equalities take most of the variables.
 FEW_DIMENSIONS, MOST_DIMENSIONS, LEAST_SHRINKAGE = 128, 512, 4
@@ -64,16 +64,7 @@ def eliminate(matrix: Matrix, is_equality: Mask) -> Equalities | None:
 
 def _factorize(gram: Any, shift: float) -> Any:
     """Return SciPy's L U with pivots in the given order, or None unless they are all positive."""
-    from scipy.sparse.linalg import splu
-
-    notice_imports()
-    shifted = sp.csc_array(gram + shift * sp.eye_array(gram.shape[0]))
-    try:
-        factor = splu(shifted, "NATURAL", 0.0, options={"SymmetricMode": True})
-    except RuntimeError:  # a pivot is exactly zero
-        return None
-    is_definite = (factor.perm_r == factor.perm_c).all() and (factor.U.diagonal() > 0).all()
-    return factor if is_definite else None
+    return factorize_definite(gram + shift * sp.eye_array(gram.shape[0]), "NATURAL")
 
 
 def _null_space(E: Any, factor: Any, most: int) -> Floats | None:
