@@ -40,6 +40,7 @@ TWINS = (
     Twin("plain isotonic", "isotonic", 1, 2000, off("direct_kernels")),
     Twin("chains", "isotonic", 1, 256, off("chains"), is_weighted=True),
     Twin("small active set", "tall", 0.1, 32, off("direct_kernels")),
+    Twin("table", "birkhoff", 64, 1, off("table")),
     Twin("dense active set", "dense", 1, 256, off("dense")),
     Twin("condensed method", "trajectory", 1, 1024, off("condensed"), spread=0.1),
     Twin("disjoint faces", "simplex", 100, 4, {f"{FACES}.MOST_DIAGONAL_COUNT": 0}, True),

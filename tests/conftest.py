@@ -96,7 +96,7 @@ def launches(monkeypatch):
 @pytest.fixture
 def sparsa_first(monkeypatch):
     """As if the polyhedron were too large for a GPU's table or its elimination."""
-    monkeypatch.setattr("gpuproj._prepare.table.MOST_WIDTH", 0)
+    monkeypatch.setattr("gpuproj._cuda.coupling.MOST_WIDTH", 0)
     monkeypatch.setattr("gpuproj._cuda.elimination.MOST_CONSTRAINTS", -1)
 
 

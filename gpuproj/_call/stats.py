@@ -31,7 +31,8 @@ class Stage(IntEnum):
     NEWTON = 9
     FINISHER = 10
     SMALL = 11
-    CONDENSED = 12  # pickles store these numbers
+    CONDENSED = 12
+    TABLE = 13  # pickles store these numbers
 
 
 STAGE_NAMES = [stage.name.lower() for stage in Stage]

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from gpuproj._call.batch import Batch
 from gpuproj._call.call import Call
 from gpuproj._cuda import tiny
-from gpuproj._cuda.gpu import threads_for
+from gpuproj._cuda.gpu import MOST_THREADS, threads_for
 from gpuproj._cuda.lines import WARP
 from gpuproj._cuda.model import DeviceModel
 from gpuproj._cuda.solver import Solver
@@ -13,7 +13,8 @@ from gpuproj._cuda.structs import Struct, vectors
 from gpuproj._cuda.workspace import per_point_tables, workspace_for
 
 ROW_PASSES = 20  # that a search for one multiplier may take
-HELD = 8  # variables in a thread's registers, as in kernels/cuda/disjoint.cu
+HELD = 8  # variables in a thread's registers, as in kernels/cuda/long_rows.cu
+MOST_ROUGH_BYTES = 2**14  # of shared memory, for a dense matrix in kernels/cuda/rough_small.cu
 
 
 def choose_direct(model: DeviceModel, batch: Batch, call: Call) -> Solver | None:
@@ -54,6 +55,16 @@ class Direct(Solver):
 class Disjoint(Direct):
     """The solver for boxes, simplices and knapsacks."""
 
+    def _open(self, given: Struct, results: Struct) -> tuple[bool, ...]:
+        model = self.model
+        if self._kernel[1] != "block_a_row":
+            return ()
+        fits = model.rows_cover_variables and model.longest_row <= HELD * MOST_THREADS
+        if opens := fits and not self.call.stop.requested():
+            grid, structs = (given.fields["count"], self._threads), (model.struct, given, results)
+            self.gpu.launch("long_rows", "solve_long_rows", *grid, *structs)
+        return (opens,)
+
     def _choose_kernel(self, tables: list[tuple[int, bool]]) -> None:
         model, m, n = self.model, self.model.matrix.m, self.model.matrix.n
         if n <= WARP:
@@ -70,14 +81,23 @@ class Disjoint(Direct):
 class Small(Direct):
     """The dual active set method, with a warp for each point.
 
-    In a large batch on a tiny polyhedron, it gets only what a thread for each point has left.
+    It gets only what a search in float32 has left. In a large batch on a tiny polyhedron, a thread
+    for each point comes before both.
     """
 
     def _open(self, given: Struct, results: Struct) -> tuple[bool, ...]:
-        variant, count = self.model.tiny_variant, given.fields["count"]
-        if not variant or count < tiny.FEWEST_POINTS or self.call.stop.requested():
+        if self.call.stop.requested():
             return (False,)
-        tiny.launch_tiny(self.gpu, "tiny", variant, count, self.model.struct, given, results)
+        model, count = self.model, given.fields["count"]
+        structs, m, n = (model.struct, given, results), model.matrix.m, model.matrix.n
+        if follows := bool(model.tiny_variant and count >= tiny.FEWEST_POINTS):
+            tiny.launch_tiny(self.gpu, "tiny", str(model.tiny_variant), count, *structs)
+        cell = 4 if given.fields["entries"].fields["is_single"] else 12
+        needed = cell * m * (n | 1) + 36 * m + 4 * (15 + 2 * n) * n
+        if "metric" in model.terms or needed > MOST_ROUGH_BYTES:
+            return (follows,)
+        arguments = count, WARP, *structs, follows
+        self.gpu.launch("rough_small", "solve_rough_small", *arguments, shared_bytes=needed)
         return (True,)
 
     def _choose_kernel(self, tables: list[tuple[int, bool]]) -> None:

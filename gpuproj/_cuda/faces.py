@@ -52,7 +52,7 @@ class DeviceFaces:
         self.gpu, self.matrix = gpu, DeviceMatrix(gpu, rows.matrix, rows.problem)
         self.is_disjoint, matrix = is_disjoint, self.matrix
         self.elimination: Elimination | None = None
-        self.coupling = coupling_for(gpu, rows.matrix) if bounds and not len(roots) else None
+        self.coupling = coupling_for(gpu, rows.problem) if bounds and not len(roots) else None
         # All that one thread solves is brought to one scale.
         is_connected = matrix.blocks == 2 and rows.matrix.column_counts.all()
         self.tiny_variant = (

@@ -73,7 +73,7 @@ def hand_over(
     )
     blocks = -(-count // points)
     parts_a_point = max(min((m + n) // LINES_A_PART, FILLING_BLOCKS // max(blocks, 1)), 1)
-    shared_bytes = workspace_for(0, own, points).bytes if parts_a_point == 1 else 0
+    shared_bytes = workspace_for(0, own, points).bytes if points > 1 else 0
     arguments = model.struct, model.given(tables, count), handed, points, shared_bytes > 0
     grid, threads = (blocks, parts_a_point), MOST_THREADS // (2 if parts_a_point == 1 else 1)
     model.gpu.run(

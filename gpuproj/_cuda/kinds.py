@@ -2,6 +2,8 @@
 
 from collections.abc import Collection
 
+from gpuproj import _native
+from gpuproj._cuda.coupling import MOST_WIDTH
 from gpuproj._model.matrix import Matrix
 from gpuproj._prepare.equalities import most_dimensions
 from gpuproj._prepare.reduction import Model
@@ -29,9 +31,13 @@ def kernel_for(matrix: Matrix | None, names: Collection[str]) -> str:
 
 
 def may_eliminate(model: Model) -> bool:
-    """Guess, before any presolve, whether the general kernels will eliminate the equalities."""
+    """Guess, before any presolve, whether a point comes down to a small dense system."""
     n, equalities = model.matrix.n, (model.bounds.row_lower == model.bounds.row_upper).sum()
-    return not (model.is_pattern or model.terms) and n - equalities <= most_dimensions(n)
+    if model.is_pattern or model.terms:
+        return False
+    return n - equalities <= most_dimensions(n) or bool(
+        _native.find_table(model.problem, MOST_WIDTH)
+    )
 
 
 def face_kernel_for(matrix: Matrix | None, names: Collection[str]) -> str:

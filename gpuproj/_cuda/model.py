@@ -61,8 +61,9 @@ class DeviceModel:
         is_plain = (
             self.kernel is None and not (model.is_pattern or model.terms) and model.weights is None
         )
-        self.coupling = coupling_for(gpu, model.matrix) if is_plain else None
+        self.coupling = coupling_for(gpu, model.problem) if is_plain else None
         loose = np.flatnonzero(model.matrix.column_counts == 0)
+        self.rows_cover_variables = not len(loose) and bool(model.matrix.row_counts.all())
         self.struct = Struct(
             "Model",
             pattern=self.matrix.pattern,

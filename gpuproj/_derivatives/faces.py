@@ -136,6 +136,8 @@ class FaceSystem:
             and FEWEST_DENSE_ROWS <= matrix.m <= MOST_DENSE_ROWS
             and len(matrix.values) >= LEAST_DENSITY * matrix.m * matrix.n
         )
+        may_be_table = not model.is_pattern and len(matrix.values) == 2 * matrix.n
+        self._table = _native.find_table(self._rows.problem) if may_be_table else None
         self._promising, self._calls = ALL_METHODS, itertools.count(1)
         self._chunk_points = 8 + CHUNK_VALUES // (matrix.m + matrix.n + len(matrix.values)) // 8 * 8
         self._structure: _native.Structure | None = None
@@ -196,7 +198,7 @@ class FaceSystem:
             steps = int(min(price, MOST_GRADIENT_STEPS)) * (price >= FEWEST_GRADIENT_STEPS)
         shifts = PRECISE_SHIFTS[floor < FACE_RESIDUAL :]
         choice = _native.FaceChoice(
-            self._is_diagonal, self._is_path, self._is_dense, structure, steps, shifts
+            self._is_diagonal, self._is_path, self._is_dense, self._table, structure, steps, shifts
         )
         solver = _native.FaceSolver(self._rows.problem, self._roots, self._norms, floor, choice)
         return self._solvers.setdefault(key, solver)

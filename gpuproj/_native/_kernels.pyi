@@ -29,6 +29,13 @@ class Problem:
     def with_blocks_of(self, larger: Problem, /) -> Problem: ...
     def blocks(self) -> tuple[Indices, Indices]: ...
 
+class VariableTable:
+    height: int
+    width: int
+    def arrays(self) -> tuple[NDArray[Any], ...]: ...
+
+def find_table(problem: Problem, /, most_width: int = ...) -> VariableTable | None: ...
+
 class Reduction:
     problem: Problem
     def entries(self) -> tuple[Indices, Indices, Floats]: ...
@@ -57,6 +64,7 @@ class FaceChoice:
         is_diagonal: bool,
         is_path: bool,
         is_dense: bool,
+        table: VariableTable | None,
         structure: Structure | None,
         gradient_steps: int,
         precise_shifts: Sequence[float],

@@ -79,12 +79,15 @@ def _gradients(core: Core, result: Result, force: AnyArray, gpu: Gpu | None) -> 
         }
     )
     with np.errstate(all="ignore"):
+        if needs.matrix and not needs.penalty:  # its gradient is large, and has x's dtype
+            multipliers = multipliers.astype(x.dtype, copy=False)
         parts = rules.project_backward(face, x, multipliers, force, None, needs)
     for name in given.keys() & MATRICES:
         parts[name] = parts.pop("matrix")
     if not is_all_solved(result):
         is_lost = sides[..., -1] == LOST
-        for name, part in parts.items():
+        for name in parts.keys() - MATRICES:  # those have the NaN of x
+            part = parts[name]
             axes = (1,) * (part.ndim - x.ndim + 1)
             parts[name] = xp.where(is_lost.reshape(*leading, *axes), np.nan, part)
     return {name: part.astype(x.dtype, copy=False) for name, part in parts.items()}

@@ -3,25 +3,15 @@
 // leaves unfinished goes on to answers.cu.
 #include "cuda/given.cuh"
 #include "cuda/table_share.cuh"
+#include "shared/coupled_newton.h"
 #include "shared/one_row.h"
 
 using namespace gpuproj;
 
 namespace {
 
-enum Phase : int { kSearching, kClosing, kWriting, kOver };
-
-// Gaps over their rows' terms: where float32 ends, rounding, and where steps in vain may end.
-constexpr float kRoughGap = 3e-6f, kExactGap = 2e-14f, kCloseGap = 1e-11f;
-constexpr float kLeastShift = 2e-6f;    // of a row's squared norm. Float32 cannot factor with less.
-constexpr float kMostOvershoot = 0.7f;  // of a step's first slope, that its last may be below zero
-
 // It is the same in every thread of a point. Three vectors follow it in memory.
-struct State {
-  int phase, steps;
-  float slope, damping, gap;  // of the move on trial; the slope is zero if there is none
-  int has_shortened;
-};
+using State = CoupledState<float>;
 constexpr int kStateEntries = 3;  // mirrored by gpuproj/_cuda/coupling.py
 static_assert(sizeof(State) == kStateEntries * sizeof(double), "the state must fit");
 
@@ -32,23 +22,22 @@ struct TileRow {
     return clip(y[c] + multiplier * a[c], lower[c], upper[c]);
   }
 
-  __device__ RowSums sums_at(double multiplier) const {
+  __device__ SumsOf<Real> sums_at(Real multiplier) const {
     Real activity = 0, terms = 0, slope = 0;
 #pragma unroll 4
     for (int c = 0; c < width; ++c) {
-      const Real x = x_at(c, static_cast<Real>(multiplier));
+      const Real x = x_at(c, multiplier);
       activity += a[c] * x, terms += magnitude(a[c]) * magnitude(x);
       slope += lower[c] < x && x < upper[c] ? a[c] * a[c] : 0;
     }
     return {activity, terms, slope};
   }
 
-  __device__ Kink next_kink(double multiplier, double side) const {
+  __device__ KinkOf<Real> next_kink(Real multiplier, Real side) const {
     Real distance = static_cast<Real>(infinity()), slope = 0;
     for (int c = 0; c < width; ++c) {
       const Real rate = side > 0 ? a[c] : -a[c];
-      const Real way =
-          (rate > 0 ? lower[c] : upper[c]) - (y[c] + static_cast<Real>(multiplier) * a[c]);
+      const Real way = (rate > 0 ? lower[c] : upper[c]) - (y[c] + multiplier * a[c]);
       if (way * rate >= 0 && magnitude(way) < distance * magnitude(rate) && lower[c] < upper[c])
         distance = way / rate, slope = rate * rate;
     }
@@ -68,22 +57,18 @@ class Point : TableShare {
         results_(results),
         stored_(of(scratch, point)),
         stride_(2 * width + 1 + (triangle(width) + 1) / 2),
-        multipliers_(shared.take(3 * width)),
-        move_(multipliers_ + width),
-        earlier_(move_ + width),
-        by_column_(shared.take(width)),
+        multipliers_(shared.take(4 * width)),
         by_row_(shared.take(2 * t.rows_a_block)),
         tiles_(shared.take(4 * t.rows_a_block * pitch)),
         hessian_{reinterpret_cast<float*>(shared.next), width} {}
 
   __device__ State start() const {
-    BlockPasses::each(width, [&](int c) {
-      multipliers_[c] = start_of(t.coupling_rows[c]), move_[c] = earlier_[c] = 0;
-    });
+    BlockPasses::each(
+        3 * width, [&](int c) { multipliers_[c] = c < width ? start_of(t.coupling_rows[c]) : 0; });
     BlockPasses::each(rows, [&](int r) { multiplier_of(r) = start_of(t.table_rows[first + r]); });
     if (block == 0 && threadIdx.x == 0)
       given_.write_outcome(results_, infinity(), {kUnfinished, 0, 0, 0});
-    return {kSearching, 0, 0, 0.1f, 1, false};
+    return {kSearching};
   }
 
   __device__ State load(int round) const {
@@ -145,32 +130,40 @@ class Point : TableShare {
   __device__ void step(int round, State& state) const {
     const double* const parts = parts_of(round);
     if (state.phase == kWriting) return conclude(parts, state);
-    Tally<float, 2, 1> tally{};
-    BlockPasses::each(width, [&](int c) {
-      const double activity = by_column_[c] = total(parts + c, stride_);
-      const float terms = static_cast<float>(total(parts + width + c, stride_)),
-                  gap = magnitude(gap_of(c));
-      if (state.slope > 0) tally.merge(0, static_cast<float>(move_[c] * (activity - earlier_[c])));
-      tally.merge(1, gap == 0 ? 0 : gap < terms ? gap / terms : 1);
-    });
-    tally.share_over_block();
-    const float fall = tally.values[0], gap = tally.values[1];
-    ++state.steps;
-    const bool is_spent =
-        gap > 0.5f * state.gap && gap < (state.phase == kSearching ? 100 * kRoughGap : kCloseGap);
-    if (is_spent || gap <= (state.phase == kSearching ? kRoughGap : kExactGap)) {
-      // Float32 still gives a step, but no fair test of it.
-      if (++state.phase == kClosing) take_newton_step(parts, state, gap);
-      state.slope = 0, state.gap = 1;
-    } else if (fall > (1 + kMostOvershoot) * state.slope) {
-      shorten(state, clip(state.slope / fall, 0.1f, 0.6f));
-    } else {
-      state.damping = smaller(state.damping * (state.has_shortened ? 4 : 0.25f), 1.0f);
-      take_newton_step(parts, state, gap);
-    }
+    const CouplingRows coupling{{}, *this, parts, width};
+    CoupledNewton<float, CouplingRows>(coupling, multipliers_, reinterpret_cast<float*>(tiles_))
+        .step(state);
   }
 
  private:
+  // The `Rows` of shared/coupled_newton.h, from the partial sums of a sweep.
+  struct CouplingRows : BlockPasses {
+    __device__ double lower(int c) const { return p.given_.row_lower[p.t.coupling_rows[c]]; }
+    __device__ double upper(int c) const { return p.given_.row_upper[p.t.coupling_rows[c]]; }
+    __device__ float squared_norm(int c) const { return p.t.rough_squares[c]; }
+    __device__ double activity(int c) const { return p.total(parts + c, p.stride_); }
+    __device__ double terms(int c) const { return p.total(parts + width + c, p.stride_); }
+
+    __device__ static void share(float& sum, float& most) {
+      Tally<float, 2, 1> tally{{sum, most}};
+      tally.share_over_block();
+      sum = tally.values[0], most = tally.values[1];
+    }
+
+    template <class Found>
+    __device__ void solve(const float* shifts, float* values, Found found) const {
+      const float* const hessians = reinterpret_cast<const float*>(parts + 2 * width + 1);
+      each(triangle(width),
+           [&](int k) { p.hessian_.entries[k] = p.total(hessians + k, p.stride_); });
+      p.hessian_.factorize([&](int c) { return shifts[c]; });
+      p.hessian_.solve(values, found);
+    }
+
+    const Point& p;
+    const double* parts;
+    int width;
+  };
+
   template <class Real>
   __device__ Real in_row(int place) const {
     return sizeof(Real) == sizeof(float) ? t.rough_row_entries[place] : Real(t.row_entries[place]);
@@ -199,13 +192,6 @@ class Point : TableShare {
     return is_finite(start) ? admissible(start, given_.row_lower[i], given_.row_upper[i]) : 0;
   }
 
-  __device__ float gap_of(int c) const {
-    const int i = t.coupling_rows[c];
-    const double activity = by_column_[c];
-    return static_cast<float>(
-        row_target(multipliers_[c], activity, given_.row_lower[i], given_.row_upper[i]) - activity);
-  }
-
   // Leaves the multiplier, and then the largest x if it `writes`, or else a float: the inverse root
   // of the row's slope, where it holds.
   template <class Real>
@@ -213,13 +199,12 @@ class Point : TableShare {
                             Real* found) const {
     const int i = t.table_rows[first + r];
     const double least = given_.row_lower[i], most = given_.row_upper[i];
-    double multiplier = multiplier_of(r);
-    RowSums sums;
+    Real multiplier = static_cast<Real>(multiplier_of(r));
+    SumsOf<Real> sums;
     int steps = 0;
     // Where it fails, the sums are still those of some multiplier, and the error will tell.
-    find_multiplier(row, least, most, multiplier, sums, steps,
-                    sizeof(Real) == 4 ? 1.2e-7 : 2.3e-16);
-    found[0] = static_cast<Real>(multiplier_of(r) = multiplier);
+    find_multiplier<Real>(row, least, most, multiplier, sums, steps);
+    multiplier_of(r) = found[0] = multiplier;
     if (!writes) {
       const float slope = static_cast<float>(sums.slope);
       const bool holds = slope > 0 && (multiplier != 0 || least == most);
@@ -262,51 +247,12 @@ class Point : TableShare {
     if (threadIdx.x == 0) given_.write_outcome(results_, error, {kUnfinished, 0, state.steps, 0});
   }
 
-  // To where the slope would be zero, if it fell evenly.
-  __device__ void shorten(State& state, float share) const {
-    BlockPasses::each(width, [&](int c) {
-      const double shorter = share * move_[c];
-      multipliers_[c] += shorter - move_[c], move_[c] = shorter;
-    });
-    state.slope *= share, state.has_shortened = true;
-  }
-
-  // An inequality's multiplier stops at zero.
-  __device__ void take_newton_step(const double* parts, State& state, float gap) const {
-    float *const gaps = reinterpret_cast<float*>(tiles_), *const values = gaps + width,
-                 *const shifts = values + width;
-    const float shift = larger(state.damping * gap, kLeastShift);
-    const auto is_inequality = [&](int c) {
-      return given_.row_lower[t.coupling_rows[c]] < given_.row_upper[t.coupling_rows[c]];
-    };
-    BlockPasses::each(width, [&](int c) {
-      values[c] = gaps[c] = gap_of(c);
-      const bool is_slack = gaps[c] == 0 && multipliers_[c] == 0 && is_inequality(c);
-      shifts[c] = is_slack ? static_cast<float>(infinity()) : shift * t.rough_squares[c];
-    });
-    const float* const hessians = reinterpret_cast<const float*>(parts + 2 * width + 1);
-    BlockPasses::each(triangle(width),
-                      [&](int k) { hessian_.entries[k] = total(hessians + k, stride_); });
-    hessian_.factorize([&](int c) { return shifts[c]; });
-    hessian_.solve(values, [&](int c, float direction) { shifts[c] = direction; });
-    Tally<float, 1, 1> slope{};
-    BlockPasses::each(width, [&](int c) {
-      const double lean = multipliers_[c] == 0 ? gaps[c] : multipliers_[c];
-      double move = shifts[c];
-      if (is_inequality(c) && (multipliers_[c] + move) * lean <= 0) move = -multipliers_[c];
-      multipliers_[c] += move_[c] = move, earlier_[c] = by_column_[c];
-      slope.merge(0, static_cast<float>(move) * gaps[c]);
-    });
-    slope.share_over_block();
-    state.slope = larger(slope.values[0], 0.0f), state.gap = gap, state.has_shortened = false;
-  }
-
   const GivenPoint given_;
   const Results& results_;
   double* const stored_;
-  const int stride_;  // of a block's activities, terms, error and Hessian
-  double *const multipliers_, *const move_, *const earlier_;  // the last has activities
-  double *const by_column_, *const by_row_, *const tiles_;
+  const int stride_;           // of a block's activities, terms, error and Hessian
+  double* const multipliers_;  // and the rest of the method's memory
+  double *const by_row_, *const tiles_;
   const PackedFactor<float> hessian_;
 };
 

@@ -1,129 +1,11 @@
 // Boxes, simplices and knapsacks, in one launch from the caller's arrays to certified results.
 //
 // Where it has workspace, a block reads its points once, and x takes the place of y there.
-#include "cuda/given.cuh"
-#include "shared/one_row.h"
+#include "cuda/row_passes.cuh"
 
 using namespace gpuproj;
 
 namespace {
-
-constexpr int kHeld = 8;  // variables in a thread's registers; mirrored by gpuproj/_cuda/direct.py
-
-template <class Real>
-struct Variable {
-  int j;
-  Real a, along, y, lower, upper;
-};
-
-__device__ double x_at(const Variable<double>& v, double multiplier) {
-  return row_x(v.y, multiplier, v.along, v.lower, v.upper);
-}
-
-__device__ float x_at(const Variable<float>& v, float multiplier) {
-  return clip(v.y + multiplier * v.along, v.lower, v.upper);
-}
-
-// The passes of shared/one_row.h, over the variables that `Self` has for `each`.
-template <class Self, class Team, class Real>
-struct Passes {
-  __device__ RowSums sums_at(double multiplier) const {
-    Tally<Real, 3, 3> sums{};
-    static_cast<const Self*>(this)->each([&](const Variable<Real>& v) {
-      const Real x = x_at(v, static_cast<Real>(multiplier));
-      sums.merge(0, v.a * x);
-      sums.merge(1, magnitude(v.a * x));
-      sums.merge(2, v.lower < x && x < v.upper ? v.a * v.along : 0);
-    });
-    Team::share(sums);
-    return {sums.values[0], sums.values[1], sums.values[2]};
-  }
-
-  __device__ Kink next_kink(double multiplier, double side) const {
-    Kink kink{infinity(), 0};
-    static_cast<const Self*>(this)->each([&](const Variable<Real>& v) {
-      add_kink(kink, v.a, v.along, v.y, v.lower, v.upper, multiplier, side);
-    });
-    Tally<double, 1, 0> nearest{{-kink.distance}};
-    Team::share(nearest);
-    Tally<double, 1, 0> slope{{kink.distance == -nearest.values[0] ? kink.slope : 0}};
-    Team::share(slope);
-    return {-nearest.values[0], slope.values[0]};
-  }
-};
-
-template <class Team>
-struct Row : Passes<Row<Team>, Team, double> {
-  __device__ Row(const GivenPoint& point, int row, double* workspace)
-      : given(point),
-        first(point.model.pattern.row_starts[row]),
-        end(point.model.pattern.row_starts[row + 1]),
-        moved_y(workspace) {}
-
-  __device__ Variable<double> at(int p) const {
-    const int j = given.model.pattern.entry_columns[p];
-    const double a = given.entries[p], y = has_moved ? moved_y[j] : given.y[j];
-    return {j, a, a * given.inverse_weight(j), y, given.lower[j], given.upper[j]};
-  }
-
-  // Before the origin has moved.
-  __device__ Variable<float> rough_at(int p) const {
-    const int j = given.model.pattern.entry_columns[p];
-    const bool has_weights = given.weights.data || given.model.inverse_weights;
-    const float a = given.entries.as<float>(p);
-    return {0,
-            a,
-            has_weights ? a * static_cast<float>(given.inverse_weight(j)) : a,
-            given.y.as<float>(j),
-            as_bound(given.lower.as<float>(j)),
-            as_bound(given.upper.as<float>(j))};
-  }
-
-  template <class Visit>
-  __device__ void each(Visit visit) const {
-#pragma unroll 1
-    for (int p = first + Team::first(); p < end; p += Team::stride()) visit(at(p));
-  }
-
-  __device__ void move_origin(double multiplier) {
-    each([&](const Variable<double>& v) { moved_y[v.j] = fused(multiplier, v.along, v.y); });
-    has_moved = true;
-  }
-
-  const GivenPoint& given;
-  const int first, end;
-  double* const moved_y;
-  bool has_moved = false;
-};
-
-// A block's row in float32 and in registers. Its multiplier leaves float64 a step or two.
-struct RoughRow : Passes<RoughRow, WholeBlock, float> {
-  __device__ explicit RoughRow(const Row<WholeBlock>& row) {
-#pragma unroll
-    for (int k = 0; k < kHeld; ++k) {
-      const int p = row.first + threadIdx.x + k * blockDim.x;
-      held[k] = p < row.end ? row.rough_at(p) : Variable<float>{};
-    }
-  }
-
-  template <class Visit>
-  __device__ void each(Visit visit) const {
-#pragma unroll
-    for (int k = 0; k < kHeld; ++k) visit(held[k]);
-  }
-
-  Variable<float> held[kHeld];
-};
-
-__device__ void improve_guess(const Row<OneThread>&, double, double, double&, int&) {}
-
-__device__ void improve_guess(const Row<WholeBlock>& row, double least, double most, double& guess,
-                              int& steps) {
-  if (row.end - row.first > kHeld * static_cast<int>(blockDim.x)) return;
-  double found = admissible(guess, least, most);
-  RowSums sums;
-  if (find_multiplier(RoughRow(row), least, most, found, sums, steps, 1.2e-7)) guess = found;
-}
 
 // One point. A `Team` takes it, and each of its rows goes to the same team or to one thread.
 template <class Team, class RowTeam>
@@ -147,7 +29,6 @@ struct Projection {
                               int& steps) const {
     const double least = given.row_lower[i], most = given.row_upper[i];
     double multiplier = given.start.or_zero(i), last = 0;
-    if (may_solve) improve_guess(row, least, most, multiplier, steps);
     if (!may_solve || !solve_one_row(row, least, most, multiplier, last, steps)) {
       multiplier = last = 0;
       row.has_moved = false;
@@ -273,7 +154,9 @@ GPUPROJ_KERNEL thread_a_row(Model model, Given all, Vectors scratch, Results res
   project_by_block<OneThread>(model, all, scratch, results, may_solve, in_shared);
 }
 
+// If it `follows` long_rows.cu, it takes only what that has not solved.
 GPUPROJ_LARGE_KERNEL block_a_row(Model model, Given all, Vectors scratch, Results results,
-                                 int may_solve, int in_shared) {
+                                 int may_solve, int in_shared, int follows) {
+  if (follows && report_of(results.reports, blockIdx.x).status == kSolved) return;
   project_by_block<WholeBlock>(model, all, scratch, results, may_solve, in_shared);
 }

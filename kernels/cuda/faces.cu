@@ -183,7 +183,8 @@ GPUPROJ_KERNEL solve_eliminated_faces(FaceProblem problem, FaceSystems systems,
 
 // If one of these `follows` another kernel, it takes only what is open.
 
-GPUPROJ_KERNEL solve_faces(FaceProblem problem, FaceSystems systems, int in_shared, int follows) {
+GPUPROJ_KERNEL solve_faces(GPUPROJ_IN_PLACE FaceProblem problem,
+                           GPUPROJ_IN_PLACE FaceSystems systems, int in_shared, int follows) {
   if (!follows || systems.is_open[blockIdx.x]) settle<false>(problem, systems, in_shared);
 }
 

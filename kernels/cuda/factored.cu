@@ -95,8 +95,9 @@ class Methods {
 // With `is_cold`, a large error says nothing against Newton's method, since nothing has been tried.
 // A point has `workspace` entries of shared memory, or none. They wait in the scratch between
 // launches.
-GPUPROJ_LARGE_KERNEL iterate_factored(Factored problem, Points points, double tolerance,
-                                      int is_cold, int most_steps, int workspace) {
+GPUPROJ_LARGE_KERNEL iterate_factored(GPUPROJ_IN_PLACE Factored problem, Points points,
+                                      double tolerance, int is_cold, int most_steps,
+                                      int workspace) {
   int progress = points.progress[blockIdx.x], steps = 0;
   if (progress > kFactoring) return;
   const ReducedPoint point(problem, points, blockIdx.x, workspace);

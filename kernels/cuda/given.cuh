@@ -50,25 +50,34 @@ struct GivenPoint {
     if (weights.data) return 1 / weights[has_metric ? j * (n + 1) : j];
     return model.inverse_weights ? model.inverse_weights[j] : 1;
   }
+  // For a search. The call has no metric.
+  __device__ float rough_inverse_weight(int j) const {
+    if (weights.data) return 1 / weights.as<float>(j);
+    return model.inverse_weights ? static_cast<float>(model.inverse_weights[j]) : 1;
+  }
   __device__ bool is_soft() const { return penalty.data; }
   __device__ double to_given(int) const { return 1; }
   __device__ double to_unit(int i) const {
     return model.has_own_entries ? 1 / largest_in_row(model.pattern, entries, i) : model.to_unit[i];
   }
 
+  __device__ static bool admits_a_value(double least, double most) {
+    return least <= most && least < infinity() && most > -infinity();
+  }
+
+  __device__ bool is_valid_variable(int j) const {
+    const bool has_weight =
+        !weights.data || has_metric || (weights[j] >= kTiny && weights[j] < infinity());
+    return has_weight && is_finite(y[j]) && admits_a_value(lower[j], upper[j]);
+  }
+
   template <class Team>
   __device__ bool is_valid() const {
-    const auto admits_a_value = [](double least, double most) {
-      return least <= most && least < infinity() && most > -infinity();
-    };
-    Tally<double, 1, 1> faults{};
-    for (int j = Team::first(); j < n; j += Team::stride())
-      faults.merge(0, !is_finite(y[j]) || !admits_a_value(lower[j], upper[j]));
+    Tally<float, 1, 1> faults{};
+    for (int j = Team::first(); j < n; j += Team::stride()) faults.merge(0, !is_valid_variable(j));
     for (int i = Team::first(); i < m; i += Team::stride())
       faults.merge(
           0, !admits_a_value(row_lower[i], row_upper[i]) || (is_soft() && !(penalty[i] >= 0)));
-    for (int j = Team::first(); j < n && weights.data && !has_metric; j += Team::stride())
-      faults.merge(0, !(weights[j] >= kTiny && weights[j] < infinity()));
     for (int p = Team::first(); model.has_own_entries && p < model.pattern.entries;
          p += Team::stride())
       faults.merge(0, !is_finite(entries[p]));

@@ -71,7 +71,7 @@ GPUPROJ_KERNEL hand_over(Model model, Given all, Handed handed, int points_a_blo
     if (!is_finite(answer(k).y[j])) is_lost[k] = true;
   });
   __syncthreads();
-  share.each_of_part(n, [&](int k, int j) {
+  share.each_of_part(handed.x.data ? n : 0, [&](int k, int j) {
     write(handed.x, share.place(n, k, j), narrowed(answer(k), j, handed));
   });
   share.each_of_part(m + n, [&](int k, int line) {

@@ -61,6 +61,11 @@ GPUPROJ_INLINE void write(const Output& output, long long place, double value) {
   if (!output.is_single) static_cast<double*>(output.data)[place] = value;
 }
 
+GPUPROJ_INLINE void write_zero(const Output& output, long long place) {
+  if (output.is_single) static_cast<float*>(output.data)[place] = 0;
+  if (!output.is_single) static_cast<double*>(output.data)[place] = 0;
+}
+
 // A row of the caller's array, read in its own precision.
 struct Vector {
   __device__ Vector(const Table& table, int point)
@@ -78,6 +83,11 @@ struct Vector {
     if (!is_single) return static_cast<Real>(static_cast<const double*>(data)[k]);
     const float value = static_cast<const float*>(data)[k];
     return sizeof(Real) == sizeof(float) ? value : static_cast<Real>(to_double(value));
+  }
+  // By its bits, since float32's arithmetic takes a subnormal value for zero.
+  __device__ bool is_zero(int k) const {
+    return is_single ? !(__float_as_int(static_cast<const float*>(data)[k]) & 0x7fffffff)
+                     : !(__double_as_longlong(static_cast<const double*>(data)[k]) & ~0ULL >> 1);
   }
   __device__ double or_zero(int k) const { return data ? (*this)[k] : 0; }
 

@@ -6,8 +6,17 @@
 // Left to itself, the compiler spills a few registers to fit one more block on a multiprocessor.
 #define GPUPROJ_KERNEL extern "C" __global__ void __launch_bounds__(kMostThreads, 2)
 #define GPUPROJ_WARP_KERNEL extern "C" __global__ void __launch_bounds__(kWarp, 12)
+#define GPUPROJ_LIGHT_WARP_KERNEL extern "C" __global__ void __launch_bounds__(kWarp, 16)
 #define GPUPROJ_THREAD_KERNEL extern "C" __global__ void __launch_bounds__(64, 1)
 #define GPUPROJ_LARGE_KERNEL extern "C" __global__ void __launch_bounds__(kMostThreads, 1)
+
+// For an argument whose address is taken. Each thread would otherwise copy it first of all, which
+// is most of what a block costs that finds its point settled.
+#ifdef __CUDACC__
+#define GPUPROJ_IN_PLACE const __grid_constant__
+#else
+#define GPUPROJ_IN_PLACE const
+#endif
 
 namespace gpuproj {
 
@@ -23,33 +32,11 @@ struct Tally {
   }
 
   // Every thread of the block calls this. Thread 0 gets the result.
-  __device__ void reduce_over_block() {
-    __shared__ Value by_warp[kCount][kMostWarps];
-#pragma unroll
-    for (int k = 0; k < kCount; ++k) {
-      for (int reach = kWarp / 2; reach > 0; reach /= 2) {
-        merge(k, __shfl_down_sync(kWholeWarp, values[k], reach));
-      }
-      if (threadIdx.x % kWarp == 0) by_warp[k][threadIdx.x / kWarp] = values[k];
-    }
-    __syncthreads();
-    for (unsigned warp = 1; threadIdx.x == 0 && warp < blockDim.x / kWarp; ++warp) {
-#pragma unroll
-      for (int k = 0; k < kCount; ++k) merge(k, by_warp[k][warp]);
-    }
-  }
+  __device__ void reduce_over_block() { merge_warps(threadIdx.x == 0); }
 
   // The same, and every thread gets the result.
   __device__ void share_over_block() {
-    __shared__ Value result[kCount];
-    reduce_over_block();
-#pragma unroll
-    for (int k = 0; k < kCount; ++k) {
-      if (threadIdx.x == 0) result[k] = values[k];
-    }
-    __syncthreads();
-#pragma unroll
-    for (int k = 0; k < kCount; ++k) values[k] = result[k];
+    merge_warps(true);
     __syncthreads();
   }
 
@@ -63,6 +50,26 @@ struct Tally {
          other += kWarp) {
 #pragma unroll
       for (int k = 0; k < kCount; ++k) merge(k, by_thread[k][other]);
+    }
+  }
+
+  __device__ void merge_warps(bool wants_result) {
+    __shared__ Value by_warp[kCount][kMostWarps];
+#pragma unroll
+    for (int k = 0; k < kCount; ++k) {
+      for (int reach = kWarp / 2; reach > 0; reach /= 2) {
+        merge(k, __shfl_down_sync(kWholeWarp, values[k], reach));
+      }
+      if (threadIdx.x % kWarp == 0) by_warp[k][threadIdx.x / kWarp] = values[k];
+    }
+    __syncthreads();
+    if (!wants_result) return;
+#pragma unroll
+    for (int k = 0; k < kCount; ++k) values[k] = by_warp[k][0];
+#pragma unroll 1
+    for (unsigned warp = 1; warp < blockDim.x / kWarp; ++warp) {
+#pragma unroll
+      for (int k = 0; k < kCount; ++k) merge(k, by_warp[k][warp]);
     }
   }
 

@@ -1,6 +1,7 @@
 // A few variables, in one launch from the caller's arrays to certified results. A block is one
 // warp, and takes one point.
 #include "cuda/verdict.cuh"
+#include "cuda/warp.cuh"
 #include "shared/small_active_set.h"
 
 using namespace gpuproj;
@@ -8,24 +9,6 @@ using namespace gpuproj;
 namespace {
 
 using Block = BlockMatrix<Vector>;
-
-struct Warp : WholeBlock {
-  __device__ static constexpr int stride() { return kWarp; }
-  __device__ static void sync() { __syncthreads(); }
-
-  template <class... Values>
-  __device__ static void follow_best(double& score, Values&... values) {
-    double best = score;
-    int lane = first();
-    for (int reach = kWarp / 2; reach > 0; reach /= 2) {
-      const double other = __shfl_down_sync(kWholeWarp, best, reach);
-      const int owner = __shfl_down_sync(kWholeWarp, lane, reach);
-      if (other > best) best = other, lane = owner;
-    }
-    lane = __shfl_sync(kWholeWarp, lane, 0);
-    ((values = __shfl_sync(kWholeWarp, values, lane)), ...);
-  }
-};
 
 struct SmallPoint : GivenPoint {
   __device__ double activity(int i, const double* x) const {
@@ -88,7 +71,7 @@ __device__ int solve(const SmallPoint& given, bool may_solve, double* x, double*
 }  // namespace
 
 // Its workspace has 2 m + n entries, and then those of the method, with n * n more for a metric, or
-// those of `conclude`. If it `follows` tiny.cu, it takes only what that has not solved.
+// those of `conclude`. If it `follows` another kernel, it takes only what that has not solved.
 GPUPROJ_WARP_KERNEL solve_small(Model model, Given all, Vectors scratch, Results results,
                                 int may_solve, int in_shared, int follows) {
   if (follows && report_of(results.reports, blockIdx.x).status == kSolved) return;

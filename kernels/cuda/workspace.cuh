@@ -26,6 +26,20 @@ GPUPROJ_INLINE double* copied(const Values& values, int count, double* to) {
   return to;
 }
 
+// Calls visit(row, column) for every `stride`-th cell from the `first`, with no division for each.
+template <class Visit>
+GPUPROJ_INLINE void each_cell(int height, int width, int first, int stride, Visit visit) {
+  if (first >= height * width) return;
+  const int down = height > 1 ? stride / width : 0, across = stride - down * width;
+  int row = height > 1 ? first / width : 0;
+#pragma unroll 2
+  for (int column = first - row * width; row < height;) {
+    visit(row, column);
+    row += down, column += across;
+    if (column >= width) ++row, column -= width;
+  }
+}
+
 // The consecutive points that a block takes.
 struct Share {
   __device__ Share(int total, int most)
@@ -34,18 +48,13 @@ struct Share {
   // Calls visit(point within the share, k), so that neighbouring threads meet neighbouring entries.
   template <class Visit>
   __device__ void each(int width, Visit visit) const {
-#pragma unroll 2
-    for (int place = threadIdx.x; place < count * width; place += blockDim.x)
-      visit(place / width, place % width);
+    each_cell(count, width, threadIdx.x, blockDim.x, visit);
   }
 
   // The same, for this block's part among those along the grid's y.
   template <class Visit>
   __device__ void each_of_part(int width, Visit visit) const {
-#pragma unroll 2
-    for (int place = blockIdx.y * blockDim.x + threadIdx.x; place < count * width;
-         place += gridDim.y * blockDim.x)
-      visit(place / width, place % width);
+    each_cell(count, width, blockIdx.y * blockDim.x + threadIdx.x, gridDim.y * blockDim.x, visit);
   }
 
   __device__ long long place(int width, int point, int k) const {

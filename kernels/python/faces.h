@@ -87,8 +87,10 @@ inline void bind_faces(nb::module_& module) {
       .def_rw("prices", &Structure::prices)
       .def_prop_ro("calls_blas", &Structure::calls_blas);
   nb::class_<FaceChoice>(module, "FaceChoice")
-      .def(nb::init<bool, bool, bool, const Structure*, int, std::vector<double>>(), nb::arg(),
-           nb::arg(), nb::arg(), nb::arg().none(), nb::arg(), nb::arg(), nb::keep_alive<1, 5>());
+      .def(nb::init<bool, bool, bool, const VariableTable*, const Structure*, int,
+                    std::vector<double>>(),
+           nb::arg(), nb::arg(), nb::arg(), nb::arg().none(), nb::arg().none(), nb::arg(),
+           nb::arg(), nb::keep_alive<1, 5>(), nb::keep_alive<1, 6>());
   nb::class_<FaceSolver>(module, "FaceSolver")
       .def(nb::init<const Problem&, const Reals&, const Reals&, double, const FaceChoice&>(),
            nb::keep_alive<1, 2>(), nb::keep_alive<1, 6>())

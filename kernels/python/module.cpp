@@ -49,6 +49,16 @@ void bind_data(nb::module_& module) {
         return nb::make_tuple(to_numpy<std::int64_t>(self.blocks.of_row),
                               to_numpy<std::int64_t>(self.blocks.of_column));
       });
+
+  nb::class_<VariableTable>(module, "VariableTable")
+      .def_prop_ro("height", &VariableTable::height)
+      .def_prop_ro("width", &VariableTable::width)
+      .def("arrays", [](const VariableTable& self) {
+        return nb::make_tuple(to_numpy<int>(self.rows), to_numpy<int>(self.coupling_rows),
+                              to_numpy<int>(self.variables), to_numpy<double>(self.row_entries),
+                              to_numpy<double>(self.column_entries));
+      });
+  module.def("find_table", find_table, nb::arg(), nb::arg("most_width") = kMostTableWidth, kNoGil);
 }
 
 void bind_lanes(nb::module_& module) {

@@ -133,6 +133,7 @@ inline void bind_plan(nb::module_& module) {
       .def_rw("direct_kernels", &Switches::direct_kernels)
       .def_rw("short_rows", &Switches::short_rows)
       .def_rw("shortlist", &Switches::shortlist)
+      .def_rw("table", &Switches::table)
       .def_rw("special_routes", &Switches::special_routes)
       .def_rw("chains", &Switches::chains)
       .def_rw("dense", &Switches::dense)

@@ -10,20 +10,25 @@
 
 namespace gpuproj {
 
-struct RowSums {
-  double activity, terms, slope;
+template <class Real>
+struct SumsOf {
+  Real activity, terms, slope;
 };
 
 // How far the multiplier can move before some variable leaves its bound, and the slope after that.
-struct Kink {
-  double distance, slope;
+template <class Real>
+struct KinkOf {
+  Real distance, slope;
 };
 
-[[maybe_unused]] GPUPROJ_INLINE void add_kink(Kink& kink, double a, double along, double y,
-                                              double lower, double upper, double multiplier,
-                                              double side) {
-  const double rate = side * along,
-               distance = ((rate > 0 ? lower : upper) - (y + multiplier * along)) / rate;
+using RowSums = SumsOf<double>;
+using Kink = KinkOf<double>;
+
+template <class Real>
+GPUPROJ_INLINE void add_kink(KinkOf<Real>& kink, Real a, Real along, Real y, Real lower, Real upper,
+                             Real multiplier, Real side) {
+  const Real rate = side * along,
+             distance = ((rate > 0 ? lower : upper) - (y + multiplier * along)) / rate;
   if (distance >= 0 && distance < kink.distance && lower < upper) kink = {distance, a * along};
 }
 
@@ -41,31 +46,32 @@ struct Kink {
 }
 
 // Newton's method in a bracket. The activity rises with the multiplier.
-template <class Row>
-GPUPROJ_INLINE bool find_multiplier(const Row& row, double least, double most, double& multiplier,
-                                    RowSums& sums, int& steps,
-                                    double epsilon = 2.220446049250313e-16) {
-  constexpr double kLargest = 1.7976931348623157e308;
-  double below = least == most || most <= kLargest ? -infinity() : 0;
-  double above = least == most || least >= -kLargest ? infinity() : 0;
+template <class Real, class Row>
+GPUPROJ_INLINE bool find_multiplier(const Row& row, Real least, Real most, Real& multiplier,
+                                    SumsOf<Real>& sums, int& steps) {
+  constexpr Real epsilon = sizeof(Real) == sizeof(float) ? 0x1p-23f : 0x1p-52f;
+  const Real none = static_cast<Real>(infinity());
+  Real below = least == most || most < none ? -none : 0;
+  Real above = least == most || least > -none ? none : 0;
   bool has_tried_zero = least == most;
   for (int step = 0; step < 200; ++step) {
     ++steps;
     sums = row.sums_at(multiplier);
     has_tried_zero |= multiplier == 0;
-    const double gap = row_target(multiplier, sums.activity, least, most) - sums.activity;
+    const Real gap = row_target(multiplier, sums.activity, least, most) - sums.activity;
     if (magnitude(gap) <= 8 * epsilon * sums.terms) return true;
     (gap > 0 ? below : above) = multiplier;
-    const double side = gap > 0 ? 1 : -1;
-    const Kink kink = sums.slope > 0 ? Kink{0, sums.slope} : row.next_kink(multiplier, side);
-    double next = multiplier + side * kink.distance + (kink.slope > 0 ? gap / kink.slope : 0);
+    const Real side = gap > 0 ? 1 : -1;
+    const KinkOf<Real> kink =
+        sums.slope > 0 ? KinkOf<Real>{0, sums.slope} : row.next_kink(multiplier, side);
+    Real next = multiplier + side * kink.distance + (kink.slope > 0 ? gap / kink.slope : 0);
     if (!has_tried_zero && next * multiplier <= 0) {
       next = 0;
     } else if (magnitude(next - multiplier) <= 2 * epsilon * magnitude(multiplier)) {
       return true;
     } else if (!(below < next && next < above)) {
-      next = 0.5 * below + 0.5 * above;
-      if (!(magnitude(next) <= kLargest)) return false;
+      next = below / 2 + above / 2;
+      if (!(magnitude(next) < none)) return false;
       if (next == below || next == above) return true;
     }
     multiplier = next;

@@ -42,6 +42,10 @@ struct Solo {
 template <class Real, class Point, class Team = Solo>
 class SmallActiveSet {
   using Memory = Real*;
+  static constexpr bool kIsSingle = sizeof(Real) == sizeof(float);
+  // What rounding may leave of an active normal's share in a new one, and of that one's pivot.
+  static constexpr double kLeastShare = kIsSingle ? 1e-6 : 1e-12;
+  static constexpr double kLeastPivot = kIsSingle ? 1e-7 : 1e-14;
 
  public:
   GPUPROJ_MEMBER SmallActiveSet(const Point& point, Memory memory)
@@ -88,6 +92,17 @@ class SmallActiveSet {
   GPUPROJ_MEMBER Real failed_index() const { return index_; }
   GPUPROJ_MEMBER Real failed_part() const { return factor_; }
   GPUPROJ_MEMBER Real ray_part(int k) const { return Real(0) - shares_[k] * factors_[k]; }
+
+  // For refinement in more digits. Given gap(constraint) between its bound and its activity, it
+  // calls visit(constraint, the change in its multiplier).
+  template <class Gap, class Visit>
+  GPUPROJ_MEMBER void correct(Gap gap, Visit visit) {
+    const auto in = [&](int k) { return static_cast<int>(indices_[k]); };
+    close_gaps([&](int k) { return in(k) < 0 ? Real(0) : factors_[k] * gap(in(k)); },
+               [&](int k, const Real& change) {
+                 if (in(k) >= 0) visit(in(k), factors_[k] * change);
+               });
+  }
 
   const Memory x;
 
@@ -216,7 +231,7 @@ class SmallActiveSet {
   // Raises the new constraint's force until it holds, or another's reaches zero. Returns 1 for the
   // points where neither happens, whose sets are empty.
   GPUPROJ_MEMBER Real take_step(const Real& is_live) {
-    const Real zero(0), one(1), none(-1), never(1e300);
+    const Real zero(0), one(1), none(-1), never(kIsSingle ? 1e30 : 1e300);
     Real blocker = none, held = never, rate = one, vacancy = none;
     if (slots_ < n_) vacancy = Real(slots_);
     for (int k = slots_ - 1; k >= 0; --k) vacancy = choose(indices_[k] < zero, Real(k), vacancy);
@@ -224,7 +239,7 @@ class SmallActiveSet {
     for (int k = slots_ - 1; k >= 0; --k) {
       const Real share = shares_[k];
       const auto blocks =
-          (is_inequality_[k] * share > Real(1e-12)) & (forces_[k] * rate < held * share);
+          (is_inequality_[k] * share > Real(kLeastShare)) & (forces_[k] * rate < held * share);
       blocker = choose(blocks, Real(k), blocker);
       held = choose(blocks, forces_[k], held);
       rate = choose(blocks, share, rate);
@@ -233,7 +248,7 @@ class SmallActiveSet {
     for (int j = 0; j < n_; ++j) length += point_.inverse_weight(j) * normal_[j] * normal_[j];
     const Real pivot = unweigh(move_);
     const auto is_independent =
-        (pivot > Real(1e-14) * length) & (vacancy >= zero) & (is_live > zero);
+        (pivot > Real(kLeastPivot) * length) & (vacancy >= zero) & (is_live > zero);
     const Real inverse = choose(is_independent, one / pivot, zero);
     const Real full = choose(is_independent, (target_ - dot(normal_, x)) * inverse, never),
                partial = held / rate;
@@ -290,19 +305,27 @@ class SmallActiveSet {
     Team::sync();
   }
 
-  // One round of refinement takes out what the updates have lost.
-  GPUPROJ_MEMBER void polish() {
+  // Leaves the move that closes each slot's gap(k), and calls visit(k, the change in its force).
+  template <class Gap, class Visit>
+  GPUPROJ_MEMBER void close_gaps(Gap gap, Visit visit) {
     const Memory gaps = normal_;
-    own(slots_, [&](int k) GPUPROJ_LAMBDA { gaps[k] = targets_[k] - dot(normals_ + k * n_, x); });
+    own(slots_, [&](int k) GPUPROJ_LAMBDA { gaps[k] = gap(k); });
     own(n_, [&](int j) GPUPROJ_LAMBDA { move_[j] = Real(0); });
     Team::sync();
     for (int k = 0; k < slots_; ++k) add_to(move_, gaps[k], duals_ + k * n_);
-    add_to(x, Real(1), move_);
     weigh(move_);
-    own(slots_, [&](int k) GPUPROJ_LAMBDA {
-      const Real force = forces_[k] + dot(duals_ + k * n_, weighed_);
-      forces_[k] = choose(is_inequality_[k] > Real(0), larger(force, Real(0)), force);
-    });
+    own(slots_, [&](int k) GPUPROJ_LAMBDA { visit(k, dot(duals_ + k * n_, weighed_)); });
+    Team::sync();
+  }
+
+  // One round of refinement takes out what the updates have lost.
+  GPUPROJ_MEMBER void polish() {
+    close_gaps([&](int k) GPUPROJ_LAMBDA { return targets_[k] - dot(normals_ + k * n_, x); },
+               [&](int k, const Real& change) GPUPROJ_LAMBDA {
+                 const Real force = forces_[k] + change;
+                 forces_[k] = choose(is_inequality_[k] > Real(0), larger(force, Real(0)), force);
+               });
+    add_to(x, Real(1), move_);
     Team::sync();
   }
 

@@ -202,6 +202,7 @@ inline void atomicMax(long long* place, long long value) { *place = std::max(*pl
 inline void atomicMax(int* place, int value) { *place = std::max(*place, value); }
 inline void atomicMin(long long* place, long long value) { *place = std::min(*place, value); }
 inline long long __double_as_longlong(double value) { return __builtin_bit_cast(long long, value); }
+inline int __ffs(int bits) { return __builtin_ffs(bits); }
 inline int __float_as_int(float value) { return __builtin_bit_cast(int, value); }
 inline float __int_as_float(int bits) { return __builtin_bit_cast(float, bits); }
 

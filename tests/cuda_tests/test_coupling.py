@@ -2,59 +2,14 @@
 
 import numpy as np
 import pytest
-import scipy.sparse as sp
 from numpy.testing import assert_allclose, assert_array_equal
+from tables import irregular, transport
 from truth import assert_certified
 
-from gpuproj import Polyhedron, Projector, Status
+from gpuproj import Projector, Status
 from gpuproj._cuda.gpu import Gpu
-from gpuproj._model.matrix import to_matrix
-from gpuproj._prepare.table import table_of
 
 COUNT = 3
-
-
-def sums_of(height, width):
-    by_row = sp.kron(sp.eye_array(height), np.ones((1, width)))
-    return sp.csr_array(sp.vstack([by_row, sp.hstack([sp.eye_array(width)] * height)]))
-
-
-def transport(height, width):
-    totals = np.r_[np.ones(height), np.full(width, height / width)]
-    return Polyhedron(sums_of(height, width), totals, totals, 0)
-
-
-def irregular(rng, height, width):
-    """Empty cells, entries of both signs, ranges and upper bounds, in no order."""
-    A = sums_of(height, width)[rng.permutation(height + width)].toarray()
-    A = A[:, rng.permutation(height * width)[: int(0.8 * height * width)]]
-    A *= rng.uniform(0.5, 2, A.shape) * rng.choice([1, 1, -1], A.shape)
-    activity = A @ rng.uniform(0.1, 0.3, A.shape[1])
-    below, above = rng.choice([0, 0.3, np.inf], (2, len(A)))
-    return Polyhedron(A, activity - below, activity + above, 0, 0.8)
-
-
-def test_a_table_is_found_in_any_order():
-    A = irregular(np.random.default_rng(0), 9, 5).A.toarray()
-    table = table_of(to_matrix(A))
-    assert table.variables.shape == (9, 5)
-    r, c = np.nonzero(table.variables >= 0)
-    assert_array_equal(A[table.rows[r], table.variables[r, c]], table.row_entries[r, c])
-    assert_array_equal(A[table.coupling_rows[c], table.variables[r, c]], table.column_entries[r, c])
-
-
-@pytest.mark.parametrize(
-    "A",
-    [
-        [[1, 1, 0], [0, 1, 1], [1, 0, 1]],  # an odd cycle
-        np.ones((2, 3)),  # three variables in one cell
-        sp.block_diag([sums_of(3, 3)] * 2),
-        sums_of(65, 65),
-        np.ones((3, 2)),
-    ],
-)
-def test_what_is_no_table(A):
-    assert table_of(to_matrix(A)) is None
 
 
 @pytest.fixture(params=["one block", "several blocks"])

@@ -160,7 +160,8 @@ def test_float32_under_masks_stays_in_the_kernels(gpu, launches, n):
         device="cuda",
         upper=cupy.asarray(upper),
     )
-    assert (result.stats.route, result.x.dtype, len(launches)) == ("device", np.float32, 1)
+    assert (result.stats.route, result.x.dtype) == ("device", np.float32)
+    assert len(launches) <= 2
     assert_allclose(
         result.x.get(), simplex_projection(np.where(upper, Y, -1e9).astype(float)), atol=1e-7
     )

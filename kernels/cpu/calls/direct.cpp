@@ -70,11 +70,18 @@ std::optional<Direct> choose_direct(const Problem& problem, const Bounds& bounds
   if (!terms.has_entries && !terms.has_weights && !has_shared_weights &&
       is_isotonic(problem, bounds))
     return Direct{Kernel::kIsotonic, Stage::kChains};
-  return small_kernel(problem, bounds, terms);
+  std::optional<Direct> small = small_kernel(problem, bounds, terms);
+  if (!switches.table || terms.has_entries || terms.has_weights || has_shared_weights ||
+      (small && small->most_points == kInfinity))
+    return small;
+  std::optional<VariableTable> table = find_table(problem);
+  if (!table) return small;
+  return Direct{Kernel::kTable, Stage::kTable, kInfinity, 0, std::move(table)};
 }
 
 bool Direct::suits(const CallRules& call) const {
   if (kernel == Kernel::kIsotonic && call.has_own_bounds) return false;
+  if (kernel == Kernel::kTable) return table->beats_lanes(call.count);
   // A route's set-up also serves later calls, and a route can use a start.
   const bool is_one_off = call.is_last && !call.has_start;
   return (most_points == kInfinity && call.count >= fewest_points) ||
@@ -89,6 +96,7 @@ int Direct::solve(const Lanes& lanes, const Problem& problem, const Sweep& sweep
   };
   if (kernel == Kernel::kBox) sweep_box(problem, sweep);
   if (kernel == Kernel::kIsotonic) sweep_isotonic(problem, sweep);
+  if (kernel == Kernel::kTable) sweep_table(problem, *table, sweep);
   if (kernel == Kernel::kSimplex) sweep_simplex(problem, sweep);
   if (kernel == Kernel::kSmall || kernel == Kernel::kShortRows)
     lanes.for_points(count).solve_small(problem, sweep, kernel == Kernel::kShortRows);

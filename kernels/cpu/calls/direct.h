@@ -8,7 +8,7 @@
 namespace gpuproj {
 
 struct Direct {
-  enum class Kernel { kBox, kSimplex, kDisjointRows, kShortRows, kIsotonic, kSmall };
+  enum class Kernel { kBox, kSimplex, kDisjointRows, kShortRows, kIsotonic, kSmall, kTable };
 
   // Whether it should take that call, rather than a route.
   bool suits(const CallRules& call) const;
@@ -19,6 +19,7 @@ struct Direct {
   Stage stage;
   double most_points = kInfinity;  // beyond which a route repays its set-up
   int fewest_points = 0;           // below which a route is quicker, once it is set up
+  std::optional<VariableTable> table{};
 };
 
 std::optional<Direct> choose_direct(const Problem& problem, const Bounds& bounds,

@@ -9,6 +9,7 @@ namespace gpuproj {
 
 struct FaceChoice {
   bool is_diagonal, is_path, is_dense;
+  const VariableTable* table;  // may be null
   const Structure* structure;  // null until a system needs a factor
   int gradient_steps;          // that conjugate gradients may take
   std::vector<double> precise_shifts;
@@ -26,6 +27,8 @@ inline int solve_face_systems(const FaceProblem& face, const FaceChoice& choice,
   settle_hopeless_faces(face.problem, systems);
   if (choice.is_diagonal) solve_disjoint_faces(face, systems);
   if (choice.is_path) solve_pooled_faces(face, systems);
+  if (choice.table && choice.table->beats_lanes(systems.count))
+    solve_table_faces(face, *choice.table, systems);
   if (choice.is_dense) solve_dense_faces(face, systems);
   if (!left() || !choice.structure) return left();
   const Prices& prices = choice.structure->prices;

@@ -10,7 +10,7 @@
 namespace gpuproj {
 namespace {
 
-constexpr double kDirectPasses = 2, kRoutePasses = 50;  // over the polyhedron, for a point
+constexpr double kDirectPasses = 2, kTablePasses = 6, kRoutePasses = 50;  // of a point
 // Masks may mark other variables in every call. After so many courses, all count as varying.
 constexpr int kMostWidenings = 3;
 
@@ -82,7 +82,9 @@ Plan::Plan(const Problem& given, Bounds given_bounds, std::vector<double> weight
 double Plan::expected_work(const CallRules& call) const {
   const double size = 1.0 * problem.m() + problem.n() + problem.rows.entries();
   if (const Direct* direct = direct_for(call))
-    return size * (direct->stage == Stage::kSmall ? problem.n() / 2.0 : kDirectPasses);
+    return size * (direct->stage == Stage::kSmall ? problem.n() / 2.0
+                   : direct->table                ? kTablePasses
+                                                  : kDirectPasses);
   const double counted = counted_work;
   return counted > 0 ? counted : size * kRoutePasses;
 }

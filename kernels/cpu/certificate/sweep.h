@@ -3,6 +3,7 @@
 #pragma once
 
 #include "cpu/base/stop.h"
+#include "cpu/base/table.h"
 #include "cpu/certificate/certifier.h"
 
 namespace gpuproj {
@@ -58,6 +59,7 @@ void sweep_box(const Problem& problem, const Sweep& sweep);
 // It takes only a plain simplex, and leaves the rest to the next.
 void sweep_simplex(const Problem& problem, const Sweep& sweep);
 void sweep_disjoint_rows(const Problem& problem, const Sweep& sweep);
+void sweep_table(const Problem& problem, const VariableTable& table, const Sweep& sweep);
 // Row i is c (x[i + 1] - x[i]), and the rows' and the variables' bounds are the same for all.
 void sweep_isotonic(const Problem& problem, const Sweep& sweep);
 

@@ -6,6 +6,7 @@
 #pragma once
 
 #include "cpu/base/given.h"
+#include "cpu/base/table.h"
 #include "shared/side.h"
 
 namespace gpuproj {
@@ -58,6 +59,10 @@ void solve_disjoint_faces(const FaceProblem& face, const FaceSystems& systems);
 // Where row i is a multiple of x[i + 1] - x[i], the pooled variables move as one. It leaves the
 // points that hold a variable, and all if the rows move.
 void solve_pooled_faces(const FaceProblem& face, const FaceSystems& systems);
+
+// It leaves all points if the bounds move.
+void solve_table_faces(const FaceProblem& face, const VariableTable& table,
+                       const FaceSystems& systems);
 
 // For a shared matrix that is mostly nonzero. It may leave any of the points.
 void solve_dense_faces(const FaceProblem& face, const FaceSystems& systems);

@@ -8,6 +8,7 @@ struct Switches {
   bool direct_kernels = true;
   bool short_rows = true;  // disjoint rows with a point to a lane
   bool shortlist = true;   // of a plain simplex
+  bool table = true;
   bool special_routes = true;
   bool chains = true;
   bool dense = true;

@@ -23,6 +23,7 @@ enum class Stage : std::int8_t {
   kFinisher,
   kSmall,
   kCondensed,
+  kTable,
   kReduce,
   kCertify,
   kPrepare
@@ -33,6 +34,7 @@ inline const char* name_of(Stage stage) {
   return stage == Stage::kBox            ? "box"
          : stage == Stage::kDisjointRows ? "disjoint_rows"
          : stage == Stage::kChains       ? "chains"
+         : stage == Stage::kTable        ? "table"
          : stage == Stage::kDense        ? "dense"
                                          : "small";
 }
