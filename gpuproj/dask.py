@@ -72,6 +72,7 @@ def project(
     entries: AnyArray = None,
     warm_start: AnyArray = None,
     penalty: AnyArray = None,
+    cost: AnyArray = None,
 ) -> Result:
     """Project a Dask array of shape (..., n), a block at a time. Nothing runs until computed.
 
@@ -82,7 +83,7 @@ def project(
     Y may be a frame of Dask or of pandas. Its columns are matched by name, and those of ``x`` stand
     in the frame's order.
     """
-    overrides = row_lower, row_upper, lower, upper, A, entries, weights, metric, penalty
+    overrides = row_lower, row_upper, lower, upper, A, entries, weights, metric, penalty, cost
     given = by_name(Y, overrides, getattr(warm_start, "multipliers", warm_start))
     given = {name: _following(name, each, Y, P) for name, each in given.items() if name != "Y"}
     shared_norms, own_norms = split_norms(*map(given.get, NORMS))

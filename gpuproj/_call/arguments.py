@@ -52,6 +52,7 @@ ARGUMENTS = {
         Argument("weights", (VARIABLES,), may_be_scalar=True, chooses_plan=True),
         Argument("metric", (VARIABLES, VARIABLES), chooses_plan=True),
         Argument("penalty", (ROWS,), may_be_scalar=True, is_limit=True, chooses_plan=True),
+        Argument("cost", (VARIABLES,), may_be_scalar=True, chooses_plan=True),
         Argument("warm_start", (ROWS,), adds_points=False),
     )
 }
@@ -61,7 +62,7 @@ _native.declare_arguments(ARGUMENTS.values())
 OVERRIDES = tuple(ARGUMENTS)[1:-1]
 LIMITS = tuple(name for name, each in ARGUMENTS.items() if each.is_limit)
 MATRICES, NORMS = ("A", "entries"), ("weights", "metric")
-TERMS = (*NORMS, "penalty")  # of the objective
+TERMS = (*NORMS, "penalty", "cost")  # of the objective
 FACE_DATA = (*MATRICES, *NORMS)  # what the linear system on a face depends on
 
 BOTH_MATRICES = "A and entries both replace the matrix, so give only one of them"

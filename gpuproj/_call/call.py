@@ -21,6 +21,7 @@ class Call:
     adapts: bool = True
     most_steps: float = float("inf")  # of the finisher on one point, for such a caller
     aim: float = FIRST_AIM  # the share of `tol` that the kernels go for
+    has_only_equalities: bool = False  # so that it is the linear system of a derivative
     is_last: bool = False  # so that nothing need be kept for a later call
     # For each chunk with an empty set: by what share of its rows' sizes, at the least.
     shortfalls: list[float] = field(default_factory=list)

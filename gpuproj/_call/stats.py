@@ -32,7 +32,8 @@ class Stage(IntEnum):
     FINISHER = 10
     SMALL = 11
     CONDENSED = 12
-    TABLE = 13  # pickles store these numbers
+    TABLE = 13
+    PROGRAM = 14  # pickles store these numbers
 
 
 STAGE_NAMES = [stage.name.lower() for stage in Stage]

@@ -17,7 +17,7 @@ class Status(IntEnum):
     INACCURATE = 3
     ITERATION_LIMIT = 4
     TIME_LIMIT = 5
-    UNBOUNDED = 6  # for `linprog` and `minimize`; a projection never is
+    UNBOUNDED = 6  # it takes a cost; a projection never is
 
 
 @public()
@@ -36,7 +36,7 @@ _ADVICE = {
     Status.INFEASIBLE: "the polyhedron is empty, as `certificate` proves and `conflict()` explains",
     Status.INVALID_INPUT: (
         "a point or its own data is NaN or infinite, its bounds are contradictory, or its metric "
-        "is not positive definite. To mask an entry, "
+        "is not positive semidefinite. To mask an entry, "
         "give it a finite value such as -1e9, or hold its variable with `upper=`"
     ),
     Status.INACCURATE: "rounding kept `error` above `tol`; loosen `tol` or rescale the variables",
@@ -45,6 +45,7 @@ _ADVICE = {
         "without it"
     ),
     Status.TIME_LIMIT: "raise `time_limit`, or continue with `warm_start`",
+    Status.UNBOUNDED: "the cost falls without end in a direction that has no weight and no bound",
 }
 
 

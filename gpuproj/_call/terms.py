@@ -13,12 +13,17 @@ from gpuproj._model.metric import MOST_ASYMMETRY, Metric
 
 
 def require_sound(name: str, values: NDArray[Any]) -> None:
-    """Raise for malformed weights, metrics or penalties.
+    """Raise for malformed weights, metrics, penalties or costs.
 
-    Where each point has its own, one that is not finite or not definite spoils only that point.
+    Where each point has its own, one that is not finite or is indefinite spoils only that point.
     """
     if name == "metric":
         return _require_sound_metric(values)
+    if name == "cost":
+        if values.ndim <= 1 and not np.isfinite(values).all():
+            at = _first(~np.isfinite(values))
+            raise ValueError(f"{_named(name, at)} is {values[at]}; it must be finite")
+        return
     is_wrong = values < 0
     if values.ndim <= 1:
         is_wrong |= ~np.isfinite(values) if name == "weights" else np.isnan(values)

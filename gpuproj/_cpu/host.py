@@ -1,9 +1,16 @@
 """The CPU's side of a call: the native plan, and Python's further tries at what that leaves."""
 
+from collections.abc import Mapping
+from dataclasses import replace
+
 import numpy as np
 
 from gpuproj import _native
+from gpuproj._base.lazy import cached_property
 from gpuproj._base.recent import Recent
+from gpuproj._base.types import Floats, Indices
+from gpuproj._call.stats import Stage
+from gpuproj._cpu.verdicts import Verdicts
 from gpuproj._call.answers import Answers
 from gpuproj._call.arguments import LIMITS
 from gpuproj._call.batch import Batch, Chunk
@@ -29,11 +36,15 @@ class Host:
         self.plan = _native.Plan(
             model.problem,
             model.bounds,
-            model.inverse_weights,
+            model.objective(),
             lanes(),
             entries=model.is_pattern,
             **dict.fromkeys(model.terms, True),
         )
+
+    @cached_property
+    def without_objective(self) -> "Host":
+        return Host(self.model.without_objective)
 
     def expected_work(self, batch: Batch, call: Call) -> float:
         """Estimate the multiply-adds for one point of the batch."""
@@ -62,7 +73,7 @@ class HostRun:
     """One call's way through the plan. As a context, it leaves what it learns to later calls."""
 
     def __init__(self, host: Host, batch: Batch, call: Call) -> None:
-        self._model, self._call, start = host.model, call, call.timeline.now()
+        self._host, self._model, self._call, start = host, host.model, call, call.timeline.now()
         self.native = _native.Run(host.plan, call, batch, call.stop)
         if self.native.needs_course:
             self.native.follow(host.course_for(batch))
@@ -77,6 +88,9 @@ class HostRun:
 
     def solve(self, chunk: Chunk, out: Answers, turn: int | None, is_pilot: bool = False) -> None:
         """Fill `out`. Chunks with a `turn` may run side by side, and one with none runs alone."""
+        if self._call.has_only_equalities:
+            self.native.solve_programs(given_on(self._model, chunk), out, True)
+            return
         arguments = given_on(self._model, chunk), chunk.is_warm, out
         left, spans = (
             self.native.solve_alone(*arguments, is_pilot)
@@ -89,13 +103,39 @@ class HostRun:
 
     def recover(self, chunk: Chunk, out: Answers) -> None:
         """Check the rays that the plan has left in `out`, and try its unsolved points again."""
-        if "metric" in self._model.terms:  # those points go on in other variables
-            return
+        if (out.status[out.stages != Stage.PROGRAM] != Status.SOLVED).any():
+            self._recover_projections(self._with_cost_in_y(chunk), out)
+        if "cost" in chunk.others and len(points := _unfinished(out, are_programs=False)):
+            subset, found = chunk.select(points), blank_for(self._model, len(points))
+            spans = self.native.solve_programs(given_on(self._model, subset), found, False)[1]
+            self._call.timeline.extend(spans)
+            out.put(points, found, subset.bounds)
+        if self._call.adapts and len(points := _unfinished(out, are_programs=True)):
+            Verdicts(self._model, self._project_plainly, chunk, out).find(points, self._call.tol)
+
+    def _recover_projections(self, chunk: Chunk, out: Answers) -> None:
         self._check_rays(chunk, out)
         if self._call.adapts or (out.status == Status.INFEASIBLE).any():
             Recovery(self._model, self._retry, chunk, out, self._call).run()
             is_empty = out.status == Status.INFEASIBLE
             out.x[is_empty], out.error[is_empty] = np.nan, np.inf
+
+    def _with_cost_in_y(self, chunk: Chunk) -> Chunk:
+        others = dict(chunk.others)
+        if (cost := others.pop("cost", None)) is None:
+            return chunk
+        weights = others.get("weights", 1.0 if self._model.weights is None else self._model.weights)
+        with np.errstate(all="ignore"):
+            return replace(chunk, y=chunk.y - cost.astype(float) / weights, others=others)
+
+    def _project_plainly(self, model: Model, arrays: Mapping[str, Floats], tol: float) -> Answers:
+        is_own = model is self._model.without_objective
+        host, call = self._host.without_objective if is_own else Host(model), replace(self._call, tol=tol)
+        batch = Batch(model.matrix, model.bounds, arrays)
+        with HostRun(host, batch, call) as run:
+            found = blank_for(model, batch.count)
+            run.solve(batch.chunk(slice(0, batch.count)), found, None)
+        return found
 
     def _retry(self, chunk: Chunk, care: Care, aim_share: float) -> Answers:
         found, given = blank_for(self._model, len(chunk.y)), given_on(self._model, chunk)
@@ -115,3 +155,8 @@ class HostRun:
         rays = out.multipliers[points] = farkas.as_proofs(A, subset.bounds, rays)
         out.status[points] = np.where(rays.any(axis=1), Status.INFEASIBLE, Status.INACCURATE)
         out.error[points] = np.inf
+
+
+def _unfinished(out: Answers, are_programs: bool) -> Indices:
+    is_open = (out.status == Status.INACCURATE) | (out.status == Status.ITERATION_LIMIT)
+    return np.flatnonzero(is_open & ((out.stages == Stage.PROGRAM) == are_programs))

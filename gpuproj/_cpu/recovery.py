@@ -10,6 +10,7 @@ from gpuproj._base.types import Floats, Indices, Mask
 from gpuproj._call.answers import Answers
 from gpuproj._call.batch import Chunk
 from gpuproj._call.call import Call
+from gpuproj._call.stats import Stage
 from gpuproj._call.status import Status
 from gpuproj._cpu.certificate import errors_of
 from gpuproj._cpu.origin import Cancellation, Origin
@@ -59,7 +60,10 @@ class Recovery:
         self._widen()
 
     def _with(self, *statuses: Status) -> Indices:
-        return np.flatnonzero(np.isin(self.out.status, statuses) & self._has_time())
+        return np.flatnonzero(self._are(*statuses) & self._has_time())
+
+    def _are(self, *statuses: Status) -> Mask:
+        return np.isin(self.out.status, statuses) & (self.out.stages != Stage.PROGRAM)
 
     def _has_time(self) -> bool:
         return not self.call.stop.requested()
@@ -115,7 +119,7 @@ class Recovery:
         out, tol = self.out, self.call.tol
         for share in WIDENINGS:
             is_empty = out.status == Status.INFEASIBLE
-            points = np.flatnonzero(is_empty | (out.status == Status.INACCURATE))
+            points = np.flatnonzero(self._are(Status.INFEASIBLE, Status.INACCURATE))
             if not len(points):
                 return
             subset = self.chunk.select(points)

@@ -33,7 +33,7 @@ def kernel_for(matrix: Matrix | None, names: Collection[str]) -> str:
 def may_eliminate(model: Model) -> bool:
     """Guess, before any presolve, whether a point comes down to a small dense system."""
     n, equalities = model.matrix.n, (model.bounds.row_lower == model.bounds.row_upper).sum()
-    if model.is_pattern or model.terms:
+    if model.is_pattern or model.is_program or model.terms - {"cost"}:
         return False
     return n - equalities <= most_dimensions(n) or bool(
         _native.find_table(model.problem, MOST_WIDTH)

@@ -65,8 +65,9 @@ class DeviceMatrix:
     def activity(self, x: Any, entries: Any = None) -> Any:
         return self._multiply(x, self.values if entries is None else entries, is_transposed=False)
 
-    def pull(self, multipliers: Any) -> Any:
-        return self._multiply(multipliers, self.values, is_transposed=True)
+    def pull(self, multipliers: Any, entries: Any = None) -> Any:
+        own = self.values if entries is None else entries
+        return self._multiply(multipliers, own, is_transposed=True)
 
     def _multiply(self, rows: Any, entries: Any, is_transposed: bool) -> Any:
         cupy, count = self._gpu.cupy, len(rows)

@@ -1,6 +1,5 @@
 """A metric on a GPU: its products, and the driver of kernels/cuda/metric.cu."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -30,7 +29,8 @@ class DeviceMetric:
 
     def __init__(self, gpu: Gpu, model: Model, metric: Metric, joined: _native.Problem) -> None:
         self._model = gpu.kept(model, DeviceModel, model)
-        self.Q, self.B = gpu.kept(metric, device_Q, metric), DeviceMatrix(gpu, to_matrix(metric.B))
+        assert metric.split
+        self.Q, self.B = gpu.kept(metric, device_Q, metric), DeviceMatrix(gpu, to_matrix(metric.split.B))
         A = DeviceMatrix(gpu, model.matrix, joined)
         self._width = A.partials + self.Q.partials + 3 * A.n + A.check_entries
         self._struct = Struct(
@@ -39,48 +39,14 @@ class DeviceMetric:
 
     def certify(self, batch: Batch, lifted_x: Any, multipliers: Any, tol: float) -> Outputs:
         """Certify lifted answers. The outputs have x in the batch's dtype, and the multipliers."""
-
-        def launch(given: Struct, candidates: Struct, scratch: Struct, results: Struct) -> None:
-            rest = self._struct, candidates, scratch, results
-            self._model.by_point("metric", "certify_in_metric", given, *rest)
-
-        work = 2 * self.Q.entries + 4 * self._model.matrix.entries
-        return _certify(self._model, launch, self._width, work, batch, lifted_x, multipliers, tol)
-
-
-def certify_in_own_metrics(
-    gpu: Gpu, model: Model, batch: Batch, x: Any, multipliers: Any, tol: float
-) -> Outputs:
-    """Certify each point in its own metric. Where x fails, the multipliers may pass as a ray."""
-    own = gpu.kept(model, DeviceModel, model)
-
-    def launch(given: Struct, candidates: Struct, scratch: Struct, results: Struct) -> None:
-        points = Struct("Points", candidates=candidates, scratch=scratch)
-        own.by_point("answers", "certify", given, points, results, False)
-
-    work = 2 * batch.n**2 + 4 * own.matrix.entries
-    return _certify(
-        own, launch, own.check_entries + batch.m + batch.n, work, batch, x, multipliers, tol
-    )
-
-
-def _certify(
-    model: DeviceModel,
-    launch: Callable[..., None],
-    width: int,
-    work: float,
-    batch: Batch,
-    x: Any,
-    multipliers: Any,
-    tol: float,
-) -> Outputs:
-    gpu, empty, count = model.gpu, model.gpu.cupy.empty, batch.count
-    reports = empty((count, REPORT_WIDTH), np.int32)
-    found = Outputs(empty((count, batch.n), batch.dtype), multipliers, empty(count), reports)
-    for where, scratch in with_scratch(gpu, count, width, work):
-        results = found.part(where).struct(tol)
-        launch(model.given(batch.parts(where)), vectors(x[where]), scratch, results)
-    return found
+        model, gpu, count = self._model, self._model.gpu, batch.count
+        empty, work = gpu.cupy.empty, 2 * self.Q.entries + 4 * model.matrix.entries
+        reports = empty((count, REPORT_WIDTH), np.int32)
+        found = Outputs(empty((count, batch.n), batch.dtype), multipliers, empty(count), reports)
+        for where, scratch in with_scratch(gpu, count, self._width, work):
+            rest = self._struct, vectors(lifted_x[where]), scratch, found.part(where).struct(tol)
+            model.by_point("metric", "certify_in_metric", model.given(batch.parts(where)), *rest)
+        return found
 
 
 def on_host(gpu: Gpu, judged: Outputs) -> tuple[Any, ...]:

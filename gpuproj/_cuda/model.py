@@ -55,11 +55,12 @@ class DeviceModel:
         self.bounds = Bounds(*map(gpu.upload, model.bounds))
         self.longest_row = int(model.matrix.row_counts.max(initial=0))
         self.kernel = direct_kernel(model.matrix, model.is_pattern, model.terms)
+        terms = model.terms - {"cost"}  # which only moves y
         self.tiny_variant = (
-            None if model.terms or model.weights is not None else tiny_variant(model.matrix)
+            None if terms or model.weights is not None else tiny_variant(model.matrix)
         )
         is_plain = (
-            self.kernel is None and not (model.is_pattern or model.terms) and model.weights is None
+            self.kernel is None and not (model.is_pattern or terms) and model.weights is None
         )
         self.coupling = coupling_for(gpu, model.problem) if is_plain else None
         loose = np.flatnonzero(model.matrix.column_counts == 0)
@@ -71,7 +72,7 @@ class DeviceModel:
             loose_count=len(loose),
             loose_columns=gpu.upload(loose, np.int32),
             to_unit=gpu.upload(1 / model.row_maxima),
-            inverse_weights=None if model.weights is None else gpu.upload(model.inverse_weights),
+            inverse_weights=gpu.upload(model.inverse_weights) if len(model.inverse_weights) else None,
         )
         usual = self.bounds._asdict() | {"entries": self.matrix.values}
         self._usual = {name: table(gpu.cupy, array) for name, array in usual.items()}

@@ -1,5 +1,7 @@
 """The order of work in a factorization by one block: see kernels/cuda/factor.cuh."""
 
+from collections.abc import Callable
+
 from gpuproj import _native
 from gpuproj._cuda.gpu import Gpu, threads_for
 from gpuproj._cuda.structs import Struct
@@ -16,6 +18,7 @@ class _Tables:
 
     def __init__(self, ordering: _native.Ordering) -> None:
         self.arrays, self.shift = ordering.analysis.device_tables(), ordering.shift
+        self.ordering = ordering
         self.levels = len(self.arrays["level_starts"]) - 1
         self.entries = len(self.arrays["entry_nodes"])
         self.pairs = (len(self.arrays["product_pairs"]) + len(self.arrays["update_pairs"])) // 2
@@ -23,26 +26,31 @@ class _Tables:
 
 
 class Schedule:
-    def __init__(self, gpu: Gpu, rows: Rows, tables: _Tables) -> None:
+    def __init__(self, gpu: Gpu, lines: int, tables: _Tables, negative_nodes: int) -> None:
         self.nodes, self.entries = len(tables.arrays["column_starts"]) - 1, tables.entries
         self.shift, self.work, levels = tables.shift, tables.work, tables.levels
-        self.threads = threads_for(max(rows.matrix.m, rows.matrix.n, tables.pairs // (8 * levels)))
+        self.threads = threads_for(max(lines, tables.pairs // (8 * max(levels, 1))))
         on_device = {name: gpu.upload(each) for name, each in tables.arrays.items()}
-        self.struct = Struct(
-            "Schedule", nodes=self.nodes, entries=self.entries, levels=levels, **on_device
-        )
+        sizes = {"nodes": self.nodes, "entries": self.entries, "levels": levels}
+        self.struct = Struct("Schedule", negative_nodes=negative_nodes, **sizes, **on_device)
 
 
 def schedule_for(gpu: Gpu, rows: Rows) -> Schedule | None:
     """Schedule the rows' factor for a block, or return None if it is too large or empty."""
-    if not rows.matrix.m or not (tables := _tables_for(rows, is_shallow=False)):
+    m, n = rows.matrix.m, rows.matrix.n
+    found = best_tables(lambda is_shallow: _native.Ordering(rows.problem, is_shallow)) if m else None
+    return Schedule(gpu, max(m, n), found, 0) if found else None
+
+
+def best_tables(order: Callable[[bool], _native.Ordering]) -> _Tables | None:
+    """Take the sparsest ordering, or the shallow one if that leaves a block less work."""
+    if not (tables := _tables_for(order(False))):
         return None
-    if tables.levels > FEW_LEVELS and (shallow := _tables_for(rows, is_shallow=True)):
-        tables = min(tables, shallow, key=lambda each: each.work)
-    return Schedule(gpu, rows, tables)
+    if tables.levels > FEW_LEVELS and (shallow := _tables_for(order(True))):
+        return min(tables, shallow, key=lambda each: each.work)
+    return tables
 
 
-def _tables_for(rows: Rows, is_shallow: bool) -> _Tables | None:
-    ordering = _native.Ordering(rows.problem, is_shallow)
+def _tables_for(ordering: _native.Ordering) -> _Tables | None:
     fits = ordering.analysis.factor_flops < MOST_FLOPS and ordering.products < MOST_PRODUCTS
     return _Tables(ordering) if fits else None

@@ -11,7 +11,7 @@ FOLDER = _PACKAGE / "kernels" if (_PACKAGE / "kernels").is_dir() else _PACKAGE.p
 _IN_DOUBLE = (
     *("answers", "disjoint", "small", "factored", "handover", "faces", "disjoint_faces"),
     *("products", "metric", "descent", "eliminated", "coupled", "coupled_faces"),
-    *("long_rows", "rough_small"),
+    *("long_rows", "rough_small", "program"),
 )
 VARIANTS = (
     *((name, "double") for name in _IN_DOUBLE),

@@ -3,7 +3,7 @@
 from typing import Any
 
 from gpuproj._cuda.gpu import Gpu, threads_for
-from gpuproj._cuda.structs import Struct, table, vectors
+from gpuproj._cuda.structs import Struct, vectors
 
 
 def multiply(gpu: Gpu, left: Any, right: Any, turns_right: bool) -> Any:
@@ -18,13 +18,6 @@ def multiply(gpu: Gpu, left: Any, right: Any, turns_right: bool) -> Any:
     threads = threads_for(rows * columns)
     gpu.launch("products", "multiply_stacks", count, threads, *arguments, vectors(products))
     return products.reshape(count, rows, columns)
-
-
-def invert_factors(gpu: Gpu, metrics: Any) -> Any:
-    count, n, _ = metrics.shape
-    given, factors = table(gpu.cupy, metrics.reshape(count, n * n)), gpu.cupy.empty((count, n * n))
-    gpu.launch("products", "invert_factors", count, threads_for(2 * n), given, n, vectors(factors))
-    return factors.reshape(count, n, n)
 
 
 def _stack(array: Any, is_turned: bool) -> Struct:

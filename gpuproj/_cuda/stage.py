@@ -14,23 +14,24 @@ from gpuproj._cuda.model import DeviceModel
 from gpuproj._cuda.pipeline import Pipeline
 from gpuproj._cuda.problem import DeviceProblem
 from gpuproj._cuda.solver import Solver
-from gpuproj._prepare.reduction import Model, Reduction
+from gpuproj._cpu.host import Host
+from gpuproj._cuda.program import DeviceProgram, Programs
 
 
-def solver_for(
-    gpu: Gpu,
-    model: Model,
-    reduce: Callable[[], Reduction],
-    precision: str,
-    batch: Batch,
-    call: Call,
-) -> Solver:
+def solver_for(gpu: Gpu, host: Host, precision: str, batch: Batch, call: Call) -> Solver:
+    model = host.model
     given = gpu.kept(model, DeviceModel, model)
-    if solver := direct.choose_direct(given, batch, call):
-        return solver
-    reduction = reduce()
-    problem = gpu.kept(reduction, DeviceProblem, model, reduction, precision)
-    return Iterative(given, problem, batch, call)
+    in_metric, has_cost = "metric" in model.terms, "cost" in model.terms
+    first: Solver | None = None
+    if not (model.is_program or call.has_only_equalities or (in_metric and has_cost)):
+        first = direct.choose_direct(given, batch, call)
+        if not (first or in_metric):
+            reduction = host.reduction_for(batch)
+            problem = gpu.kept(reduction, DeviceProblem, model, reduction, precision)
+            first = Iterative(given, problem, batch, call)
+    if first and not (model.terms - {"penalty"} or model.has_slight_weights):
+        return first
+    return Programs(given, gpu.kept(model, DeviceProgram, model, host.plan), first, call)
 
 
 @contextlib.contextmanager

@@ -29,10 +29,12 @@ def workspace_for(
 
 
 def per_point_tables(batch: Batch) -> list[tuple[int, bool]]:
+    """List what a block copies. A cost has moved y, into float64."""
+    has_cost = "cost" in batch.given
     return [
-        (batch.width(name), array.dtype.char == "f")
+        (batch.width(name), array.dtype.char == "f" and not (name == "Y" and has_cost))
         for name, array in batch.given.items()
-        if name == "Y" or not batch.is_shared(name)
+        if name == "Y" or not (name == "cost" or batch.is_shared(name))
     ]
 
 

@@ -29,6 +29,8 @@ from gpuproj._cuda.gpu import Gpu
 from gpuproj._cuda.layouts import Layouts
 from gpuproj._cuda.runtime import described
 from gpuproj._derivatives.factor import FACE_RESIDUAL, solve_on_large_face
+from gpuproj._model.helpers import with_slight_helpers
+from gpuproj._model.matrix import Products
 from gpuproj._prepare.reduction import NO_WEIGHTS, Model
 from gpuproj._prepare.rows import Rows
 
@@ -117,7 +119,9 @@ def floor_for(spread: float) -> float:
 class FaceSystem:
     def __init__(self, model: Model, launch_plans: Recent) -> None:
         matrix, self._weights = model.matrix, model.weights
-        self._roots = NO_WEIGHTS if model.weights is None else np.sqrt(model.weights)
+        if model.weights is not None and model.is_program:
+            self._weights = with_slight_helpers(Products(matrix), model.weights[None])[0]
+        self._roots = NO_WEIGHTS if self._weights is None else np.sqrt(self._weights)
         if model.weights is not None:
             matrix = matrix.with_values(matrix.values / self._roots[matrix.columns])
         matrix, self._norms = matrix.with_unit_rows()
@@ -338,6 +342,12 @@ def _give_up(points: list[int], found: Forces, count: int) -> None:
     for table in found:
         if table is not None:
             table[points] = np.nan
+    warn_of_failures(points, count)
+
+
+def warn_of_failures(points: list[int], count: int) -> None:
+    if not points:
+        return
     warnings.warn(
         f"The derivatives of {len(points)} of {count} points are NaN, first at [{points[0]}] in "
         "the flattened batch: their active rows are so nearly dependent that the linear system "

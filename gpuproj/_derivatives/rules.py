@@ -3,12 +3,13 @@
 Let W be the norm, and hold the rows and the bounds of an answer's face where they are. With the
 multipliers λ and the bounds' forces μ, the answer then solves
 
-    W (x - y) = Aᵀλ + μ,    A x = b on the held rows,    x = l on the held variables.
+    W (x - y) + cost = Aᵀλ + μ,    A x = b on the held rows,    x = l on the held variables.
 
 A soft row that has spent its penalty is not held, and its λ is ± that penalty. A change in the data
 moves the answer by
 
-    W dx - Aᵀdλ - dμ = W dy + dW (y - x) + dAᵀλ + Aᵀ(± dpenalty),    A dx = db - dA x,    dx = dl.
+    W dx - Aᵀdλ - dμ = W dy + dW (y - x) + dAᵀλ + Aᵀ(± dpenalty) - dcost,
+    A dx = db - dA x,    dx = dl.
 
 So every first derivative is one solve of this symmetric system, `Face.solve`. Its inputs are the
 `y_move` dy, a `force` on the right of the first equation, a `row_move` on the right of the second,
@@ -131,6 +132,8 @@ def project_forward(
     if changes.penalty is not None:
         spent = face.like(changes.penalty, x) * face.spent_signs(multipliers)
         force = face.plus(force, face.products(None, spent, None)[0])
+    if changes.cost is not None:
+        force = face.plus(force, -face.like(changes.cost, x))
     moves = changes.y, force, row_move, bound_move
     if all(each is None for each in moves):
         return None
@@ -149,7 +152,7 @@ def project_backward(
     """Return the gradients that are needed, by name, from those for x and for the multipliers."""
     wanted = (
         WEIGHED_MOVE * bool(needs.y)
-        | MOVE * bool(needs.penalty)
+        | MOVE * bool(needs.penalty or needs.cost)
         | ROW_FORCE * bool(needs.row_lower or needs.row_upper)
         | BOUND_FORCE * bool(needs.lower or needs.upper)
     )
@@ -166,6 +169,8 @@ def project_backward(
             found[row_name] = face.at_side(row_force, face.row_sides, side)
     if needs.weights or needs.metric:
         found |= _by_norm(face, move, face.cleaned(face.call.y - x))
+    if needs.cost:
+        found["cost"] = -move
     if needs.penalty:
         activity = face.plus(by_multipliers, face.products(None, None, move)[1])
         found["penalty"] = face.spent_signs(multipliers) * face.cleaned(activity)

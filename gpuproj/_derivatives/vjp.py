@@ -12,7 +12,7 @@ from gpuproj._base.types import AnyArray
 class Gradients:
     """The gradients with respect to y and to each bound, in the batch's leading shape.
 
-    `A`, `entries`, `weights`, `metric` and `penalty` are None unless the call gave them.
+    `A`, `entries`, `weights`, `metric`, `penalty` and `cost` are None unless the call gave them.
     """
 
     y: AnyArray
@@ -25,3 +25,4 @@ class Gradients:
     weights: ClassVar[AnyArray] = None
     metric: ClassVar[AnyArray] = None
     penalty: ClassVar[AnyArray] = None
+    cost: ClassVar[AnyArray] = None

@@ -7,11 +7,8 @@ import numpy as np
 from gpuproj._base.types import AnyArray
 from gpuproj._cuda.gpu import Gpu
 from gpuproj._derivatives.faces import FaceSystem, Forces, Moves, Wanted, floor_for
-from gpuproj._model.helpers import are_helpers, natural_weights
+from gpuproj._model.helpers import are_helpers, with_slight_helpers
 from gpuproj._model.matrix import Matrix, Products
-
-# Of a helper's natural weight. The bias grows with it, and the rounding with its inverse.
-HELPER_SHARE = 1e-8
 
 
 class WeightedFaces:
@@ -24,8 +21,7 @@ class WeightedFaces:
         # A point with unusable weights has no answer, and its zeros must stay zeros.
         weights = np.where((weights >= 0) & (weights < np.inf), weights.astype(float), 1.0)
         if (spread := _spread_of(weights)) == np.inf:
-            natural = natural_weights(Products(matrix, entries), weights)
-            weights = np.where(are_helpers(weights), HELPER_SHARE * natural, weights)
+            weights = with_slight_helpers(Products(matrix, entries), weights)
             spread = _spread_of(weights)
         self._weights = weights
         self._floor = floor_for(

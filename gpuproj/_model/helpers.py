@@ -5,9 +5,17 @@ import numpy as np
 from gpuproj._base.types import Floats, Mask
 from gpuproj._model.matrix import Products
 
+# Of a helper's natural weight. The bias grows with it, and the rounding with its inverse.
+HELPER_SHARE = 1e-8
+
 
 def are_helpers(weights: Floats) -> Mask:
     return (weights >= 0) & (weights < np.finfo(float).tiny)
+
+
+def with_slight_helpers(A: Products, weights: Floats) -> Floats:
+    """Give each point's helpers the slight weight that their derivatives are taken with."""
+    return np.where(are_helpers(weights), HELPER_SHARE * natural_weights(A, weights), weights)
 
 
 def natural_weights(A: Products, weights: Floats) -> Floats:

@@ -20,6 +20,11 @@ class Matrix:
     def entries(self) -> tuple[Indices, Indices, Floats]:
         return self.rows, self.columns, self.values
 
+    def equals(self, other: "Matrix") -> bool:
+        return self is other or (
+            self.n == other.n and all(map(np.array_equal, self.entries(), other.entries()))
+        )
+
     def keep(self, entries: Mask) -> "Matrix":
         at = entries.nonzero()[0]
         return Matrix(self.m, self.n, self.rows[at], self.columns[at], self.values[at])

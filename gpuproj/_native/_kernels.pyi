@@ -1,7 +1,7 @@
 """The CPU kernels: see kernels/python/module.cpp."""
 
 from collections.abc import Collection, Iterable, Sequence
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 from numpy.typing import NDArray
@@ -119,6 +119,19 @@ class Structure:
 class Course:
     reduction: Reduction
 
+class SharedObjective:
+    @overload
+    def __init__(self, weights: Floats, is_program: bool, /) -> None: ...
+    @overload
+    def __init__(
+        self, diagonal: Floats, rows: Indices, columns: Indices, values: Floats, /
+    ) -> None: ...
+
+class ProgramLayout:
+    ordering: Ordering
+    given: Problem
+    def device_tables(self) -> dict[str, NDArray[Any]]: ...
+
 class Plan:
     has_direct_kernel: bool
     courses_made: int
@@ -126,14 +139,16 @@ class Plan:
         self,
         problem: Problem,
         bounds: Sequence[Floats],
-        inverse_weights: Floats,
+        objective: SharedObjective,
         lanes: Lanes,
         /,
         entries: bool,
         weights: bool = False,
         metric: bool = False,
         penalty: bool = False,
+        cost: bool = False,
     ) -> None: ...
+    def program_layout(self, is_shallow: bool, /) -> ProgramLayout: ...
     def expected_work(self, call: object, batch: object, /) -> float: ...
     def course_for(self, rows_vary: bool, columns_vary: bool, /) -> Course: ...
 
@@ -163,6 +178,9 @@ class Run:
     def retry(
         self, given: Given, is_warm: bool, out: object, care: int, aim_share: float, /
     ) -> tuple[int, bytes]: ...
+    def solve_programs(
+ self, given: Given, out: object, has_only_equalities: bool, /
+) -> tuple[int, bytes]: ...
     def finish(self) -> None: ...
 
 class WholeCalls:
@@ -216,7 +234,7 @@ def declare_arguments(table: Iterable[object], /) -> None: ...
 def find_sides(
     limits: Given, x: NDArray[Any], multipliers: NDArray[Any], sides: NDArray[np.int8], /
 ) -> None: ...
-def invert_factors(metrics: Floats, out: Floats, /) -> None: ...
+def is_definite(n: int, rows: Indices, columns: Indices, values: Floats, diagonal: float, /) -> bool: ...
 def available_lane_kernels() -> list[LaneKernels]: ...
 def solve_knapsack(
     problem: Problem,

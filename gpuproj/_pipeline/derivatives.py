@@ -64,8 +64,6 @@ def solve_on_device(
     The forces may be CuPy's.
     """
     gpu = caller.gpu
-    if core.engines.brings_helpers(given):
-        given = {**given, "weights": gpu.constant(core.weights)}
     if "metric" not in given:
         addresses, layouts, _copies = described(caller, given)
         if plan := core.engines.face_plan(gpu, layouts, wanted):
@@ -97,7 +95,7 @@ def _solve(
         if each is not None and each.shape[:-1] != leading:
             leading = np.broadcast_shapes(leading, each.shape[:-1])
     batch = entries = None
-    if own or core.engines.brings_helpers(own):
+    if own:
         engine, batch = batch_for_faces(core, (*leading, n), own, xp)
         leading, entries = batch.shape, batch.table("entries")
     else:

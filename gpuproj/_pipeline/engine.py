@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -15,7 +15,9 @@ from gpuproj._call.answers import Answers
 from gpuproj._call.batch import Batch, Chunk
 from gpuproj._call.call import Call
 from gpuproj._call.result import Result
-from gpuproj._call.stats import Stats
+from gpuproj._call.stats import Stats, Timeline
+from gpuproj._call.settings import available_cores
+from gpuproj._derivatives.in_metric import MetricFaces
 from gpuproj._cpu.host import Host, HostRun
 from gpuproj._cuda.callers import Caller
 from gpuproj._cuda.device_batch import DeviceAnswers
@@ -33,6 +35,8 @@ from gpuproj._derivatives.faces import Faces, FaceSystem
 from gpuproj._derivatives.weighted import WeightedFaces
 from gpuproj._pipeline.scheduler import Source, WholeBatch, schedule
 from gpuproj._prepare.reduction import Model
+
+FACE_TOL = 1e-9  # of a derivative's system in a metric. Its refinement goes on to rounding
 
 
 class Means(NamedTuple):
@@ -103,10 +107,6 @@ class PlainEngine:
         self.model, self.host, self._precision = model, Host(model), precision
         self.native_plan, self._launch_plans = self.host.plan, launch_plans
 
-    def on_model(self, model: Model) -> "PlainEngine":
-        """Make an engine of the same projector for another model."""
-        return PlainEngine(model, self._precision, self._launch_plans)
-
     def expected_cpu_work(self, batch: Batch, call: Call) -> float:
         return self.host.expected_work(batch, call)
 
@@ -137,7 +137,7 @@ class PlainEngine:
             given["metric"] = Q.reshape(*Q.shape[:-1], batch.n, batch.n)
         addresses, layouts, _copies = described(caller := Caller(gpu), given)
         plan = self._launch_plans.get(
-            (self.model, gpu, call.aim, *layouts.items()),
+            (self.model, gpu, call.aim, call.has_only_equalities, *layouts.items()),
             lambda: self.launch_plan(gpu, batch, layouts, call, None),
         )
         return flat_outputs(caller, plan.run(caller, addresses))
@@ -157,6 +157,11 @@ class PlainEngine:
         return FaceSystem(self.model, self._launch_plans)
 
     def faces_for(self, batch: Batch | None, gpu: Gpu | None) -> Faces:
+        if batch and "metric" in self.model.terms:
+            own = batch.shared("metric") if batch.is_shared("metric") else batch.table("metric")
+            return MetricFaces(self.model, own, self._solve_equalities)
+        if self.model.metric:
+            return MetricFaces(self.model, None, self._solve_equalities)
         if batch is None or "weights" not in self.model.terms:
             return self.face_system
         weights, entries = batch.table("weights"), batch.table("entries")
@@ -164,8 +169,21 @@ class PlainEngine:
 
     def face_launch_plan(
         self, gpu: Gpu, layouts: Layouts, leading: tuple[int, ...], wanted: Sequence[bool]
-    ) -> FaceLaunches:
+    ) -> FaceLaunches | None:
+        if self.model.metric:
+            return None
         return self.face_system.launch_plan(gpu, layouts, leading, wanted)
+
+    def _solve_equalities(
+        self, arrays: Mapping[str, AnyArray], workers: int | None, gpu: Gpu | None
+    ) -> tuple[AnyArray, AnyArray, AnyArray]:
+        batch = Batch(self.model.matrix, self.model.bounds, arrays, gpu.cupy if gpu else np)
+        call = Call(FACE_TOL, _native.Stop(np.inf), Timeline(), has_only_equalities=True)
+        if gpu and not gpu.call.waits:
+            queued = self.queue(batch, call, gpu)
+            return queued.x, queued.multipliers, queued.errors <= FACE_TOL
+        found = self.project(batch, call, Means(gpu, workers or available_cores()))
+        return found.x, found.multipliers, found.error <= FACE_TOL
 
     @cached_property
     def _pattern_system(self) -> FaceSystem:
@@ -174,8 +192,7 @@ class PlainEngine:
         return FaceSystem(pattern, self._launch_plans)
 
     def _solver(self, gpu: Gpu, batch: Batch, call: Call) -> Solver:
-        reduce = functools.partial(self.host.reduction_for, batch)
-        return solver_for(gpu, self.model, reduce, self._precision, batch, call)
+        return solver_for(gpu, self.host, self._precision, batch, call)
 
     def _solve_on_host(
         self, source: Source, batch: Batch, answers: Answers, call: Call, means: Means

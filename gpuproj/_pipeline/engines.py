@@ -36,7 +36,6 @@ from gpuproj._model.polyhedron import Polyhedron, parts_of, sized_for
 from gpuproj._pipeline.engine import Engine, PlainEngine
 from gpuproj._pipeline.transforms.engine import TransformedEngine
 from gpuproj._pipeline.transforms.lifting import Lifting
-from gpuproj._pipeline.transforms.whitening import Whitening
 from gpuproj._prepare.reduction import Model
 
 # From so many points on one matrix, its own set-up repays itself.
@@ -44,14 +43,14 @@ FEWEST_SHARING_POINTS = 16
 # Beyond this size and below this density, a dense A's zeros are worth finding.
 SMALL_MATRIX, SPARSE_SHARE = 2000, 0.3
 
-MOST_WHITENED_VARIABLES = 128  # for a metric that the points share. Beyond, it is lifted
+MOST_CARRIED_VARIABLES = 128  # of a shared dense metric that a call carries. Beyond, it is set up
 
 
 class Terms(NamedTuple):
     """The objective's terms that an engine is for."""
 
     carried: frozenset[str] = frozenset()  # those that its batches carry
-    shared_metric: Any = None  # a call's, as a sparse matrix
+    shared_metric: Matrix | None = None  # a call's
 
 
 class Engines:
@@ -69,20 +68,11 @@ class Engines:
         tol: float,
     ) -> None:
         self._polyhedron, self._parts, self.tol = P, parts_of(P), tol
-        # Weights with zeros among them go the way of a call's own.
-        self.helper_weights = (
-            weights if weights is not None and are_helpers(weights).any() else None
-        )
-        self._weights = weights if self.helper_weights is None else None
-        self._metric, self._precision = metric, precision
+        self._weights, self._metric, self._precision = weights, metric, precision
         self._last_used: Mask = np.empty(0, bool)  # the places of a large `A=`
         self._kept: dict[object, tuple[Engine, Metric | None]] = {}
         self._kernels: dict[object, str] = {}
         self._launch_plans = Recent(KEPT_PLANS)
-
-    def brings_helpers(self, names: Collection[str]) -> bool:
-        """Return whether the projector's zero weights apply to a call with those arguments."""
-        return self.helper_weights is not None and not any(name in names for name in NORMS)
 
     def kernel_for(self, names: Collection[str], is_backward: bool = False) -> str:
         """Name the kind of CUDA kernel for a call with those arguments."""
@@ -94,9 +84,9 @@ class Engines:
 
     def native_plan_for(self, given: Mapping[str, AnyArray]) -> _native.Plan | None:
         """Find the plan that takes NumPy's arrays of this kind of call just as they come."""
-        if self.brings_helpers(given):
+        engine, arrays = self._engine_for(given, np)
+        if "metric" in given and "metric" not in arrays:  # its engine serves that one alone
             return None
-        engine, _ = self._engine_for(given, np)
         matrix = engine.model.matrix
         for name in given.keys() & MATRICES:
             # It has no search for the zeros of a matrix, or for one that the points share.
@@ -112,9 +102,7 @@ class Engines:
         """Find the launches for arrays of those layouts, unless CuPy must first convert them."""
 
         def record() -> ProjectionLaunches | None:
-            if self.brings_helpers(layouts) or (
-                "metric" in layouts and is_lifted(layouts["metric"].shape)
-            ):
+            if "metric" in layouts and is_lifted(layouts["metric"].shape):
                 return None
             _, batch = self.batch_of(blanks(layouts), Shapes)
             engine, batch = self.batch_of(blanks(without_copies(layouts, batch)), Shapes)
@@ -127,7 +115,7 @@ class Engines:
         """Do as `projection_plan` does, for the systems on faces."""
 
         def record() -> FaceLaunches | None:
-            if "metric" in layouts or self.brings_helpers(layouts):
+            if "metric" in layouts:
                 return None
             data, n = blanks(layouts), layouts["sides"].shape[-1] - self._parts.matrix.m
             shapes = [data.pop(name).shape[:-1] for name in ("sides", *MOVES) if name in data]
@@ -150,8 +138,6 @@ class Engines:
 
     def batch_of(self, given: Mapping[str, AnyArray], xp: Any) -> tuple[Engine, Batch]:
         """Return the engine for those arrays of `xp`, and the batch in the form that it takes."""
-        if self.brings_helpers(given):
-            given = {**given, "weights": xp.asarray(self.helper_weights)}
         engine, arrays = self._engine_for(given, xp)
         return engine, Batch(engine.model.matrix, engine.model.bounds, arrays, xp)
 
@@ -208,8 +194,8 @@ class Engines:
     def _reuse(self, kind: str, matrix: Matrix, terms: Terms) -> Engine:
         Q = terms.shared_metric
         engine, metric = self._kept.get(key := (kind, terms.carried, Q is None), (None, None))
-        is_other_metric = Q is not None and metric and metric.differs_from(Q)
-        if not engine or is_other_metric or not _is_same(engine.model.matrix, matrix):
+        is_other_metric = Q is not None and metric and not metric.is_of(Q)
+        if not engine or is_other_metric or not matrix.equals(engine.model.matrix):
             is_pattern = kind in MATRICES and len(matrix.values) > 0
             engine, _ = self._kept[key] = self._make(matrix, is_pattern, terms)
         return engine
@@ -229,20 +215,20 @@ class Engines:
             weights = metric.diagonal
         elif weights is not None and len(weights) != matrix.n:
             weights = settings.checked_weights(weights, matrix.n)
-        model = Model(matrix, bounds, weights, is_pattern, terms.carried)
+        describe = functools.partial(Model, matrix, bounds, weights, is_pattern, terms.carried)
         plain = functools.partial(
             PlainEngine, precision=self._precision, launch_plans=self._launch_plans
         )
-        if "metric" in terms.carried:
-            return TransformedEngine(Whitening(plain(model))), None
-        if metric and (metric.B.shape[0] or terms.shared_metric is not None):
-            return TransformedEngine(Lifting(model, metric, plain)), metric
-        return plain(model), metric
+        if not metric or not (len(metric.couplings.values) or metric.diagonal.min() == 0):
+            return plain(describe()), metric
+        if "cost" in terms.carried or not metric.split or __import__("os").environ.get("T_program"):
+            return plain(describe(metric)), metric
+        return TransformedEngine(Lifting(describe(), metric, plain)), metric
 
 
 def is_lifted(shape: tuple[int, ...]) -> bool:
     """Tell whether a call's dense metric is set up on the host, as a projector's is."""
-    return len(shape) == 2 and shape[1] > MOST_WHITENED_VARIABLES
+    return len(shape) == 2 and shape[1] > MOST_CARRIED_VARIABLES
 
 
 def _take_terms(given: dict[str, AnyArray], n: int) -> Terms:
@@ -251,7 +237,7 @@ def _take_terms(given: dict[str, AnyArray], n: int) -> Terms:
     if (Q := given.pop("metric", None)) is not None:
         joint_leading_shape("metric", Q.shape, (n, n), given["Y"].shape[:-1])
         if sp.issparse(Q) or is_lifted(Q.shape):
-            shared = to_matrix(Q, "metric").to_scipy()
+            shared = to_matrix(Q, "metric")
         else:
             given["metric"] = Q.reshape(*Q.shape[:-2], n * n)
     return Terms(frozenset(given.keys() & TERMS), shared)
@@ -260,9 +246,3 @@ def _take_terms(given: dict[str, AnyArray], n: int) -> Terms:
 def _broadcast_points(given: dict[str, AnyArray], leading: tuple[int, ...], xp: Any) -> None:
     """Broadcast Y, since an argument that the batch does not carry may still add axes to it."""
     given["Y"] = xp.broadcast_to(given["Y"], (*leading, *given["Y"].shape[-1:]))
-
-
-def _is_same(first: Matrix, second: Matrix) -> bool:
-    return first is second or (
-        first.n == second.n and all(map(np.array_equal, first.entries(), second.entries()))
-    )

@@ -34,7 +34,7 @@ class Projector:
         On a GPU, "mixed" opens in float32, and "auto" does so where float64 is slow. Answers are
         finished and certified in float64 either way.
     metric : array_like or sparse matrix, optional
-        A positive definite Q, for the norm ``(x - y) @ Q @ (x - y)``.
+        A positive semidefinite Q, for the norm ``(x - y) @ Q @ (x - y)``.
     """
 
     def __init__(
@@ -65,6 +65,7 @@ class Projector:
         metric: AnyArray = None,
         penalty: AnyArray = None,
         wait: bool = True,
+        cost: AnyArray = None,
     ) -> Result:
         """Project every point of a batch. Unsolved points give one `UnsolvedWarning`.
 
@@ -90,8 +91,10 @@ class Projector:
         wait : bool
             With False, a call on arrays on a GPU returns once its work is queued, and gives no
             warning. A point that the GPU cannot finish alone is then ``ITERATION_LIMIT``.
+        cost : array_like, optional
+            Shape (..., n). It adds ``cost @ x`` to half the squared distance.
         """
-        overrides = row_lower, row_upper, lower, upper, A, entries, weights, metric, penalty
+        overrides = row_lower, row_upper, lower, upper, A, entries, weights, metric, penalty, cost
         mode = USUAL if wait else WITHOUT_WAIT
         return with_warning(
             self._core.project(Y, warm_start, time_limit, progress, overrides, mode)
@@ -101,8 +104,8 @@ class Projector:
         """Return the gradients of ``sum(cotangent * result.x)``, exact on each answer's face.
 
         Returns an object with ``y``, ``row_lower``, ``row_upper``, ``lower`` and ``upper``, each
-        with one row a point, and whichever of ``A``, ``entries``, ``weights``, ``metric`` and
-        ``penalty`` the call gave. They are NaN where x is. See docs/derivatives.md for kinks.
+        with one row a point, and whichever of ``A``, ``entries``, ``weights``, ``metric``,
+        ``penalty`` and ``cost`` the call gave. They are NaN where x is. See docs/derivatives.md for kinks.
         """
         return vector_jacobian(self._core, result, cotangent)
 
@@ -154,11 +157,12 @@ def project(
     entries: AnyArray = None,
     penalty: AnyArray = None,
     wait: bool = True,
+    cost: AnyArray = None,
 ) -> Result:
     """Project every point of `Y` onto `P`. See `Projector` and its `project` for the keywords."""
     shared, norms = split_norms(weights, metric)
     core = Core(P, device, tol, workers, shared[0], precision, shared[1])
-    overrides = row_lower, row_upper, lower, upper, A, entries, *norms, penalty
+    overrides = row_lower, row_upper, lower, upper, A, entries, *norms, penalty, cost
     mode = USUAL if wait else WITHOUT_WAIT
     return with_warning(
         core.project(Y, warm_start, time_limit, progress, overrides, mode, is_last=True)

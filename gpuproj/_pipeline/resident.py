@@ -105,7 +105,7 @@ def project_on(
 
 
 def _are_final(reports: Any, given: Mapping[str, AnyArray]) -> bool:
-    """Return whether no point needs the CPU. An invalid one may only have a zero weight."""
+    """Return whether no point needs the CPU. An invalid term may call for an error."""
     last = Status.INVALID_INPUT if given.keys().isdisjoint(TERMS) else Status.INFEASIBLE
     return bool(reports[..., STATUS].max(initial=0) <= last)
 
@@ -116,8 +116,6 @@ def _require_no_need_to_wait(
     Q = given.get("metric")
     if request.seconds < np.inf or request.progress:
         need = "time_limit and progress need"
-    elif engines.brings_helpers(given):
-        need = "zero weights need"
     elif Q is not None and not sp.issparse(Q) and is_lifted(np.shape(Q)):
         need = "a call's large shared metric, unlike a projector's, needs"
     else:
@@ -133,7 +131,7 @@ def _replay(
     call: Call,
 ) -> Launched | None:
     """Queue the launch plan for this kind of call, if there is one that suits the caller."""
-    if engines.brings_helpers(given) or sp.issparse(given.get("metric")):
+    if sp.issparse(given.get("metric")):
         return None
     addresses, layouts, _copies = described(caller, given)
     plan = engines.projection_plan(caller.gpu, layouts, requested)

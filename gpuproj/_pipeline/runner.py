@@ -25,7 +25,6 @@ from gpuproj._cuda.gpu import Gpu
 from gpuproj._pipeline.choice import Choice
 from gpuproj._pipeline.engine import Engine, FirstTry, Means
 from gpuproj._pipeline.engines import Engines
-from gpuproj._pipeline.proximal import settle_helpers
 from gpuproj._pipeline.request import Request
 from gpuproj._pipeline.scheduler import chunk_limits
 
@@ -98,7 +97,7 @@ class Runner:
                     result = engine.project(batch, call, means, tried)
                 self.choice.learn(result)
                 if batch.given.keys() & TERMS and result.status.any():
-                    _look_into_terms(engine, batch, given, result, call, means.silent())
+                    _require_sound_terms(batch, given, result)
                 return result
 
             return _in_a_thread(project, call) if gpu and gpu.would_wake_another() else project()
@@ -119,25 +118,9 @@ def _in_a_thread(project: Callable[[], Result], call: Call) -> Result:
             raise
 
 
-def _look_into_terms(
-    engine: Engine,
-    batch: Batch,
-    given: dict[str, AnyArray],
-    result: Result,
-    call: Call,
-    means: Means,
-) -> None:
-    """Raise for a malformed weight, metric or penalty, and solve the points with zero weights."""
-    if not np.isin(result.status, (Status.INVALID_INPUT, Status.TIME_LIMIT)).any():
-        return
-    for name in TERMS:
-        if name in given and name in batch.given:
-            require_sound(name, real_array(name, given[name]))
-    if "weights" in batch.given:
-        settle_helpers(
-            engine.model.matrix,
-            batch,
-            result,
-            call,
-            lambda part, own: engine.project(part, own, means),
-        )
+def _require_sound_terms(batch: Batch, given: dict[str, AnyArray], result: Result) -> None:
+    """Raise for a malformed weight, metric, penalty or cost."""
+    if np.isin(result.status, (Status.INVALID_INPUT, Status.TIME_LIMIT)).any():
+        for name in TERMS:
+            if name in given and name in batch.given:
+                require_sound(name, real_array(name, given[name]))

@@ -48,8 +48,9 @@ def projection(P: Polyhedron, *, wait: bool = True, **options: Any) -> Callable[
         metric: Any = None,
         penalty: Any = None,
         return_multipliers: bool = False,
+        cost: Any = None,
     ) -> Any:
-        overrides = row_lower, row_upper, lower, upper, A, entries, weights, metric, penalty
+        overrides = row_lower, row_upper, lower, upper, A, entries, weights, metric, penalty, cost
         given = by_name(None, overrides, getattr(warm_start, "multipliers", warm_start))
         given = in_model_order(given, core.parts) | {"y": y}
         if column_order(y, core.parts):

@@ -29,6 +29,7 @@ class Projected(NamedTuple):
     metric: Any = None
     penalty: Any = None
     usual: Any = None  # the polyhedron's rows, columns and values, for the penalty's derivatives
+    cost: Any = None
 
 
 class Solved(NamedTuple):

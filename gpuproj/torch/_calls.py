@@ -54,7 +54,7 @@ def run_project(
         start = handle.start_for(y)
     call = _unexpanded(call, "y")
     matrices = (call.matrix, None) if call.pattern is None else (None, call.matrix)
-    terms = call.weights, call.metric, call.penalty
+    terms = call.weights, call.metric, call.penalty, call.cost
     own = call.row_lower, call.row_upper, call.lower, call.upper, *matrices, *terms
     result, handed = project_for_layer(
         handle.core, _array(call.y), _array(start), tuple(map(_array, own)), requested, mode

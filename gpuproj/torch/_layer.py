@@ -106,6 +106,7 @@ class Projection(torch.nn.Module):
         metric: AnyArray = None,
         penalty: AnyArray = None,
         return_multipliers: bool = False,
+        cost: AnyArray = None,
     ) -> Any:
         """Project `y`, of shape (..., n). The other arguments are those of `Projector.project`.
 
@@ -120,12 +121,11 @@ class Projection(torch.nn.Module):
             )
         if A is not None and entries is not None:
             raise ValueError(BOTH_MATRICES)
-        overrides = row_lower, row_upper, lower, upper, A, entries, weights, metric, penalty
+        overrides = row_lower, row_upper, lower, upper, A, entries, weights, metric, penalty, cost
         if not (torch.compiler.is_compiling() or {*map(type, overrides)} <= _UNLABELLED):
             given = in_model_order(by_name(y, overrides, None), core_of(self._projector).parts)
-            row_lower, row_upper, lower, upper, A, entries, weights, metric, penalty = by_place(
-                given
-            )[1]
+            row_lower, row_upper, lower, upper, A, entries, *terms = by_place(given)[1]
+            weights, metric, penalty, cost = terms
         start = warm_start.multipliers if isinstance(warm_start, Result) else warm_start
         pattern = None if entries is None else self._tables_for(y)[0]
         problem = self._problem
@@ -141,13 +141,15 @@ class Projection(torch.nn.Module):
             _operand("upper", upper, y),
             _operand("warm_start", start, y),
         )
-        if weights is not None or metric is not None or penalty is not None:
-            terms = (
+        if weights is not None or metric is not None or penalty is not None or cost is not None:
+            tensors = (
+                *tensors,
                 _operand("weights", weights, y),
                 _operand("metric", metric, y),
                 _operand("penalty", penalty, y),
+                None if penalty is None else self._tables_for(y)[1],
+                _operand("cost", cost, y),
             )
-            tensors = (*tensors, *terms, None if penalty is None else self._tables_for(y)[1])
         if are_plain(tensors):
             asked = bool(return_multipliers), bool(return_status)
             x, multipliers, status = Eager.apply(self._handle, asked, fixed, *tensors)  # type: ignore[no-untyped-call]

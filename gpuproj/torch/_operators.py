@@ -21,7 +21,8 @@ library = torch.library.Library("gpuproj", "DEF")
 library.define(
     "project(Tensor problem, int rows, str narrow, Tensor? pattern, Tensor? matrix, Tensor y, "
     "Tensor? row_lower, Tensor? row_upper, Tensor? lower, Tensor? upper, Tensor? start, "
-    "Tensor? weights=None, Tensor? metric=None, Tensor? penalty=None, Tensor? usual=None) "
+    "Tensor? weights=None, Tensor? metric=None, Tensor? penalty=None, Tensor? usual=None, "
+    "Tensor? cost=None) "
     "-> (Tensor x, Tensor multipliers, Tensor status, Tensor sides)",
     tags=_TAGS,
 )

@@ -40,10 +40,10 @@ struct Model {
   const double* inverse_weights;  // null without weights
 };
 
-// Four tables as wide as x, four as wide as the multipliers, and two others. Those of the start and
+// Four tables as wide as x, four as wide as the multipliers, and three others. Those of the start and
 // of the terms are null where the call has none.
 struct Given {
-  Table y, lower, upper, weights, row_lower, row_upper, start, penalty, entries, metric;
+  Table y, lower, upper, weights, row_lower, row_upper, start, penalty, entries, metric, cost;
   int count;
 };
 
@@ -116,6 +116,7 @@ struct Tiles {
 // elimination tree, each with its diagonal first. A node is a row, or m + k for a dense column.
 struct Schedule {
   int nodes, entries, levels;
+  int negative_nodes;  // the first ones: see shared/program/system.h
   const int *level_starts, *column_starts, *entry_nodes, *entry_pivots, *dense_columns;
   const int *product_starts, *product_pairs;  // for each entry, the entries of A that form it
   const int *update_starts, *update_pairs;    // for each entry, the earlier ones that update it
@@ -128,6 +129,22 @@ struct Factored {
   Schedule schedule;
   const double *to_given, *to_unit;
   double shift;
+};
+
+// See kernels/cpu/factor/program_layout.h. Without kept columns, the system is the scaled matrix.
+struct Programs {
+  Pattern pattern, system;
+  Schedule schedule;
+  const int *column_starts, *column_rows, *column_sources, *coupling_starts, *coupling_columns;
+  const int *kept_columns, *edge_starts, *nodes;
+  const double *values, *scaled_values, *system_values, *row_scales, *column_scales;
+  const double *weights, *couplings, *scaled_couplings;
+  int kept, edges, has_own_entries, breaks_ties;
+};
+
+struct ProgramCall {
+  double aim;
+  int may_start, follows, has_only_equalities;
 };
 
 // A matrix that all points share, with its values in the layout of lines.cuh too.

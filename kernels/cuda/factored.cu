@@ -2,6 +2,7 @@
 // answer, and otherwise the interior point method first.
 #include "cuda/interior.cuh"
 #include "cuda/ray.cuh"
+#include "cuda/reduced.cuh"
 #include "shared/newton.h"
 #include "shared/sparsa_step.h"
 
@@ -26,6 +27,7 @@ struct State {
 static_assert(sizeof(State) <= kStateDoubles * sizeof(double), "the state must fit");
 
 using Matrix = BlockMatrix<const double*>;
+using Variables = BlockVariables<ReducedPoint, Matrix>;
 
 // One method at a time has the point's working memory to itself.
 class Methods {
@@ -62,8 +64,8 @@ class Methods {
   __device__ bool advance_interior(State& state, double tolerance) const {
     Arena arena = p_.rest;
     double* const ray = arena.take(p_.m);
-    BlockVariables variables(p_, arena);
-    const Interior<double, Matrix, const BlockFactor, ReducedPoint, BlockVariables> method(
+    Variables variables(p_, arena);
+    const Interior<double, Matrix, const BlockFactor, ReducedPoint, Variables> method(
         p_.matrix, p_.factor, p_, variables, arena);
     InteriorState<double>& own = state.interior;
     if (!state.is_interior) {

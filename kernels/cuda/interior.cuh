@@ -1,19 +1,23 @@
 // The `Variables` of shared/interior.h, for one point and a block of threads.
 #pragma once
 
-#include "cuda/reduced.cuh"
+#include "cuda/points.cuh"
 #include "shared/interior.h"
 
 namespace gpuproj {
 
 // It takes two pairs for each variable from the arena.
-class BlockVariables : public SingleVariables<double, BlockMatrix<const double*>> {
+template <class Point, class Matrix>
+class BlockVariables : public SingleVariables<double, Matrix> {
  public:
-  __device__ BlockVariables(const ReducedPoint& point, Arena& arena)
-      : SingleVariables{point.matrix, point.is_soft()},
+  using SingleVariables<double, Matrix>::length;
+
+  __device__ BlockVariables(const Point& point, Arena& arena)
+      : SingleVariables<double, Matrix>{point.matrix, point.is_soft()},
         p_(point),
         pairs_(reinterpret_cast<SidePair<double>*>(arena.take(4LL * length()))) {}
 
+  __device__ void place_prices() const {}
   __device__ void place_walls(const double*, double) const {}
   __device__ bool is_fixed(int v) const { return !(variable(v).lower < variable(v).upper); }
   __device__ double anchor(int v) const { return variable(v).anchor; }
@@ -32,7 +36,7 @@ class BlockVariables : public SingleVariables<double, BlockMatrix<const double*>
  private:
   __device__ Variable variable(int v) const { return variable_of(p_, p_.m, p_.n, v, p_.extent); }
 
-  const ReducedPoint& p_;
+  const Point& p_;
   SidePair<double>* const pairs_;
 };
 

@@ -1,6 +1,5 @@
-// Products and factors, with a block for each point.
+// Products with a block for each point, and the move that a cost makes.
 #include "cuda/matrix.cuh"
-#include "shared/dense_metric.h"
 
 using namespace gpuproj;
 
@@ -31,7 +30,16 @@ GPUPROJ_KERNEL multiply_stacks(Stack left, Stack right, int rows, int inner, int
   }
 }
 
-GPUPROJ_KERNEL invert_factors(Table metrics, int n, Vectors factors) {
-  invert_factor<double, BlockMatrix<Vector>>(n, Vector(metrics, blockIdx.x),
-                                             of(factors, blockIdx.x), false);
+// With positive weights, a cost only moves y. Any other weight leaves a point that is not valid.
+GPUPROJ_KERNEL move_by_cost(Model model, Given all, Vectors moved) {
+  const int n = model.pattern.n;
+  const double* const inverse_weights = model.inverse_weights;
+  const long long place = static_cast<long long>(blockIdx.x) * blockDim.x + threadIdx.x;
+  const int point = static_cast<int>(place / n), j = static_cast<int>(place % n);
+  if (point >= all.count) return;
+  const double cost = Vector(all.cost, point)[j];
+  const double move = all.weights.data  ? cost / Vector(all.weights, point)[j]
+                      : inverse_weights ? cost * inverse_weights[j]
+                                        : cost;
+  of(moved, point)[j] = Vector(all.y, point)[j] - move;
 }

@@ -1,4 +1,4 @@
-// The bindings of the factors of dense metrics.
+// The bindings of the check of a metric.
 #pragma once
 
 #include "cpu/factor/metrics.h"
@@ -8,11 +8,9 @@ namespace gpuproj {
 
 inline void bind_metrics(nb::module_& module) {
   module.def(
-      "invert_factors",
-      [](const Table<const double>& metrics, const Table<double>& out) {
-        require(metrics.ndim() == 3 && metrics.shape(1) == metrics.shape(2), "no stack of squares");
-        invert_factors(metrics.data(), static_cast<int>(metrics.shape(0)),
-                       static_cast<int>(metrics.shape(1)), checked_data(out, 1, metrics.size()));
+      "is_definite",
+      [](int n, const Indices& rows, const Indices& columns, const Reals& values, double diagonal) {
+        return is_definite(to_sparse(n, n, rows, columns, values), diagonal);
       },
       kNoGil);
 }

@@ -132,6 +132,11 @@ void bind_factors(nb::module_& module) {
       .def_ro("products", &Ordering::products)
       .def_prop_ro("analysis", [](const Ordering& self) { return self.analysis.get(); });
 
+  nb::class_<ProgramLayout>(module, "ProgramLayout")
+      .def("device_tables", [](const ProgramLayout& self) { return to_dict(DeviceTables::of_program(self)); })
+      .def_ro("ordering", &ProgramLayout::ordering)
+      .def_ro("given", &ProgramLayout::given);
+
   nb::class_<FaceFactor>(module, "Factor")
       .def(nb::init<const Analysis&, double>(), nb::keep_alive<1, 2>())
       .def("refactorize", &FaceFactor::refactorize)

@@ -53,25 +53,39 @@ inline void bind_plan(nb::module_& module) {
   nb::class_<ChunkLimits>(module, "ChunkLimits")
       .def(nb::init<double, double>(), nb::arg("work"), nb::arg("values"));
   nb::class_<Course>(module, "Course").def_ro("reduction", &Course::reduction);
+  nb::class_<SharedObjective>(module, "SharedObjective")
+      .def("__init__", [](SharedObjective* self, Reals weights, bool is_program) {
+        new (self) SharedObjective{to_reals(weights), {}, is_program};
+      })
+      .def("__init__", [](SharedObjective* self, Reals diagonal, Indices rows, Indices columns, Reals values) {
+        const int n = static_cast<int>(diagonal.size());
+        new (self) SharedObjective{to_reals(diagonal), to_sparse(n, n, rows, columns, values), true, true};
+      });
   nb::class_<Plan>(module, "Plan")
       .def(
           "__init__",
           [](Plan* self, const Problem& problem, const std::vector<Reals>& bounds,
-             Reals inverse_weights, const Lanes& lanes, bool has_entries, bool has_weights,
-             bool has_metric, bool has_penalty) {
-            const std::size_t m = problem.m(), n = problem.n();
-            require(bounds.size() == 4 && (!inverse_weights.size() || inverse_weights.size() == n),
-                    "ragged data");
+             const SharedObjective& objective, const Lanes& lanes, bool has_entries, bool has_weights,
+             bool has_metric, bool has_penalty, bool has_cost) {
+            const std::size_t m = problem.m(), n = problem.n(), weights = objective.weights.size();
+            require(bounds.size() == 4 && (!weights || weights == n), "ragged data");
             for (int k = 0; k < 4; ++k) checked_data(bounds[k], 1, k < 2 ? m : n);
             new (self) Plan(problem,
                             {to_reals(bounds[0]), to_reals(bounds[1]), to_reals(bounds[2]),
                              to_reals(bounds[3])},
-                            to_reals(inverse_weights),
-                            {has_entries, has_weights, has_metric, has_penalty}, lanes);
+                            objective,
+                            {has_entries, has_weights, has_metric, has_penalty, has_cost}, lanes);
           },
           nb::arg(), nb::arg(), nb::arg(), nb::arg(), nb::arg("entries"),
           nb::arg("weights") = false, nb::arg("metric") = false, nb::arg("penalty") = false,
-          keeps_first)
+          nb::arg("cost") = false, keeps_first)
+      .def(
+          "program_layout",
+          [](const Plan& self, bool is_shallow) {
+            return new ProgramLayout(self.problem, couplings_of(self.objective, self.terms, self.problem.n()),
+                                     self.terms.has_entries, is_shallow ? Order::kShallow : Order::kSparsest);
+          },
+          kNoGil)
       .def("expected_work",
            [](const Plan& self, nb::handle call, nb::handle batch) {
              return self.expected_work(to_rules(call, batch));
@@ -127,6 +141,12 @@ inline void bind_plan(nb::module_& module) {
                return self.retry(given, is_warm, Care{care}, aim_share, out, timeline);
              });
            })
+      .def("solve_programs",
+           [](Run& self, const HeldGiven& given, nb::handle answers, bool has_only_equalities) {
+             return solve_into(given, answers, [&](const Outputs& out, Timeline& timeline) {
+               return self.solve_programs(given, has_only_equalities, out, timeline);
+             });
+           })
       .def("finish", &Run::finish);
 
   nb::class_<Switches>(module, "Switches")
@@ -134,6 +154,7 @@ inline void bind_plan(nb::module_& module) {
       .def_rw("short_rows", &Switches::short_rows)
       .def_rw("shortlist", &Switches::shortlist)
       .def_rw("table", &Switches::table)
+      .def_rw("programs", &Switches::programs)
       .def_rw("special_routes", &Switches::special_routes)
       .def_rw("chains", &Switches::chains)
       .def_rw("dense", &Switches::dense)

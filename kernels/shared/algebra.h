@@ -24,6 +24,12 @@
 
 namespace gpuproj {
 
+// For a node of shared/program/system.h, from its updates and its own positive `diagonal`.
+template <class Real>
+GPUPROJ_INLINE Real negative_pivot(const Real& updates, const Real& diagonal) {
+  return Real(0) - larger(magnitude(diagonal - updates), Real(1e-15) * diagonal);
+}
+
 template <class Algebra, class Real>
 GPUPROJ_INLINE void share_among(const Algebra& algebra, RowError<Real>& rows) {
   algebra.take_largest(rows.given_gap, rows.given_terms, rows.unit_gap, rows.unit_terms,

@@ -6,7 +6,7 @@
 namespace gpuproj {
 
 // As in gpuproj/_model/metric.py.
-constexpr double kMostAsymmetry = 1e-6, kLeastPivotShare = 1e-14;
+constexpr double kMostAsymmetry = 1e-6, kMostIndefinite = 1e-6, kLeastPivotShare = 1e-14;
 
 // Those who share the work have `each` of shared/algebra.h. This is one alone.
 struct Alone {
@@ -53,6 +53,23 @@ GPUPROJ_INLINE void invert_factor(int n, const Entries& Q, Memory out, bool keep
     out[i * n + i] = scale;
     for (int j = i + 1; j < n; ++j) out[i * n + j] = keeps_metric ? mean(i, j) : Real(0);
   });
+}
+
+// Whether Q is finite, symmetric, and positive semidefinite to within float32's rounding. The
+// `workspace` has n * n entries.
+template <class Workers, class Entries>
+GPUPROJ_INLINE bool is_semidefinite(int n, const Entries& Q, double* workspace) {
+  struct Raised {
+    GPUPROJ_MEMBER double operator[](int place) const {
+      const double entry = entries[place];
+      return place % (n + 1) ? entry : entry == 0 ? 1e-150 : (1 + kMostIndefinite) * entry;
+    }
+
+    const Entries& entries;
+    int n;
+  };
+  invert_factor<double, Workers>(n, Raised{Q, n}, workspace, false);
+  return workspace[n * n - 1] > 0;
 }
 
 // For `Certificate::in_metric`: what stands for y[j], and its terms.

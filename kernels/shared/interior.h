@@ -12,13 +12,14 @@
 //   each(visit)                     visit(v)
 //   each_pull(multipliers, visit)   visit(v, how the multipliers act on it)
 //   each_side(v, visit)             visit(SidePair&, Wall), for each bound
-//   place_walls(values, width)      before a start
+//   place_prices(), place_walls(values, width)   before a start
 //   is_fixed(v), own_stiffness(v)
 //   anchor(v)                       see `Variable`
 //   total(Value), largest(Value)    as a Real, over all that have been visited
 #pragma once
 
 #include "shared/algebra.h"
+#include "shared/wide.h"
 
 namespace gpuproj {
 
@@ -102,12 +103,18 @@ struct Watch {
   bool has_kept = false, is_over = false;
 };
 
-// Its memory has 4 length() + m + 2 nodes entries, and lasts from step to step.
-template <class Real, class Algebra, class Factor, class Point, class Variables>
+// For a program, the point and the factor are those of shared/program. The memory lasts from step
+// to step.
+template <class Real, class Algebra, class Factor, class Point, class Variables,
+          bool kIsProgram = false>
 class Interior {
  public:
   using Value = typename Variables::Value;
   using Pair = SidePair<Value>;
+
+  GPUPROJ_MEMBER static long long entries(long long length, int m, int n, int nodes) {
+    return (kIsProgram ? 7 * length + 2 * n + m : 4 * length) + m + 2LL * nodes;
+  }
 
   GPUPROJ_MEMBER Interior(const Algebra& algebra, Factor& factor, const Point& point,
                           Variables& variables, Pieces<Real> memory)
@@ -119,6 +126,12 @@ class Interior {
         predicted_(memory.take(variables.length())),
         corrected_(memory.take(variables.length())),
         centring_(memory.take(variables.length())),
+        yielding_(kIsProgram ? memory.take(variables.length()) : freedom_),
+        stiffness_(memory.take(kIsProgram * variables.length())),
+        anchors_(memory.take(kIsProgram * variables.length())),
+        centre_(memory.take(kIsProgram * algebra.n)),
+        pushes_(memory.take(kIsProgram * algebra.n)),
+        base_(memory.take(kIsProgram * algebra.m)),
         multipliers_(memory.take(algebra.m)),
         predictor_(memory.take(factor.nodes())),
         corrector_(memory.next) {}
@@ -133,10 +146,10 @@ class Interior {
   GPUPROJ_MEMBER InteriorState<Real> start(const Real& size) const {
     Real *const unclipped = predicted_, *const x = corrected_;
     algebra_.each_column(multipliers_, [&](int j, const Product<Real>& pull) GPUPROJ_LAMBDA {
-      unclipped[j] = point_.y[j] + pull.sum;
+      unclipped[j] = origin_of(j) + pull.sum;
       x[j] = clip(unclipped[j], Real(point_.lower[j]), Real(point_.upper[j]));
     });
-    Real gap = Real(kLeastWidth) * size;
+    Real gap = Real(kIsProgram ? kProgramWidth : kLeastWidth) * size;
     algebra_.each_row(x, [&](int i, const Product<Real>& activity) GPUPROJ_LAMBDA {
       const Real multiplier = multipliers_[i], zero(0);
       const Real held = row_target(multiplier, activity.sum, Real(point_.row_lower[i]),
@@ -152,7 +165,7 @@ class Interior {
     });
     algebra_.take_largest(gap);
     const Real width = Real(kStartWidth) * gap;
-    variables_.place_walls(unclipped, width);
+    variables_.place_prices(), variables_.place_walls(unclipped, width);
     Value pairs(0);
     variables_.each_pull(multipliers_, [&](int v, const Value& pull) GPUPROJ_LAMBDA {
       variables_.each_side(v, [&](Pair& pair, const auto& wall) GPUPROJ_LAMBDA {
@@ -163,6 +176,55 @@ class Interior {
       linearize(v, pull);
     });
     return {width, variables_.total(pairs), Real(0), Real(0), Real(0)};
+  }
+
+  // A program's variables may have no weight. So each is also drawn to where it stands, by
+  // `proximity`. That pull fades as the steps do, and leaves the answer alone.
+  GPUPROJ_MEMBER InteriorState<Real> start_program(const Real& proximity) const {
+    const Real zero(0);
+    variables_.place_prices();
+    variables_.each([&](int v) GPUPROJ_LAMBDA {
+      at(stiffness_, v) = variables_.own_stiffness(v), at(anchors_, v) = variables_.anchor(v);
+      at(centring_, v) = Value(0);
+    });
+    algebra_.each(algebra_.m, [&](int i) GPUPROJ_LAMBDA { multipliers_[i] = base_[i] = zero; });
+    algebra_.each(algebra_.n, [&](int j) GPUPROJ_LAMBDA {
+      centre_[j] = clip(zero, Real(point_.lower[j]), Real(point_.upper[j]));
+      stiffness_[j] = Real(1 + 1e-13) * point_.weights[j] + proximity;
+      pushes_[j] = point_.weights[j] * point_.y[j] - point_.cost[j];
+    });
+    place_anchors();
+    return start(Real(1));
+  }
+
+  // After a step of a program: its iterate, and the sides of shared/program/face.h. A bound holds
+  // only if the last step has raised its force over its slack by more than the `least_trend`.
+  GPUPROJ_MEMBER void show_face(Real* x, Real* multipliers, Real* sides, double least_trend) const {
+    const Real zero(0), one(1);
+    const auto side_of = [&](int v, const Real& lower, const Real& upper) GPUPROJ_LAMBDA {
+      const Real trend = centring_[v];
+      const Real side = choose(trend > Real(least_trend), one, choose(trend < Real(-least_trend), zero - one, zero));
+      const auto exists = magnitude(choose(side > zero, lower, upper)) < Real(infinity());
+      return choose(lower < upper, choose(exists, side, zero), one);
+    };
+    algebra_.each(algebra_.n, [&](int j) GPUPROJ_LAMBDA {
+      x[j] = centre_[j], sides[j] = side_of(j, point_.lower[j], point_.upper[j]);
+    });
+    algebra_.each(algebra_.m, [&](int i) GPUPROJ_LAMBDA {
+      Real& side = sides[algebra_.n + i] =
+          side_of(algebra_.n + i, point_.row_lower[i], point_.row_upper[i]);
+      multipliers[i] = choose(side == zero, zero, base_[i] + multipliers_[i]);
+      if (!point_.is_soft()) return;
+      const Real penalty = point_.penalty[i];
+      const auto is_breached = [&](int v) GPUPROJ_LAMBDA {
+        return (centring_[v] == zero) & (freedom_[v] > zero) & (penalty < Real(infinity()));
+      };
+      const auto is_up = is_breached(above(i)) & (point_.row_upper[i] < Real(infinity()));
+      const auto is_down = is_breached(below(i)) & (point_.row_lower[i] > Real(-infinity()));
+      multipliers[i] = choose(is_up, zero - penalty,
+                              choose(is_down, penalty, within_penalty(point_, i, multipliers[i])));
+      side = choose(is_up | is_down, zero, side);
+    });
   }
 
   // `pace` is 1, or 0 for a point that is to stay.
@@ -184,10 +246,59 @@ class Interior {
 
  private:
   static constexpr double kShareOfBoundary = 0.999;
+  // Beside a huge force, a slack would sink below the rounding of x. A program's stop here instead.
+  static constexpr double kLeastSlack = 1e-14;
+  static constexpr double kProgramWidth = 0.3;  // the least gap of its start
+  // A force so far above its slack holds, whatever its trend.
+  static constexpr double kClearRatio = 1e7;
   static constexpr double kCrampedStep = 0.3;  // of the first predictor
   static constexpr double kSettled = 3e-4;     // the weight of doubts that one exact step removes
 
   GPUPROJ_MEMBER Value& at(Real* vector, int v) const { return variables_.at(vector, v); }
+
+  // Where the objective alone takes a variable, if it has a weight of at least 1.
+  GPUPROJ_MEMBER Real origin_of(int j) const {
+    if constexpr (kIsProgram)
+      return centre_[j] + (anchors_[j] - stiffness_[j] * centre_[j]) / larger(stiffness_[j], Real(1));
+    return point_.y[j];
+  }
+
+  // Large multipliers would drown the late steps' forces in their rounding. Once they have settled,
+  // they join the `base_`, whose pull is summed in twice the digits.
+  GPUPROJ_MEMBER void shed_multipliers(const InteriorState<Real>& state) const {
+    const Real zero(0);
+    Real largest(0);
+    algebra_.each(algebra_.m,
+                  [&](int i) GPUPROJ_LAMBDA { largest = larger(largest, magnitude(multipliers_[i])); });
+    algebra_.take_largest(largest);
+    const Real noise = Real(1e-8) * largest;
+    const auto sheds = (noise > state.products / state.pairs) & (noise > Real(1e-6));
+    if (!any(sheds & (state.products > zero))) return;
+    algebra_.each(algebra_.m, [&](int i) GPUPROJ_LAMBDA {
+      const Wide<Real> sum = exact_sum(base_[i], choose(sheds, multipliers_[i], zero));
+      multipliers_[i] = choose(sheds, sum.low, multipliers_[i]);
+      for (int v = algebra_.n + i; v < variable_count(algebra_.m, algebra_.n, point_.is_soft()); v += algebra_.m)
+        anchors_[v] -= sum.high - base_[i];
+      base_[i] = sum.high;
+    });
+    algebra_.each(algebra_.n, [&](int j) GPUPROJ_LAMBDA {
+      Wide<Real> push = exact_product<Real>(point_.weights[j], point_.y[j]) - Wide<Real>(point_.cost[j], zero);
+      algebra_.each_entry_of_column(
+          j, [&](int i, const Real& a) GPUPROJ_LAMBDA { push += exact_product(a, base_[i]); });
+      pushes_[j] = push.high;
+    });
+  }
+
+  // The force on each variable at zero, while the others stand at the centre.
+  GPUPROJ_MEMBER void place_anchors() const {
+    algebra_.each(algebra_.n, [&](int j) GPUPROJ_LAMBDA {
+      Real force = pushes_[j] + (stiffness_[j] - point_.weights[j]) * centre_[j];
+      point_.each_coupling(j, [&](int k, const Real& entry) GPUPROJ_LAMBDA {
+        force -= entry * (centre_[k] - point_.y[k]);
+      });
+      anchors_[j] = force;
+    });
+  }
 
   GPUPROJ_MEMBER int above(int i) const { return algebra_.n + algebra_.m + i; }
   GPUPROJ_MEMBER int below(int i) const { return above(i) + algebra_.m; }
@@ -203,6 +314,10 @@ class Interior {
     return wall.or_else(wall.sign * (value - wall.bound), 1);
   }
 
+  GPUPROJ_MEMBER static Value open_part(const Value& slack) {
+    return kIsProgram ? larger(slack - Value(3 * kLeastSlack), Value(1e-30)) : slack;
+  }
+
   // The pair with that product whose slack exceeds its force by `lead`.
   GPUPROJ_MEMBER static Pair centred_pair(const Value& lead, const Value& product) {
     const Value half = Value(0.5) * lead;
@@ -213,7 +328,8 @@ class Interior {
   // Sets how freely v moves, and where the predictor takes it if the multipliers stay.
   GPUPROJ_MEMBER void linearize(int v, const Value& pull) const {
     const Value anchor = variables_.anchor(v);
-    Value stiffness = variables_.own_stiffness(v), moment = anchor + pull;
+    Value stiffness = kIsProgram ? at(stiffness_, v) : variables_.own_stiffness(v);
+    Value moment = (kIsProgram ? at(anchors_, v) : anchor) + pull;
     variables_.each_side(v, [&](const Pair& pair, const auto& wall) GPUPROJ_LAMBDA {
       const Value ratio = pair.force / pair.slack;
       stiffness += ratio;
@@ -229,6 +345,11 @@ class Interior {
     algebra_.each(algebra_.m,
                   [&](int i) GPUPROJ_LAMBDA { diagonal[i] = row_sum(freedom_, i) + Real(shift); });
     factor_.factorize(freedom_, diagonal);
+    if constexpr (kIsProgram) {
+      algebra_.each(variables_.length(), [&](int v) GPUPROJ_LAMBDA {
+        yielding_[v] = v < algebra_.n && factor_.is_kept(v) ? Real(0) : freedom_[v];
+      });
+    }
   }
 
   // The first start takes slacks and forces to be of one size. Under a stiff metric they are not,
@@ -271,30 +392,43 @@ class Interior {
     });
   }
 
-  // The change in the multipliers that makes `values` meet the rows.
-  GPUPROJ_MEMBER void balance(const Real* values, Real* change) const {
+  // The change in the multipliers that makes `values` meet the rows. It moves the variables that the
+  // factor keeps itself. With `is_whole` the values are a place, and otherwise a move.
+  GPUPROJ_MEMBER void balance(Real* values, Real* change, bool is_whole) const {
     algebra_.each_row(values, [&](int i, const Product<Real>& activity) GPUPROJ_LAMBDA {
       change[i] = row_sum(values, i) - activity.sum;
     });
-    factor_.solve(change);
+    if constexpr (kIsProgram) {
+      const auto force = [&](int j) GPUPROJ_LAMBDA {
+        Real sum(0);
+        point_.each_coupling(j, [&](int k, const Real& entry) GPUPROJ_LAMBDA {
+          sum -= entry * (is_whole ? values[k] - centre_[k] : values[k]);
+        });
+        return sum;
+      };
+      factor_.solve(change, force, [&](int j, const Real& move) GPUPROJ_LAMBDA { values[j] += move; });
+    } else {
+      factor_.solve(change);
+    }
   }
 
   // Returns the product of slack and force for the corrector to aim at. `step` is how far the
   // predictor could go.
   GPUPROJ_MEMBER Real predict(const Real& pairs, Real& step) const {
-    balance(predicted_, predictor_);
+    balance(predicted_, predictor_, true);
     const Value one(1);
     Value steepest(1), products(0), crossings(0);
     variables_.each_pull(predictor_, [&](int v, const Value& pull) GPUPROJ_LAMBDA {
-      const Value freedom = at(freedom_, v), goal = at(predicted_, v) + pull * freedom;
+      const Value freedom = at(freedom_, v), goal = at(predicted_, v) + pull * at(yielding_, v);
       Value centring(0), correction(0);
       variables_.each_side(v, [&](const Pair& pair, const auto& wall) GPUPROJ_LAMBDA {
         // The slack changes by the share kept - 1, and the force by -kept.
         const Value inverse = one / pair.slack, kept = slack_at(wall, goal) * inverse;
         const Value crossing = pair.force * kept * (one - kept);
         steepest = larger(steepest, larger(kept, one - kept));
-        products += pair.slack * pair.force;
-        crossings += pair.slack * crossing;
+        products += open_part(pair.slack) * pair.force;
+        crossings += open_part(pair.slack) * crossing;
+        if (kIsProgram) correction += wall.sign * Value(kLeastSlack) * pair.force * inverse;
         centring += wall.sign * inverse;
         correction -= wall.sign * crossing;
       });
@@ -317,17 +451,18 @@ class Interior {
     const Value inverse = one / (pair.slack * force), per_slack = inverse * force;
     const Value predicted = slack_at(wall, at(predicted_, v)) * per_slack;
     const Value corrected = slack_at(wall, at(corrected_, v)) * per_slack;
+    const Value aim = kIsProgram ? centre + Value(kLeastSlack) * force : centre;
     return {corrected - one,
-            wall.or_else(centre * inverse - predicted * (one - predicted) - corrected, 0)};
+            wall.or_else(aim * inverse - predicted * (one - predicted) - corrected, 0)};
   }
 
   // Returns the steps to the boundary. Each step solves for x afresh, so the two may differ.
   GPUPROJ_MEMBER SidePair<Real> correct(const Value& centre) const {
     variables_.each([&](int v) GPUPROJ_LAMBDA { at(corrected_, v) += centre * at(centring_, v); });
-    balance(corrected_, corrector_);
+    balance(corrected_, corrector_, false);
     Pair steepest{Value(1e-10), Value(1e-10)};
     variables_.each_pull(corrector_, [&](int v, const Value& pull) GPUPROJ_LAMBDA {
-      at(corrected_, v) += at(predicted_, v) + pull * at(freedom_, v);
+      at(corrected_, v) += at(predicted_, v) + pull * at(yielding_, v);
       variables_.each_side(v, [&](const Pair& pair, const auto& wall) GPUPROJ_LAMBDA {
         const Pair rate = rates(v, pair, wall, centre);
         steepest = {larger(steepest.slack, Value(0) - rate.slack),
@@ -345,10 +480,18 @@ class Interior {
       multipliers_[i] += lengths.force * (predictor_[i] + corrector_[i]);
     });
     state.infeasibility = state.infeasibility * (Real(1) - state.length);
+    if constexpr (kIsProgram) {
+      shed_multipliers(state);
+      algebra_.each(algebra_.n, [&](int j) GPUPROJ_LAMBDA {
+        centre_[j] += lengths.slack * (corrected_[j] - centre_[j]);
+      });
+      place_anchors();
+    }
     const Pair step{Value(lengths.slack), Value(lengths.force)};
     const Value zero(0);
     Value doubt(Real(kSettled) * state.infeasibility), products(0);
     variables_.each_pull(multipliers_, [&](int v, const Value& pull) GPUPROJ_LAMBDA {
+      Value side(0), lean(1);
       variables_.each_side(v, [&](Pair& pair, const auto& wall) GPUPROJ_LAMBDA {
         const Pair rate = rates(v, pair, wall, centre);
         const Value slack = pair.slack + step.slack * rate.slack * pair.slack;
@@ -357,16 +500,24 @@ class Interior {
         const Value lead = choose(slack > force, rate.slack - rate.force, rate.force - rate.slack);
         const Value overlap = smaller(slack, force);
         doubt = larger(doubt, choose(lead > Value(0.5), Value(kSettled) * overlap, overlap));
-        products += slack * force;
+        products += open_part(slack) * force;
+        if constexpr (kIsProgram) {
+          // Its force over its slack, as that would be after one more such step.
+          const Value ratio = force / slack, trend = ratio * pair.slack / pair.force;
+          const Value ahead = ratio * trend;
+          const Value clarity = Value(1 / kClearRatio) * ratio / (Value(1) + at(stiffness_, v));
+          side = choose(ahead > lean, wall.sign * larger(trend, clarity), side), lean = larger(ahead, lean);
+        }
         pair = {slack, force};
       });
       linearize(v, pull);
-      if (variables_.has_rows(v)) note_if_active(v, zero - pull);
+      if (kIsProgram) at(centring_, v) = side;
+      if (!kIsProgram && variables_.has_rows(v)) note_if_active(v, zero - pull);
     });
     state.doubt = variables_.largest(doubt);
     state.products = variables_.total(products);
     if (!point_.is_soft()) return;
-    note_breaches();
+    if (!kIsProgram) note_breaches();
     // Breaches may be far smaller than their forces, and then look settled long before they are.
     state.doubt = larger(state.doubt, square_root(Real(0.1) * state.products / state.pairs));
   }
@@ -394,6 +545,9 @@ class Interior {
   const Point& point_;
   Variables& variables_;
   Real *const freedom_, *const predicted_, *const corrected_, *const centring_;
+  // These are a program's. The first is the freedom, but zero where the factor keeps the variable.
+  Real *const yielding_, *const stiffness_, *const anchors_, *const centre_;
+  Real *const pushes_, *const base_;  // the first is the force of y, the cost and the base
   Real *const multipliers_, *const predictor_, *const corrector_;
 };
 

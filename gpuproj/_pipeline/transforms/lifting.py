@@ -1,6 +1,7 @@
 """Projection in a metric Q = D + B'B, as a weighted one in the variables x and t = B x."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,7 +11,7 @@ from gpuproj._base.types import AnyArray, Floats
 from gpuproj._call.batch import Batch, Chunk
 from gpuproj._call.call import Call
 from gpuproj._cpu.certificate import InMetric, errors_of
-from gpuproj._cuda.gpu import Gpu
+from gpuproj._cuda.gpu import Gpu, constant
 from gpuproj._cuda.metric import DeviceMetric, device_Q
 from gpuproj._cuda.model import Outputs
 from gpuproj._derivatives.faces import LOST, Forces, Moves, Wanted
@@ -19,7 +20,6 @@ from gpuproj._model.matrix import Products, to_matrix
 from gpuproj._model.metric import Metric
 from gpuproj._pipeline.engine import PlainEngine
 from gpuproj._pipeline.transforms.engine import Transformed
-from gpuproj._pipeline.transforms.factors import side_by_side
 from gpuproj._prepare.reduction import Model
 
 
@@ -36,8 +36,10 @@ class Lifting:
     def __init__(
         self, model: Model, metric: Metric, engine_for: Callable[[Model], PlainEngine]
     ) -> None:
-        self.model, self.metric, extra = model, metric, metric.B.shape[0]
-        A = sp.block_array([[model.matrix.to_scipy(), None], [metric.B, -sp.eye_array(extra)]])
+        assert metric.split
+        own_weights, scale, self.B = metric.split
+        self.model, self.metric, self._scale, extra = model, metric, scale, self.B.shape[0]
+        A = sp.block_array([[model.matrix.to_scipy(), None], [self.B, -sp.eye_array(extra)]])
         matrix = to_matrix(A)
         self.fixed_entries = matrix.values[len(model.matrix.values) :]
         # What each of a call's arrays gets for the new rows or variables.
@@ -52,7 +54,7 @@ class Lifting:
         bounds = Bounds(
             *(np.r_[side, self._endings[name]] for name, side in model.bounds._asdict().items())
         )
-        weights = np.r_[metric.own_weights, np.ones(extra)]
+        weights = np.r_[own_weights, np.full(extra, scale)]
         self.inner = engine_for(Model(matrix, bounds, weights, model.is_pattern, model.terms))
         self._joined = model.problem.with_blocks_of(self.inner.model.problem)
 
@@ -105,11 +107,11 @@ class Lifting:
             for name in batch.given
             if name != "Y"
         }
-        given["Y"] = np.hstack([chunk.y, chunk.y @ self.metric.B.T])
+        given["Y"] = np.hstack([chunk.y, chunk.y @ self.B.T])
         if chunk.start is not None:
             # The new rows' multipliers are B (y - x), where x is what the start alone would give.
             pull = Products(self.model.matrix, chunk.entries).pull(chunk.start)
-            given["warm_start"][:, batch.m :] = -self.metric.solve(pull) @ self.metric.B.T
+            given["warm_start"][:, batch.m :] = -self._scale * self.metric.solve(pull) @ self.B.T
         return given
 
     def _lift_on_device(self, metric: DeviceMetric, batch: Batch) -> dict[str, AnyArray]:
@@ -126,6 +128,7 @@ class LiftedFaces:
     def __init__(self, lifting: Lifting) -> None:
         self._system, self._metric = lifting.inner.face_system, lifting.metric
         self._fixed_entries, self._m = lifting.fixed_entries, lifting.model.matrix.m
+        self._zeros = np.zeros(lifting.B.shape[0], np.int8)
 
     def weigh(self, moves: AnyArray, gpu: Gpu | None) -> AnyArray:
         found = (
@@ -145,7 +148,7 @@ class LiftedFaces:
         gpu: Gpu | None,
     ) -> Forces:
         xp, m, n = gpu.cupy if gpu else np, self._m, len(self._metric.diagonal)
-        zeros = np.zeros(self._metric.B.shape[0], np.int8)
+        zeros = self._zeros
         parts = side_by_side(sides[:, :m], zeros + 1, xp), side_by_side(sides[:, m:], zeros, xp)
         lifted = xp.where(sides[:, -1:] == LOST, np.int8(LOST), xp.concatenate(parts, axis=1))
         given = Moves(*(None if part is None else side_by_side(part, zeros, xp) for part in given))
@@ -157,3 +160,12 @@ class LiftedFaces:
                 for part, k in zip(found, (n, m, n), strict=True)
             )
         )
+
+
+def side_by_side(first: AnyArray, second: AnyArray, xp: Any) -> AnyArray:
+    """Join two arguments by columns. Each is a table, or one vector for all points."""
+    leading = np.broadcast_shapes(first.shape[:-1], second.shape[:-1])
+    both = [
+        xp.broadcast_to(constant(xp, each), (*leading, each.shape[-1])) for each in (first, second)
+    ]
+    return xp.concatenate(both, axis=-1)

@@ -87,6 +87,11 @@ struct Algebra {
     rows.each(i, visit);
   }
 
+  template <class Visit>
+  GPUPROJ_MEMBER void each_entry_of_column(int j, Visit visit) const {
+    columns.each(j, visit);
+  }
+
   // In two halves, whose sums do not wait for each other.
   GPUPROJ_MEMBER static double dot(int count, const double* a, const double* b) {
     const int half = count / 2;

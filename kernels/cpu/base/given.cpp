@@ -79,6 +79,7 @@ void GivenPoint::read(const Given& given, const Problem& problem, int point) {
   weights = given.weights.read(point, n, workspace_[6]);
   metric = given.metric.data ? given.metric.read(point, n * n, workspace_[7]) : nullptr;
   penalty = read_bound(given.penalty, point, m, workspace_[8]);
+  cost = given.cost.read(point, n, workspace_[10]);
   inverse_weights = nullptr;
   if (!weights && !metric) return;
   workspace_[9].resize(n);
@@ -92,10 +93,18 @@ void GivenPoint::read_box(const Given& given, const Problem& problem, int point)
 }
 
 bool GivenPoint::is_valid(const Problem& problem, bool checks_rows, bool checks_columns) const {
+  return is_valid_from(DBL_MIN, problem, checks_rows, checks_columns);
+}
+
+bool GivenPoint::is_valid_program(const Problem& problem) const {
+  return is_valid_from(0, problem, true, true) && (!cost || largest_magnitude(cost, problem.n()) < kInfinity);
+}
+
+bool GivenPoint::is_valid_from(double least_weight, const Problem& problem, bool checks_rows, bool checks_columns) const {
   return size < kInfinity && (!checks_rows || admit_values(row_lower, row_upper, problem.m())) &&
          (!checks_columns || admit_values(lower, upper, problem.n())) &&
          (!entries || largest_magnitude(entries, problem.rows.entries()) < kInfinity) &&
-         (!weights || lie_within(weights, problem.n(), DBL_MIN, DBL_MAX)) &&
+         (!weights || lie_within(weights, problem.n(), least_weight, DBL_MAX)) &&
          (!penalty || lie_within(penalty, problem.m(), 0, kInfinity));
 }
 

@@ -22,7 +22,7 @@ struct Given {
   // A bound that all points share is float64, with its infinities already in place.
   Input y, row_lower, row_upper, lower, upper;
   Input entries, start;            // these may be null
-  Input weights, metric, penalty;  // and these. The first two replace the projector's norm
+  Input weights, metric, penalty, cost;  // and these. The first two replace the projector's norm
   int own_sides = 0;               // a bit for each of the `kSides` that is not the polyhedron's
 
   struct Field {
@@ -38,7 +38,8 @@ struct Given {
                                       {"warm_start", &Given::start},
                                       {"weights", &Given::weights},
                                       {"metric", &Given::metric},
-                                      {"penalty", &Given::penalty}};
+                                      {"penalty", &Given::penalty},
+ {"cost", &Given::cost}};
   static constexpr Input Given::* kSides[] = {&Given::row_lower, &Given::row_upper, &Given::lower,
                                               &Given::upper};
 };
@@ -52,7 +53,8 @@ struct Answers {
     kInaccurate,
     kIterationLimit,
     kTimeLimit,
-    kUncheckedRay = 7  // in the multipliers. Python checks it, and no result has this status
+    kUncheckedRay = 7, // in the multipliers. Python checks it, and no result has this status
+    kHandedOver  // nor this one
   };
 
   void* x;
@@ -70,14 +72,18 @@ class GivenPoint {
   // Whether y and the entries are finite, all bounds admit a value, the weights are positive and
   // finite, and no penalty is negative.
   bool is_valid(const Problem& problem, bool checks_rows, bool checks_columns) const;
+  // The same, with a finite cost, and weights that may be zero.
+  bool is_valid_program(const Problem& problem) const;
 
   const double *y, *row_lower, *row_upper, *lower, *upper, *entries;
-  const double *weights, *metric, *penalty;
+  const double *weights, *metric, *penalty, *cost;
   const double* inverse_weights;  // of its own weights or its metric's diagonal, or else null
   double size;  // the largest magnitude in y, but above zero; infinite if y has a NaN
 
  private:
-  std::vector<double> workspace_[10];
+  bool is_valid_from(double least_weight, const Problem& problem, bool checks_rows, bool checks_columns) const;
+
+  std::vector<double> workspace_[11];
 };
 
 // The largest magnitude, which is infinite where there is a NaN.

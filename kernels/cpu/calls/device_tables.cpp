@@ -101,6 +101,26 @@ DeviceTables DeviceTables::of_mapping(const Problem& given, const Reduction& r) 
            {"push_bounds", push_bounds}}};
 }
 
+DeviceTables DeviceTables::of_program(const ProgramLayout& layout) {
+  const Problem& given = layout.given;
+  DeviceTables tables{{{"column_starts", given.columns.start},
+                       {"column_rows", given.columns.index},
+                       {"column_sources", given.rows.places_of_transposed(given.columns)},
+                       {"coupling_starts", layout.couplings.start},
+                       {"coupling_columns", layout.couplings.index},
+                       {"kept_columns", layout.kept_columns},
+                       {"edge_starts", layout.edge_starts},
+                       {"nodes", layout.nodes},
+                       {"system_columns", layout.system.rows.index}},
+                      {{"scaled_values", layout.scaled.rows.value},
+                       {"row_scales", layout.row_scales},
+                       {"column_scales", layout.column_scales},
+                       {"couplings", layout.given_couplings.value},
+                       {"scaled_couplings", layout.couplings.value}}};
+  if (!layout.kept_columns.empty()) tables.reals["system_values"] = layout.system.rows.value;
+  return tables;
+}
+
 DeviceTables DeviceTables::of_factor(const Analysis& analysis) {
   const Sparse pattern = analysis.factor_pattern();
   const int m = analysis.problem.m(), nodes = analysis.nodes();
@@ -164,7 +184,8 @@ DeviceTables DeviceTables::of_factor(const Analysis& analysis) {
       for (int p = columns.start[j], end = columns.start[j + 1]; p < end; ++p) {
         const int row = columns.index[p];
         if (border >= 0) offer(locate(border, row, offsets[row]), places[p], -1);
-        for (int q = p, place = offsets[row]; q < end && border < 0; ++q, ++place)
+        const int first = p + (j >= analysis.saddle.first_edge);
+        for (int q = first, place = offsets[row]; q < end && border < 0; ++q, ++place)
           offer(place = locate(columns.index[q], row, place), places[p], places[q]);
       }
     }

@@ -5,7 +5,7 @@
 #include <map>
 #include <string>
 
-#include "cpu/factor/analysis.h"
+#include "cpu/factor/program_layout.h"
 #include "cpu/reduction/reduction.h"
 
 namespace gpuproj {
@@ -13,6 +13,7 @@ namespace gpuproj {
 struct DeviceTables {
   static DeviceTables of_mapping(const Problem& given, const Reduction& reduction);
   static DeviceTables of_factor(const Analysis& analysis);
+  static DeviceTables of_program(const ProgramLayout& layout);
 
   std::map<std::string, std::vector<int>> indices;
   std::map<std::string, std::vector<double>> reals;

@@ -58,7 +58,7 @@ std::optional<Direct> choose_direct(const Problem& problem, const Bounds& bounds
                                     const Terms& terms, bool has_shared_weights) {
   using Kernel = Direct::Kernel;
   if (!switches.direct_kernels || (terms.has_penalty && problem.m())) return {};
-  if (terms.has_metric) return small_kernel(problem, bounds, terms);
+  if (terms.has_metric) return terms.has_cost ? std::nullopt : small_kernel(problem, bounds, terms);
   if (!problem.m()) return Direct{Kernel::kBox, Stage::kBox};
   if (!terms.has_entries && has_disjoint_rows(problem)) {
     const bool is_short =

@@ -23,6 +23,11 @@ Varying uniform(const Problem& problem, bool rows_vary, bool columns_vary) {
   return {std::vector<char>(problem.m(), rows_vary), std::vector<char>(problem.n(), columns_vary)};
 }
 
+std::vector<double> inverses_of(std::vector<double> values) {
+  for (double& each : values) each = 1 / each;
+  return values;
+}
+
 // `usual` and `marks` may be null, for infinities and for none.
 GPUPROJ_VECTORIZED bool differs_unmarked(const double* own, const double* usual, const char* marks,
                                          int width) {
@@ -70,17 +75,23 @@ void Course::give_back(Memory memory) {
   memories_.push_back(std::move(memory));
 }
 
-Plan::Plan(const Problem& given, Bounds given_bounds, std::vector<double> weights, Terms brought,
+Plan::Plan(const Problem& given, Bounds given_bounds, SharedObjective shared, Terms brought,
            Lanes builds)
     : problem(given),
       bounds(std::move(given_bounds)),
-      inverse_weights(std::move(weights)),
+      objective(std::move(shared)),
+      inverse_weights(inverses_of(objective.weights)),
       terms(brought),
       lanes(builds),
-      direct_(choose_direct(problem, bounds, terms, !inverse_weights.empty())) {}
+      direct_(objective.is_program ? std::nullopt : choose_direct(problem, bounds, terms, !inverse_weights.empty())) {}
+
+const ProgramSolver& Plan::programs() const {
+  std::call_once(has_programs_, [&] { programs_.emplace(problem, objective, terms, lanes); });
+  return *programs_;
+}
 
 double Plan::expected_work(const CallRules& call) const {
-  const double size = 1.0 * problem.m() + problem.n() + problem.rows.entries();
+  const double size = 1.0 * problem.m() + problem.n() + problem.rows.entries() + objective.couplings.entries();
   if (const Direct* direct = direct_for(call))
     return size * (direct->stage == Stage::kSmall ? problem.n() / 2.0
                    : direct->table                ? kTablePasses

@@ -6,6 +6,7 @@
 #include <atomic>
 
 #include "cpu/calls/direct.h"
+#include "cpu/calls/program_solver.h"
 #include "cpu/reduction/reduction.h"
 
 namespace gpuproj {
@@ -36,8 +37,7 @@ class Course : public std::enable_shared_from_this<Course> {
 
 class Plan {
  public:
-  // `inverse_weights` is empty unless all calls share weights.
-  Plan(const Problem& problem, Bounds bounds, std::vector<double> inverse_weights, Terms terms,
+  Plan(const Problem& problem, Bounds bounds, SharedObjective objective, Terms terms,
        Lanes lanes);
 
   bool has_direct_kernel() const { return direct_.has_value(); }
@@ -55,13 +55,21 @@ class Plan {
   // Makes the next of those.
   std::shared_ptr<Course> widen_course(Varying varying);
 
+  // Whether a call's points may be nearly linear programs by their terms.
+  bool may_have_programs() const {
+    return terms.has_weights || terms.has_metric || terms.has_cost || !objective.weights.empty();
+  }
+  // It is made when first needed.
+  const ProgramSolver& programs() const;
+
   const double* shared_weights() const {
     return inverse_weights.empty() ? nullptr : inverse_weights.data();
   }
 
   const Problem& problem;
   const Bounds bounds;
-  const std::vector<double> inverse_weights;
+  const SharedObjective objective;
+  const std::vector<double> inverse_weights;  // empty unless all calls share weights
   const Terms terms;
   const Lanes lanes;
   std::atomic<double> counted_work{0};  // for a point of the latest call that took a route
@@ -74,6 +82,8 @@ class Plan {
   };
 
   const std::optional<Direct> direct_;
+  mutable std::once_flag has_programs_;
+  mutable std::optional<ProgramSolver> programs_;
   std::array<Lazy, 6> courses_;  // four for the axes that vary, and two with more care
   std::shared_ptr<Course> partial_;
   int widenings_ = 0;

@@ -12,6 +12,7 @@ Answers::Status status_of_failure(Outcome outcome) {
          : outcome == kEmpty     ? Answers::kUncheckedRay
          : outcome == kExhausted ? Answers::kIterationLimit
          : outcome == kInvalid   ? Answers::kInvalidInput
+ : outcome == kHandedOver ? Answers::kHandedOver
                                  : Answers::kInaccurate;
 }
 
@@ -89,7 +90,7 @@ int ReducedChunk::deliver(const Lanes& builds, double tol, bool counts_blur,
       each.given.read(given, given_problem, point);
       each.x = x;
       each.multipliers = multipliers;
-      if (points.outcome[point] == kInvalid) {
+      if (points.outcome[point] >= kInvalid) {
         std::fill_n(x, n, std::numeric_limits<double>::quiet_NaN());
         std::fill_n(multipliers, m, std::numeric_limits<double>::quiet_NaN());
       } else {

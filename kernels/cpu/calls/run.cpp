@@ -1,76 +1,35 @@
 #include "cpu/calls/run.h"
 
-#include <cstring>
-
 #include "cpu/calls/reduced_chunk.h"
-#include "cpu/routes/tables.h"
+#include "cpu/routes/switches.h"
 #include "shared/arithmetic.h"
 
 namespace gpuproj {
 namespace {
 
-// The unsolved points of a chunk, as a chunk of their own with room for its results.
-class Leftovers {
- public:
-  Leftovers(const Problem& problem, const Given& whole, const Outputs& results)
-      : given(whole),
-        whole_(results),
-        m_(problem.m()),
-        x_bytes_(problem.n() * (results.answers.is_single ? 4 : 8)) {
-    for (int point = 0; point < whole.count; ++point) {
-      if (results.answers.status[point] != Answers::kSolved) points_.push_back(point);
-    }
-    const int count = given.count = static_cast<int>(points_.size());
-    std::vector<double> scratch;
-    for (const Given::Field& field : Given::kFields) {
-      const Input& source = whole.*field.input;
-      if (!source.data || !source.stride) continue;
-      const int width = static_cast<int>(source.stride);
-      const PerPoint<double> table = tables_.zeros(count, width);
-      for (int at = 0; at < count; ++at)
-        std::copy_n(source.read(points_[at], width, scratch), width, table[at]);
-      given.*field.input = {table.data, width};
-    }
-    statuses_.assign(count, Answers::kTimeLimit);
-    stages_.resize(count);
-    counters_.resize(count * kCounters);
-    out.answers = {tables_.zeros(count, problem.n()).data, results.answers.is_single,
-                   tables_.zeros(count, m_).data, tables_.zeros(count, 1).data, statuses_.data()};
-    out.stages = stages_.data();
-    out.counters = {counters_.data(), kCounters};
+bool is_unsolved(Answers::Status status) { return status != Answers::kSolved; }
+
+// With positive weights, a cost only moves y. Any other weight leaves a point that is not valid.
+Input with_cost_in_y(const Plan& plan, const Given& given, Tables& tables) {
+  const int n = plan.problem.n();
+  const PerPoint<double> moved = tables.zeros(given.count, n);
+  const double* const shared = plan.objective.weights.empty() ? nullptr : plan.objective.weights.data();
+  std::vector<double> workspace[3];
+  for (int point = 0; point < given.count; ++point) {
+    const double *const y = given.y.read(point, n, workspace[0]),
+                 *const cost = given.cost.read(point, n, workspace[1]),
+                 *const weights = given.weights.data ? given.weights.read(point, n, workspace[2]) : shared;
+    double* const out = moved[point];
+    for (int j = 0; j < n; ++j) out[j] = y[j] - (weights ? cost[j] / weights[j] : cost[j]);
   }
-
-  void copy_back() const {
-    const Answers &own = out.answers, &all = whole_.answers;
-    for (int at = 0; at < given.count; ++at) {
-      const int point = points_[at];
-      std::memcpy(static_cast<char*>(all.x) + point * x_bytes_,
-                  static_cast<char*>(own.x) + at * x_bytes_, x_bytes_);
-      std::copy_n(own.multipliers + at * m_, m_, all.multipliers + point * m_);
-      all.errors[point] = own.errors[at];
-      all.status[point] = own.status[at];
-      whole_.stages[point] = stages_[at];
-      for (int k = 0; k < kCounters; ++k) whole_.counters[point][k] += out.counters[at][k];
-    }
-  }
-
-  Given given;
-  Outputs out;
-
- private:
-  const Outputs& whole_;
-  const std::ptrdiff_t m_, x_bytes_;
-  Tables tables_;
-  std::vector<int> points_;
-  std::vector<Answers::Status> statuses_;
-  std::vector<Stage> stages_;
-  std::vector<std::int32_t> counters_;
-};
+  return {moved.data, n};
+}
 
 }  // namespace
 
 Run::Run(Plan& plan, const CallRules& rules, Stop& stop)
-    : plan_(plan), rules_(rules), stop_(stop), direct_(plan.direct_for(rules)) {}
+    : plan_(plan), rules_(rules), stop_(stop), direct_(plan.direct_for(rules)),
+ is_program_(plan.objective.is_program || (plan.terms.has_metric && !direct_)) {}
 
 void Run::follow(std::shared_ptr<Course> course) {
   course->route();
@@ -79,6 +38,7 @@ void Run::follow(std::shared_ptr<Course> course) {
 }
 
 double Run::work_per_point() const {
+  if (is_program_) return plan_.programs().work_per_point();
   if (direct_) return 0;
   return memory_.work_per_point > 0 ? memory_.work_per_point : course_->route().estimated_work;
 }
@@ -122,7 +82,51 @@ void Run::finish() {
 
 int Run::solve(const Attempt& attempt, Memory& memory) const {
   if (stop_.requested()) return leave(attempt.given, attempt.out.answers);
-  return direct_ ? sweep(attempt) : solve_on(*course_, attempt, memory);
+  if (is_program_) return solve_programs(attempt.given, false, attempt.out, attempt.timeline);
+  Tables tables;
+  Given moved = attempt.given;
+  if (moved.cost.data) moved.y = with_cost_in_y(plan_, moved, tables), moved.cost = {};
+  const Attempt projection{moved,           attempt.is_warm,   attempt.out, attempt.timeline,
+                           attempt.is_pilot, attempt.aim_share, &attempt.given};
+  const int left = direct_ ? sweep(projection) : solve_on(*course_, projection, memory);
+  if (!left) return 0;
+  const Leftovers rest(plan_.problem, attempt.given, attempt.out, [&](Answers::Status status) {
+    if (plan_.terms.has_metric) return is_unsolved(status);
+    return status == Answers::kHandedOver || (status == Answers::kInvalidInput && (plan_.terms.has_weights || plan_.terms.has_cost));
+  });
+  if (!rest.given.count) return left;
+  int still = solve_programs(rest.given, false, rest.out, attempt.timeline);
+  if (still && !plan_.terms.has_metric && !plan_.terms.has_cost) {
+    const Leftovers returned(plan_.problem, rest.given, rest.out,
+                             [&](Answers::Status status) { return status == Answers::kHandedOver; });
+    still -= returned.given.count;
+    if (returned.given.count)
+      still += retry(returned.given, attempt.is_warm, Care::kUsual, 1, returned.out, attempt.timeline);
+    returned.copy_back();
+  }
+  rest.copy_back();
+  return left - rest.given.count + still;
+}
+
+int Run::solve_programs(const Given& given, bool has_only_equalities, const Outputs& out,
+                        Timeline& timeline) const {
+  const int left =
+      plan_.programs().solve({given, rules_.tol, rules_.aim, has_only_equalities, out, stop_});
+  timeline.add(Stage::kProgram);
+  return left;
+}
+
+void Run::withhold_programs(const Given& given, Outcome* outcomes) const {
+  const std::vector<double>& shared = plan_.objective.weights;
+  GivenPoint own;
+  bool is_program = false;
+  for (int point = 0; point < given.count; ++point) {
+    if (point == 0 || given.weights.stride || given.cost.data) {
+      own.read(given, plan_.problem, point);
+      is_program = is_nearly_linear(plan_.problem, own, own.weights || shared.empty() ? own.weights : shared.data());
+    }
+    if (is_program) outcomes[point] = kHandedOver;
+  }
 }
 
 int Run::sweep(const Attempt& attempt) const {
@@ -133,12 +137,16 @@ int Run::sweep(const Attempt& attempt) const {
                      {given, plan_.shared_weights(), rules_.tol, out.answers, out.counters, stop_});
   std::fill_n(out.stages, given.count, direct_->stage);
   attempt.timeline.add(direct_->stage);
-  // No route takes a metric: see gpuproj/_pipeline/transforms.
+  // No route takes a metric.
   if (!left || plan_.terms.has_metric) return left;
-  const Leftovers rest(plan_.problem, given, out);
+  const Leftovers rest(plan_.problem, given, out, is_unsolved);
+  const Leftovers whole(plan_.problem, *attempt.with_cost, out, is_unsolved);
+  Memory fresh;
   left = stop_.requested()
              ? leave(rest.given, rest.out.answers)
-             : retry(rest.given, attempt.is_warm, Care::kUsual, 1, rest.out, attempt.timeline);
+             : solve_on(*course_for_retry(given, Care::kUsual),
+                        {rest.given, attempt.is_warm, rest.out, attempt.timeline, false, 1, &whole.given},
+                        fresh);
   rest.copy_back();
   return left;
 }
@@ -153,10 +161,14 @@ int Run::solve_on(const Course& course, const Attempt& attempt, Memory& memory) 
   const Outputs& out = attempt.out;
   const ReducedChunk chunk(plan_.problem, attempt.given, course.reduction, rules_.floor_share,
                            out.counters);
+  const bool may_hand_over = attempt.with_cost && rules_.adapts && switches.programs;
+  const std::function<double()> program_work = [&] { return plan_.programs().work_per_point(); };
+  if (may_hand_over && plan_.may_have_programs())
+ withhold_programs(*attempt.with_cost, chunk.points.outcome);
   attempt.timeline.add(Stage::kReduce);
   const Work work{chunk.points,    out.stages,       attempt.aim_share * rules_.aim * rules_.tol,
                   attempt.is_warm, attempt.is_pilot, plan_.lanes,
-                  &rules_,         &stop_,           &attempt.timeline};
+                  &rules_,         &stop_,           &attempt.timeline, may_hand_over ? &program_work : nullptr};
   if (work.pending()) course.route().solve(work, memory);
   const int left = chunk.deliver(plan_.lanes, rules_.tol, rules_.counts_blur, out.answers);
   for (int point = 0; point < chunk.points.count && left; ++point) {
@@ -174,9 +186,7 @@ int Run::leave(const Given& given, const Answers& answers) const {
   GivenPoint own;
   for (int point = 0; point < given.count; ++point) {
     own.read(given, plan_.problem, point);
-    const bool has_finite_weights = !own.weights || largest_magnitude(own.weights, n) < kInfinity;
-    own.weights = nullptr;  // zeros are for Python to judge
-    const bool is_valid = has_finite_weights && own.is_valid(plan_.problem, true, true) &&
+    const bool is_valid = own.is_valid_program(plan_.problem) &&
                           (!own.metric || largest_magnitude(own.metric, n * n) < kInfinity);
     double* const x =
         answers.is_single ? scratch.data() : static_cast<double*>(answers.x) + point * n;

@@ -6,13 +6,6 @@
 
 namespace gpuproj {
 
-// Where a chunk's results go. The statuses start as kTimeLimit, and the rest of them as zeros.
-struct Outputs {
-  Answers answers;
-  Stage* stages;
-  PerPoint<std::int32_t> counters;
-};
-
 // Up to which a call is one chunk.
 struct ChunkLimits {
   double work, values;
@@ -23,18 +16,18 @@ class Run {
   Run(Plan& plan, const CallRules& rules, Stop& stop);
 
   bool is_direct() const { return direct_; }
-  // Unless a direct kernel takes the call, it needs a course before anything else.
-  bool needs_course() const { return !direct_ && !course_; }
+  // A call that takes a route needs a course before anything else.
+  bool needs_course() const { return takes_route() && !course_; }
   void follow(std::shared_ptr<Course> course);
 
   const char* route_name() const {
-    return direct_ ? name_of(direct_->stage) : course_->route().name;
+    return takes_route() ? course_->route().name : direct_ ? name_of(direct_->stage) : "program";
   }
-  bool calls_blas() const { return !direct_ && course_->route().calls_blas; }
+  bool calls_blas() const { return takes_route() && course_->route().calls_blas; }
   // Whether threads could not share the call.
   bool is_one_chunk(const ChunkLimits& limits) const;
   // The points of a larger call that must run alone, before its other chunks.
-  int pilot_points() const { return direct_ ? 0 : course_->route().pilot_points; }
+  int pilot_points() const { return takes_route() ? course_->route().pilot_points : 0; }
   // Zero where the route has neither counted nor estimated any.
   double work_per_point() const;
 
@@ -53,6 +46,10 @@ class Run {
   int retry(const Given& given, bool is_warm, Care care, double aim_share, const Outputs& out,
             Timeline& timeline) const;
 
+  // By the method of shared/program, whatever their weights.
+  int solve_programs(const Given& given, bool has_only_equalities, const Outputs& out,
+                     Timeline& timeline) const;
+
   // Leaves what the last chunk has learned to later calls.
   void finish();
 
@@ -64,8 +61,11 @@ class Run {
     Timeline& timeline;
     bool is_pilot = false;
     double aim_share = 1;
+    const Given* with_cost = nullptr;  // the points before that went into y, on a first try
   };
 
+  bool takes_route() const { return !direct_ && !is_program_; }
+  void withhold_programs(const Given& given, Outcome* outcomes) const;
   int solve(const Attempt& attempt, Memory& memory) const;
   int sweep(const Attempt& attempt) const;
   int solve_on(const Course& course, const Attempt& attempt, Memory& memory) const;
@@ -76,6 +76,7 @@ class Run {
   const CallRules rules_;
   Stop& stop_;
   const Direct* const direct_;
+  const bool is_program_;
   std::shared_ptr<Course> course_;
   Memory memory_;
   std::mutex latest_guard_;

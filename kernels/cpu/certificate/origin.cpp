@@ -2,7 +2,7 @@
 
 #include <numeric>
 
-#include "cpu/base/wide.h"
+#include "shared/wide.h"
 
 namespace gpuproj {
 namespace {

@@ -18,9 +18,15 @@ namespace gpuproj {
 // A shallow tree suits a GPU, which pays for each of its levels. It costs some more entries.
 enum class Order { kAsGiven, kSparsest, kShallow };
 
+// For the system of shared/program/system.h. Its first rows have negative pivots. Its last columns
+// are edges, which have two entries and add nothing to the diagonal.
+struct Saddle {
+  int negative_rows = 0, first_edge = std::numeric_limits<int>::max();
+};
+
 struct Analysis {
   // Where the rows stay as they are, the factor counts as full.
-  Analysis(const Problem& unordered, std::vector<int> dense, Order wanted);
+  Analysis(const Problem& unordered, std::vector<int> dense, Order wanted, Saddle signs = {});
   // The same for other values of the unordered matrix.
   Analysis(const Analysis& like, const double* entries);
 
@@ -35,6 +41,7 @@ struct Analysis {
   // The elimination tree of the rows, by position. A root has -1.
   std::vector<int> parents() const;
 
+  Saddle saddle;
   std::vector<int> dense_columns;
   std::vector<int> node_of_column;  // -1 for a sparse column
   std::vector<int> order;           // the unordered row at each position

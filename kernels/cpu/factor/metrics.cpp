@@ -1,16 +1,22 @@
 #include "cpu/factor/metrics.h"
 
-#include <cstddef>
-
-#include "cpu/base/vectorized.h"
-#include "shared/dense_metric.h"
+#include "cpu/factor/cholmod_session.h"
 
 namespace gpuproj {
 
-GPUPROJ_VECTORIZED void invert_factors(const double* metrics, int count, int n, double* out) {
-  const std::ptrdiff_t size = static_cast<std::ptrdiff_t>(n) * n;
-  for (int point = 0; point < count; ++point)
-    invert_factor<double, Alone>(n, metrics + point * size, out + point * size, false);
+bool is_definite(const Sparse& off_diagonal, double diagonal) {
+  CholmodSession session;
+  cholmod_common& common = session.common;
+  common.method[0].ordering = CHOLMOD_AMD;
+  common.postorder = common.final_ll = common.quick_return_if_not_posdef = true;
+  const SingleThreadedBlas blas;
+  if (!has_room_for_blas(0)) common.supernodal = CHOLMOD_SIMPLICIAL;
+  cholmod_sparse matrix = view(off_diagonal, kUpperTriangle, true);
+  session.adopt(cholmod_analyze(&matrix, &common));
+  double shift[2] = {diagonal, 0};
+  cholmod_factorize_p(&matrix, shift, nullptr, 0, session.factor, &common);
+  session.check();
+  return session.factor->minor == session.factor->n;
 }
 
 }  // namespace gpuproj

@@ -1,8 +1,10 @@
 #pragma once
 
+#include "cpu/base/sparse.h"
+
 namespace gpuproj {
 
-// `invert_factor` of shared/dense_metric.h, with zeros above the diagonal, for a stack of metrics.
-void invert_factors(const double* metrics, int count, int n, double* out);
+// Whether the symmetric matrix with those other entries and that diagonal is positive definite.
+bool is_definite(const Sparse& off_diagonal, double diagonal);
 
 }  // namespace gpuproj

@@ -10,7 +10,8 @@ constexpr int kShortColumn = 40;  // none up to this length is worth the digits 
 constexpr int kMostRowsOfFullFactor = 3000;
 constexpr double kMostPatternEntries = 2.5e8;
 
-// The few that would fill the factor more than a node of their own does.
+}  // namespace
+
 std::vector<int> dense_columns_of(const Problem& problem) {
   const Sparse& columns = problem.columns;
   std::vector<int> longest;
@@ -35,11 +36,17 @@ std::vector<int> dense_columns_of(const Problem& problem) {
   return longest;
 }
 
-}  // namespace
-
 Ordering::Ordering(const Problem& problem, bool is_careful, Order wanted) {
   std::vector<int> dense;
   if (!is_careful || problem.m() > kMostRowsOfFullFactor) dense = dense_columns_of(problem);
+  analyze(problem, std::move(dense), wanted, {});
+}
+
+Ordering::Ordering(const Problem& system, Saddle saddle, Order wanted) {
+  analyze(system, {}, wanted, saddle);
+}
+
+void Ordering::analyze(const Problem& problem, std::vector<int> dense, Order wanted, Saddle saddle) {
   // The rows have unit norm. A border of dense columns loses digits as the shift falls.
   shift = dense.empty() ? 0x1p-46 : 1e-10;
   products = 0;
@@ -49,7 +56,7 @@ Ordering::Ordering(const Problem& problem, bool is_careful, Order wanted) {
   }
   is_ordered = std::min(products, 0.5 * problem.m() * problem.m()) < kMostPatternEntries;
   analysis =
-      std::make_shared<Analysis>(problem, std::move(dense), is_ordered ? wanted : Order::kAsGiven);
+      std::make_shared<Analysis>(problem, std::move(dense), is_ordered ? wanted : Order::kAsGiven, saddle);
 }
 
 }  // namespace gpuproj

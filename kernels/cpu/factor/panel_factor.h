@@ -2,8 +2,9 @@
 #pragma once
 
 #include "cpu/base/pack.h"
-#include "cpu/base/wide.h"
+#include "shared/wide.h"
 #include "cpu/factor/panels.h"
+#include "shared/algebra.h"
 
 namespace gpuproj::GPUPROJ_TARGET {
 
@@ -58,7 +59,7 @@ class PanelFactor {
       if (layout_.is_dense[j]) {
         entries_[*target++] += scaled;
       } else {
-        for (int q = p; q < count; ++q) entries_[*target++] += scaled * own[places[q]];
+        for (int q = p + (j >= layout_.saddle.first_edge); q < count; ++q) entries_[*target++] += scaled * own[places[q]];
       }
     }
   }
@@ -71,7 +72,7 @@ class PanelFactor {
     Real* const entries = entries_.data();
     for (int j = 0, n = products.lines(); j < n; ++j) {
       const Real weight = weights[j];
-      if (!any(weight > Real(0))) continue;
+      if (!any(magnitude(weight) > Real(0))) continue;
       if (own) {
         add_own_products(j, weight, own);
         continue;
@@ -96,7 +97,8 @@ class PanelFactor {
     for (int k = 0; k < width; ++k) {
       const int node = layout_.nodes[panel.first_node + k];
       Real& corner = block[k * width + k];
-      pivots[k] = node < layout_.m ? magnitude(corner) + diagonal[node]
+      pivots[k] = node < layout_.saddle.negative_rows ? negative_pivot(corner, diagonal[node])
+                  : node < layout_.m ? magnitude(corner) + diagonal[node]
                                    : Real(0) - magnitude(corner) - dense_weights_[node - layout_.m];
       const Real inverse = corner = Real(1) / pivots[k];
       Real column[kPanelWidth] = {};

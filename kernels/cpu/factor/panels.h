@@ -22,6 +22,7 @@ struct Panels {
   explicit Panels(const Analysis& analysis);
 
   int m;
+  Saddle saddle;
   int entries = 0;
   std::vector<Panel> panels;
   // Each panel's rows: a row of the unordered problem, or m + k for the k-th dense column.

@@ -6,6 +6,7 @@
 
 #include "cpu/base/pack.h"
 #include "cpu/factor/supernodes.h"
+#include "shared/algebra.h"
 
 namespace gpuproj::GPUPROJ_TARGET {
 
@@ -80,7 +81,7 @@ class SupernodalFactor {
           column[places[dense]] += scaled;
           continue;
         }
-        for (int q = layout_.places_in_columns[p], end = columns.start[j + 1]; q < end; ++q)
+        for (int q = layout_.places_in_columns[p] + (j >= analysis_.saddle.first_edge), end = columns.start[j + 1]; q < end; ++q)
           column[places[index[q]]] += scaled * value[q];
       }
     }
@@ -181,7 +182,9 @@ class SupernodalFactor {
       double* const column = block + c * own.height;
       for (int k = 0; k < c; ++k) factors[k] = pivots_[own.first + k] * block[k * own.height + c];
       if (c > 0) subtract_columns(block, own.height, factors, c, c, own.height, column);
-      pivots_[node] = node < m ? std::abs(column[c]) + diagonal[analysis_.order[node]]
+      const int row = node < m ? analysis_.order[node] : m;
+      pivots_[node] = row < analysis_.saddle.negative_rows ? negative_pivot(column[c], diagonal[row])
+                      : row < m ? std::abs(column[c]) + diagonal[row]
                                : -std::abs(column[c]) -
                                      larger(weights[analysis_.dense_columns[node - m]], 1e-100);
       const double inverse = 1 / pivots_[node];

@@ -9,6 +9,7 @@ struct NewtonRules {
   double least_shift;
   double damping;   // the first shift, over the error
   bool is_precise;  // see factor/lane_factor.h
+  bool is_trial = false;  // so that it gives up early where it crawls
 };
 
 struct CondensedRules {

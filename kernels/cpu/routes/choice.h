@@ -8,7 +8,7 @@ namespace gpuproj {
 // What the points of a plan bring, beside y, bounds and starts.
 struct Terms {
   bool has_entries;  // so that the problem is only a pattern, on whose values nothing may rely
-  bool has_weights, has_metric, has_penalty;
+  bool has_weights, has_metric, has_penalty, has_cost;
 };
 
 // How hard a point is tried. One that fails the certificate goes on to the next.

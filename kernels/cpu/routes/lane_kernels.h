@@ -16,6 +16,10 @@
 
 namespace gpuproj {
 
+struct ProgramLayout;
+struct Programs;
+struct ProgramRules;
+
 struct LaneKernels {
   const char* name;
   int lanes;
@@ -29,6 +33,10 @@ struct LaneKernels {
   double (*lone_interior)(const Problem&, const Panels&, const Points&, const NewtonRules&, Stop&);
   double (*supernodal_interior)(const Problem&, const Supernodes&, const Points&,
                                 const NewtonRules&, Stop&);
+  void (*programs)(const ProgramLayout&, const Panels&, const Programs&, const ProgramRules&, Stop&);
+  // By the panels, or by the supernodes if those are null.
+  void (*lone_programs)(const ProgramLayout&, const Panels*, const Supernodes*, const Programs&,
+                        const ProgramRules&, Stop&);
   CondensedWork (*condensed)(Contest&, const Points&, const CondensedRules&, Stop&);
   // The caller owns it. `inverse_weights` may be null.
   Certifier* (*new_certifier)(const Problem&, const Given&, const double* inverse_weights);

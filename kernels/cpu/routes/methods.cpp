@@ -29,8 +29,11 @@ void Methods::run(const Choice& choice, int head) {
   settle(head, 1);
 }
 
-void Methods::attempt(const Choice& choice, int head) {
-  if (choice.method == Stage::kSparsa) {
+void Methods::attempt(const Choice& choice, int head, bool is_trial) {
+  if (choice.method == Stage::kProgram && work.program_work) {
+    spent += work.pending(head) * (*work.program_work)();
+    work.hand_over(head);
+  } else if (choice.method == Stage::kSparsa) {
     sparsa(head, choice.steps);
   } else if (choice.method == Stage::kInterior) {
     interior(head);
@@ -40,7 +43,7 @@ void Methods::attempt(const Choice& choice, int head) {
   if (choice.method != Stage::kNewton) return;
   const bool has_opened = open(head, kNewtonOpening * prices_.newton_step / prices_.sparsa_step);
   newton(head, static_cast<int>(std::ceil(std::min(choice.steps, kMostNewtonSteps))),
-         has_opened ? kDampingOnceOpened : kNewtonDamping, false);
+         has_opened ? kDampingOnceOpened : kNewtonDamping, false, is_trial);
 }
 
 double Methods::sparsa(int head, double budget, bool is_opening) {
@@ -57,7 +60,7 @@ bool Methods::open(int head, double steps) {
   return true;
 }
 
-void Methods::newton(int head, int most_steps, double damping, bool is_precise) {
+void Methods::newton(int head, int most_steps, double damping, bool is_precise, bool is_trial) {
   const int pending = work.pending(head);
   if (!pending) return;
   const Points points = work.head(head);
@@ -71,7 +74,7 @@ void Methods::newton(int head, int most_steps, double damping, bool is_precise) 
   const double shift = is_precise ? kPreciseShift : 10 * structure_.shift, before = own_steps();
   const double steps =
       kernels.newton(structure_.problem, structure_.panels(), points,
-                     {work.tolerance, most_steps, shift, damping, is_precise}, *work.stop);
+                     {work.tolerance, most_steps, shift, damping, is_precise, is_trial}, *work.stop);
   idle += (steps - (own_steps() - before) / kernels.lanes) * prices_.newton_step;
   credit(Stage::kNewton, steps * prices_.newton_step);
 }

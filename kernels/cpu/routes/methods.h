@@ -32,7 +32,7 @@ class Methods {
 
   // The chosen method, and then the finisher on what it leaves.
   void run(const Choice& choice, int head);
-  void attempt(const Choice& choice, int head);
+  void attempt(const Choice& choice, int head, bool is_trial = false);
   // `budget` is in steps. Returns the passes that it made.
   double sparsa(int head, double budget, bool is_opening = false);
   // From the neighbour's face, unless the points brought starts of their own. It may spend
@@ -65,7 +65,7 @@ class Methods {
   // SpaRSA settles the easy constraints far more cheaply than factorizations do. Returns
   // whether it ran: a warm start is too close for it, and a point or two would not repay a tile.
   bool open(int head, double steps);
-  void newton(int head, int most_steps, double damping, bool is_precise);
+  void newton(int head, int most_steps, double damping, bool is_precise, bool is_trial = false);
   double tiles(int points) const { return std::ceil(1.0 * points / work.lanes.wide->lanes); }
   bool goes_alone(int points) const;
   bool shares_matrix() const { return !work.points.entries.data; }

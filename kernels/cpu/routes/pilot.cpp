@@ -23,6 +23,7 @@ constexpr double kTrialShare = 0.2, kSecondTrialShare = 0.04, kMostPatience = 30
 constexpr int kCondensedTrialTiles = 2;
 constexpr double kClearShare = 0.7;   // of what the others should cost: below it, they get no trial
 constexpr double kLaterGrowth = 1.3;  // of its work, as more constraints turn out to be contested
+constexpr double kProgramsAFirstPoint = 4;  // what a call may cost, to go without any trial
 constexpr double kStaleGrowth = 1.5;  // of the work for a point, that calls for a second look
 
 // What a tile may cost in SpaRSA.
@@ -112,6 +113,7 @@ class Pilot {
   Record run() {
     // Each is for the case that its comment names.
     try_sparsa()                // the rows are well conditioned
+        || try_programs()       // the columns have a far cheaper factor than the rows
         || solve_first_point()  // a few steps bring the points close
         || try_condensed()      // the points disagree on few constraints
         || try_finisher()       // the starts are close, or a point is alone
@@ -137,6 +139,16 @@ class Pilot {
     if (passes > sparsa_.steps || work_.pending(head)) return false;
     note(sparsa_, passes * prices_.sparsa_step / lanes_);
     return true;
+  }
+
+  // With a few points, it costs less than the others' first one and their trials.
+  bool try_programs() {
+    if (!work_.program_work || !is_tall(structure_.problem, structure_.analysis->factor_flops)) return false;
+    const double work = (*work_.program_work)();
+    if (work > kClearShare * interior_work()) return false;
+    program_work_ = work;
+    if (work_.is_warm || program_work_ * work_.rules->horizon > kProgramsAFirstPoint * methods_.interior_work(1)) return false;
+    return note({Stage::kProgram, 0}, program_work_), true;
   }
 
   // It also gives the other points a neighbour to start from.
@@ -194,6 +206,7 @@ class Pilot {
     if (const double affordable = tile / prices_.newton_step;
         prices_.fits_lanes && finisher_steps_ + kNewtonExtraSteps < affordable)
       try_on_a_tile({Stage::kNewton, affordable});
+    if (program_work_ < kInfinity) note({Stage::kProgram, 0}, program_work_);
     if (best().work > interior_work()) try_on_a_tile({Stage::kInterior, 0});
     // The others may have cost more than the condensed method was allowed to.
     if (refused_work_ > 0 && best().work > kStaleGrowth * refused_work_)
@@ -236,7 +249,7 @@ class Pilot {
     const int head = work_.reach(lanes_), pending = work_.pending(head);
     if (pending <= 2) return;
     const double before = methods_.spent - methods_.idle;
-    methods_.attempt(choice, head);
+    methods_.attempt(choice, head, true);
     // Where it has failed, the interior method may be the cheaper one to take over.
     if (2 * work_.pending(head) > pending && best().work > interior_work()) return;
     methods_.settle(head, 1);
@@ -279,7 +292,7 @@ class Pilot {
   // For one point of a tile.
   double interior_work() const {
     const int points = clip(work_.pending(), 1, lanes_);
-    return methods_.interior_work(points) / points;
+    return smaller(methods_.interior_work(points) / points, program_work_);
   }
 
   void note(const Choice& choice, double work) {
@@ -307,7 +320,7 @@ class Pilot {
   std::vector<Trial> trials_;
   double fresh_work_;
   double refused_work_ = 0;  // that the condensed method was allowed, and did not manage with
-  double finisher_steps_ = 0;
+  double finisher_steps_ = 0, program_work_ = kInfinity;
 };
 
 }  // namespace

@@ -33,6 +33,7 @@ struct Memory {
   int last_kind = -1;
   // Those of the guard against mixed scales:
   double size = 0;                    // the largest magnitude in the points so far
+  int forced_calls = 0;               // for which rows are expected to force masks open
   std::vector<double> block_factors;  // by which the blocks of `learned` are scaled
   std::vector<Memory> parts;          // of the routes that this one is made of
 };

@@ -8,8 +8,10 @@ namespace gpuproj {
 namespace {
 
 // Masks are first cut down to the least of these times the rest, which costs as many digits. A
-// point that pulls one off its bound goes again with the next, and at last as it is.
+// point that pulls one off its bound is handed over, or else goes again with the next, and at last as it is.
 constexpr double kMaskReaches[] = {1e3, 1e9, kInfinity};
+constexpr int kCallsOfForcedMasks = 16;  // that are handed over, before a cut gets another try
+constexpr double kMostForcedMask = 1e11;  // over the rest. The interior method takes no more
 constexpr double kPointSpan = 1e9;  // a start from a point this much larger is mostly its rounding
 constexpr double kBlockSpan = 1e4;  // blocks whose sizes differ by more are scaled
 
@@ -32,6 +34,16 @@ class WithOneScale : public Route {
     return largest_magnitude(&sizes[static_cast<std::size_t>(point) * blocks_], blocks_);
   }
 
+  // Masks are all alike. Where most entries are distant and differ, they are a linear program's costs.
+  bool are_costs(const double* y, const bool* is_cut) const {
+    int count = 0;
+    double least = kInfinity, most = 0;
+    for (int j = 0; j < problem_.n(); ++j) {
+      if (is_cut[j]) ++count, least = smaller(least, std::abs(y[j])), most = larger(most, std::abs(y[j]));
+    }
+    return 2 * count > problem_.n() && least < 0.9 * most;
+  }
+
   void cut_masks(const Work& work, Memory& memory, int turn) const {
     const Points& points = work.points;
     const std::ptrdiff_t count = points.count, m = problem_.m(), n = problem_.n();
@@ -44,8 +56,14 @@ class WithOneScale : public Route {
     const std::unique_ptr<bool[]> is_cut(new bool[count * n]);
     tame_masks(problem_, points, kMaskReaches[turn], sizes.data(), y.data, lifts.data,
                is_cut.get());
+    const auto may_hand_over = [&](int point) {
+      return work.program_work && points.size[point] < kMostForcedMask * size_of(sizes, point);
+    };
     std::vector<int> pending, again;
     for (int point = 0; point < count; ++point) {
+      if (may_hand_over(point) && points.outcome[point] == kPending &&
+          (memory.forced_calls > 0 || are_costs(points.y[point], &is_cut[point * n])))
+        points.outcome[point] = kHandedOver;
       *size[point] = smaller(points.size[point], size_of(sizes, point));
       if (points.outcome[point] != kPending) continue;
       pending.push_back(point);
@@ -68,9 +86,12 @@ class WithOneScale : public Route {
         multiplier = has_left ? starts[point][i] : multiplier + lifts[point][i];
       }
       if (!has_left) continue;
-      points.outcome[point] = kPending, work.stages[point] = Stage::kNone;
+      work.stages[point] = Stage::kNone;
       again.push_back(point);
     }
+    memory.forced_calls = 2 * again.size() > pending.size() ? kCallsOfForcedMasks : memory.forced_calls - 1;
+    for (int point : again) points.outcome[point] = may_hand_over(point) ? kHandedOver : kPending;
+    again.erase(std::remove_if(again.begin(), again.end(), may_hand_over), again.end());
     if (again.empty()) return;
     Memory fresh;
     solve_among(work, problem_, again, [&](const Work& part) { cut_masks(part, fresh, turn + 1); });

@@ -9,6 +9,7 @@ struct Switches {
   bool short_rows = true;  // disjoint rows with a point to a lane
   bool shortlist = true;   // of a plain simplex
   bool table = true;
+  bool programs = true;  // that a route may hand over
   bool special_routes = true;
   bool chains = true;
   bool dense = true;

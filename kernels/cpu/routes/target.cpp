@@ -35,8 +35,7 @@ GPUPROJ_PRAGMA(GCC target(GPUPROJ_FEATURES))
 #define GPUPROJ_IF_WIDE(kernel) nullptr
 #else
 #define GPUPROJ_IF_WIDE(kernel) kernel
-#include "cpu/methods/interior/alone.h"
-#include "cpu/methods/interior/in_lanes.h"
+#include "cpu/methods/interior/programs.h"
 #endif
 
 namespace gpuproj::GPUPROJ_TARGET {
@@ -49,7 +48,9 @@ const LaneKernels kKernels{GPUPROJ_NAME(GPUPROJ_TARGET),
                            GPUPROJ_IF_WIDE(run_interior),
                            GPUPROJ_IF_WIDE(run_lone_interior),
                            GPUPROJ_IF_WIDE(run_supernodal_interior),
-                           run_condensed,
+                           GPUPROJ_IF_WIDE(run_programs),
+ GPUPROJ_IF_WIDE(run_lone_programs),
+ run_condensed,
                            new_certifier,
                            solve_faces,
                            solve_small};

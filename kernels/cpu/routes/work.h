@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <functional>
 #include <utility>
 
 #include "cpu/routes/lane_kernels.h"
@@ -24,6 +25,7 @@ enum class Stage : std::int8_t {
   kSmall,
   kCondensed,
   kTable,
+  kProgram,
   kReduce,
   kCertify,
   kPrepare
@@ -100,11 +102,15 @@ struct Work {
     return head;
   }
 
+  void hand_over(int head = INT32_MAX) const {
+    std::replace(points.outcome, points.outcome + std::min(head, points.count), kPending, kHandedOver);
+  }
+
   // Puts the time and the points settled since the last credit down to `stage`.
   void credit(Stage stage, double spent = 0) const {
     for (int point = 0; point < points.count; ++point) {
       const Outcome outcome = points.outcome[point];
-      if (outcome != kPending && outcome != kInvalid && stages[point] == Stage::kNone)
+      if (outcome != kPending && outcome < kInvalid && stages[point] == Stage::kNone)
         stages[point] = stage;
     }
     timeline->add(stage, spent);
@@ -119,6 +125,8 @@ struct Work {
   const CallRules* rules;
   Stop* stop;
   Timeline* timeline;
+  // What a point would cost once `kHandedOver`. It is null where that is not allowed.
+  const std::function<double()>* program_work = nullptr;
 };
 
 }  // namespace gpuproj

@@ -1,6 +1,7 @@
 // shared/interior.h for one point, as in a cold start. The vector runs along the variables instead.
 #pragma once
 
+#include "cpu/base/programs.h"
 #include "cpu/factor/lane_factor.h"
 #include "cpu/factor/supernodal_factor.h"
 #include "cpu/methods/rules.h"
@@ -71,6 +72,7 @@ class LoneVariables {
   GPUPROJ_MEMBER Mask is_fixed(int v) const { return groups_[v].is_fixed > Pack(0); }
   GPUPROJ_MEMBER Pack anchor(int v) const { return groups_[v].anchor; }
   GPUPROJ_MEMBER Pack own_stiffness(int v) const { return groups_[v].stiffness; }
+  void place_prices() const {}
   void place_walls(const double*, double) const {}
 
   static double total(const Pack& pack) {
@@ -152,15 +154,8 @@ static double run_alone(const Problem& problem, const LoneAlgebra& algebra, Lone
   double all_steps = 0;
   for (int point = 0; point < points.count; ++point) {
     if (points.outcome[point] != kPending) continue;
-    own = {points.width(point, algebra.m, algebra.n),
-           points.y[point],
-           {points.row_lower[point]},
-           {points.row_upper[point]},
-           {points.lower[point]},
-           {points.upper[point]},
-           problem.to_given.data(),
-           problem.to_unit.data(),
-           points.penalty[point]};
+    own = view_of(problem, points, point);
+    own.size = points.width(point, algebra.m, algebra.n);
     variables.load(own);
     double* const multipliers = points.multipliers[point];
     for (int i = 0; i < algebra.m; ++i)

@@ -41,11 +41,14 @@ class LaneVariables : public SingleVariables<Pack, Algebra<Pack>> {
     }
   }
 
-  void place_walls(const Pack* values, const Pack& width) {
+  void place_prices() {
     for (int k = 0, v = first_breach_; v < length(); ++k, ++v) {
       const Pack sign(is_fixed(v) ? 0 : -sides_[first_side_[v]].sign);
       prices_[k] = sign * breach_price(tile_.penalty[k % algebra.m], tile_.size);
     }
+  }
+
+  void place_walls(const Pack* values, const Pack& width) {
     for (int v = 0; v < first_breach_ && !own_bounds_.empty(); ++v) {
       const Pack least = lower(v), most = upper(v);
       const Pack room = choose(least < most, Pack(0), Pack(kLeastWidth) * tile_.size);

@@ -36,7 +36,7 @@ class NewtonInLanes {
           (overall <= tolerance) & (estimate > tolerance) & (overall > Pack(0.5) * last_overall_);
       const Mask may_step = (steps_ < Pack(rules_.most_steps)) & !is_stuck;
       const Mask converged = confirmed(estimate, rows, may_step) <= tolerance;
-      const bool stopping = stop.requested();
+      const bool stopping = stop.requested() || (rules_.is_trial && crawls(factorizations, overall));
       for (int lane = 0; lane < kLanes; ++lane) {
         if (tile_.point[lane] < 0 || (!stopping && holds_in(may_step & !converged, lane))) continue;
         store(lane, holds_in(converged, lane));
@@ -53,6 +53,18 @@ class NewtonInLanes {
   }
 
  private:
+  // Where the method wins, a few steps have cut the error. Where not, it mostly takes dozens.
+  bool crawls(double steps, const Pack& errors) {
+    constexpr double kSteps = 5, kLeastGain = 2.5;
+    if (steps != 0 && steps != kSteps) return false;
+    double logs = 0, count = 0;
+    for (int lane = 0; lane < kLanes; ++lane) {
+      if (tile_.point[lane] >= 0) logs += std::log(errors[lane] + 1e-20), ++count;
+    }
+    if (steps == 0) first_count_ = count, first_logs_ = logs;
+    return steps > 0 && count == first_count_ && logs > first_logs_ - count * std::log(kLeastGain);
+  }
+
   bool refill(int lane) {
     if (!tile_.refill(lane)) return false;
     tile_.load_start(multipliers_.data(), lane);
@@ -92,6 +104,7 @@ class NewtonInLanes {
   const Newton<Pack, Algebra<Pack>, LaneFactor<Pack>, PointView<Pack>> method_;
   Damping<Pack> damping_{Pack(0), Pack(1), Pack(0)};
   Pack steps_{0}, doubted_at_{0}, last_overall_{0};
+  double first_count_ = 0, first_logs_ = 0;  // of the first points, and of their errors
 };
 
 static double run_newton(const Problem& problem, const Panels& panels, const Points& points,
