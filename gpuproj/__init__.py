@@ -12,6 +12,7 @@ with _loading_libraries():
     from gpuproj._call.status import Status, UnsolvedError, UnsolvedWarning
     from gpuproj._derivatives.vjp import Gradients
     from gpuproj._model.conflict import Conflict, Limit
+    from gpuproj._model.low_rank import LowRank
     from gpuproj._model.polyhedron import Polyhedron
     from gpuproj._pipeline.projector import Projector, project
 
@@ -22,6 +23,7 @@ __all__ = [
     "Gradients",
     "Limit",
     "LinearResult",
+    "LowRank",
     "Polyhedron",
     "Projector",
     "Result",

@@ -13,8 +13,15 @@ from gpuproj._base.extras import requiring
 from gpuproj._base.recent import Recent
 from gpuproj._base.types import AnyArray
 from gpuproj._call import result as eager
-from gpuproj._call.arguments import ARGUMENTS, NORMS, OVERRIDES, by_name, joint_leading_shape
-from gpuproj._call.frames import has_a_row_for_each_point, names_along
+from gpuproj._call.arguments import (
+    ARGUMENTS,
+    NORMS,
+    OVERRIDES,
+    by_name,
+    by_place,
+    joint_leading_shape,
+)
+from gpuproj._call.frames import has_a_row_for_each_point, in_model_order, names_along
 from gpuproj._call.status import Status, UnsolvedWarning
 from gpuproj._model.bounds import Bounds, without_none
 from gpuproj._model.labels import (
@@ -52,6 +59,7 @@ class Result:
         return self.status == int(Status.SOLVED)
 
 
+_BLOCK_ARGUMENTS = "warm_start", *OVERRIDES, "factor"
 _LazyResult = Result  # as pickles of release 0.1 name it
 
 
@@ -86,10 +94,14 @@ def project(
     overrides = row_lower, row_upper, lower, upper, A, entries, weights, metric, penalty, cost
     given = by_name(Y, overrides, getattr(warm_start, "multipliers", warm_start))
     given = {name: _following(name, each, Y, P) for name, each in given.items() if name != "Y"}
-    shared_norms, own_norms = split_norms(*map(given.get, NORMS))
-    if any(map(dask.is_dask_collection, shared_norms)):  # which must stay lazy
-        shared_norms, own_norms = own_norms, shared_norms
-    given |= {"A": densified(given.get("A")), **dict(zip(NORMS, own_norms, strict=True))}
+    norms = by_place(given | {"Y": Y})[1][OVERRIDES.index("weights") :][:2]
+    shared_norms, _ = split_norms(*norms)
+    names = given.keys() & {*NORMS, "factor"}
+    if any(dask.is_dask_collection(given[name]) for name in names):  # which must stay lazy
+        shared_norms = None, None
+    elif any(each is not None for each in shared_norms):
+        given = {name: each for name, each in given.items() if name not in names}
+    given["A"] = densified(given.get("A"))
     projector = Projector(P, device, tol, workers, shared_norms[0], metric=shared_norms[1])
     varies = any(np.ndim(each) > len(ARGUMENTS[name].axes) for name, each in given.items())
     order = order_by("Y", labels_of(Y), P.variable_names)
@@ -101,11 +113,13 @@ def project(
     m, n, axes = P.shape[0], Y.shape[-1], tuple(f"axis{k}" for k in range(Y.ndim - 1))
 
     arguments: list[Any] = [Y, (*axes, "n")]
-    for name in ("warm_start", *OVERRIDES):
+    for name in _BLOCK_ARGUMENTS:
         array, ending = (
             given.get(name),
             ARGUMENTS[name].ending(m, n, len(parts_of(P).matrix.values)),
         )
+        if name == "factor" and array is not None:
+            ending = n, np.shape(array)[-1]
         if array is not None and np.ndim(array) > len(ending):
             joint_leading_shape(name, np.shape(array)[-len(ending) :], ending, ())
             try:
@@ -159,6 +173,8 @@ def _following(name: str, value: AnyArray, Y: AnyArray, P: Polyhedron) -> AnyArr
         own, points = (dask.compute(each.index)[0] for each in (value, Y))
         if not own.equals(points):
             value = in_order_of_points(name, dask.compute(value)[0], points)
+    if name == "factor":
+        return in_model_order({"Y": Y, name: value}, parts_of(P))[name]
     names, row_names = names_along(name, value, Y, parts_of(P))
     return _as_array(name, value, names, row_names=row_names)
 
@@ -187,11 +203,15 @@ def _pick(name: str, result: eager.Result) -> AnyArray:
 
 
 def _project_block(
-    token: str, projector: Projector, Y: AnyArray, start: AnyArray, *overrides: AnyArray
+    token: str, projector: Projector, Y: AnyArray, *arguments: AnyArray
 ) -> eager.Result:
     core = _cores.get(token, lambda: core_of(projector))
     if isinstance(Y, np.ndarray) and core.device in ("auto", "cuda"):
         _take_own_gpu()
+    named = zip(_BLOCK_ARGUMENTS, arguments, strict=False)
+    _, overrides, start = by_place(
+        {"Y": Y} | {name: each for name, each in named if each is not None}
+    )
     result = core.project(Y, start, overrides=overrides)
     if result.status.any():
         warnings.warn(f"In one block, {eager.describe_failures(result)}", UnsolvedWarning, 1)

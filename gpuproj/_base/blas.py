@@ -3,6 +3,7 @@
 Each library has one setting for the whole process, so concurrent calls get the least of theirs.
 """
 
+import importlib
 import os
 import sys
 from collections.abc import Callable
@@ -83,3 +84,11 @@ def with_blas_limit(workers: int | None, task: Callable[..., Value], *arguments:
 def notice_imports() -> None:
     """Apply the present limits to a BLAS that a late import may have loaded."""
     _libraries.apply()
+
+
+def linalg() -> Any:
+    """Return `scipy.linalg`, which is slow to import, and brings a BLAS of its own."""
+    if "scipy.linalg" not in sys.modules:
+        importlib.import_module("scipy.linalg")
+    notice_imports()
+    return sys.modules["scipy.linalg"]

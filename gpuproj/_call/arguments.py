@@ -12,9 +12,11 @@ import numpy as np
 
 from gpuproj import _native
 from gpuproj._base.types import AnyArray
+from gpuproj._model.low_rank import LowRank
 from gpuproj._model.matrix import Matrix
 
-ROWS, VARIABLES, ENTRIES = "rows", "variables", "entries"  # the last are those of the matrix
+ROWS, VARIABLES, RANK = "rows", "variables", "rank"
+ENTRIES = "entries"  # of the matrix
 
 
 class Argument(NamedTuple):
@@ -60,10 +62,12 @@ _native.declare_arguments(ARGUMENTS.values())
 
 # Those that change the problem. A tuple of `overrides` has them in this order, and may end early.
 OVERRIDES = tuple(ARGUMENTS)[1:-1]
+# A `LowRank` travels as "weights" and this, whose last axis has any length. No kernel sees it.
+ARGUMENTS["factor"] = Argument("factor", (VARIABLES, RANK))
 LIMITS = tuple(name for name, each in ARGUMENTS.items() if each.is_limit)
 MATRICES, NORMS = ("A", "entries"), ("weights", "metric")
 TERMS = (*NORMS, "penalty", "cost")  # of the objective
-FACE_DATA = (*MATRICES, *NORMS)  # what the linear system on a face depends on
+FACE_DATA = (*MATRICES, *NORMS, "factor")  # what the linear system on a face depends on
 
 BOTH_MATRICES = "A and entries both replace the matrix, so give only one of them"
 BOTH_NORMS = "weights and metric both set the norm: give metric=diag(weights), or one of them"
@@ -74,11 +78,18 @@ Overrides = tuple[AnyArray, ...]
 def by_name(Y: AnyArray, overrides: Overrides, start: AnyArray) -> dict[str, AnyArray]:
     """Name the arrays that a call has brought."""
     named = *zip(OVERRIDES, overrides, strict=False), ("warm_start", start)
-    return {"Y": Y} | {name: each for name, each in named if each is not None}
+    given = {"Y": Y} | {name: each for name, each in named if each is not None}
+    if isinstance(metric := given.get("metric"), LowRank):
+        require_compatible(given)
+        del given["metric"]
+        given |= {"weights": metric.diagonal, "factor": metric.factor}
+    return given
 
 
 def by_place(given: Mapping[str, AnyArray]) -> tuple[AnyArray, Overrides, AnyArray]:
     """Return Y, the overrides and the start, which undoes `by_name`."""
+    if "factor" in given:
+        given = {**given, "weights": None, "metric": LowRank(given["weights"], given["factor"])}
     return given["Y"], tuple(map(given.get, OVERRIDES)), given.get("warm_start")
 
 

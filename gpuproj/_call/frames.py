@@ -57,6 +57,9 @@ def in_model_order(given: Mapping[str, AnyArray], parts: Parts) -> dict[str, Any
             is_pandas(each, "DataFrame") for each in (value, Y)
         ):
             value = in_order_of_points(name, value, Y.index)
+        if name == "factor":  # its rows are the variables
+            found[name] = in_order(name, value.T, *names_along("weights", value.T, Y, parts)).T
+            continue
         found[name] = in_order(name, value, *names_along(name, value, Y, parts))
     return found
 

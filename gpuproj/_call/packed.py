@@ -47,7 +47,7 @@ def kept_of(given: Mapping[str, Any]) -> dict[str, Any]:
     return {
         name: each
         for name, each in given.items()
-        if name in OVERRIDES or (name == "Y" and needs_points)
+        if name in (*OVERRIDES, "factor") or (name == "Y" and needs_points)
     }
 
 

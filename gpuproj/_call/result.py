@@ -210,6 +210,16 @@ def converted(result: Result, convert: Callable[[AnyArray], AnyArray]) -> Result
     return found
 
 
+def narrowed(result: Result, m: int, n: int, xp: Any) -> Result:
+    """Keep the first rows and variables of a result. Unread statuses stay unread."""
+    own = vars(found := converted(result, lambda array: array))
+    if own.pop("_packed", None):
+        own.update(status=result.status, stats=result.stats)
+    for name, width in (("x", n), ("multipliers", m), ("certificate", m)):
+        own[name] = xp.ascontiguousarray(own[name][..., :width])
+    return found
+
+
 def overwrite(
     result: Result, points: Indices, part: Result, xp: Any, counts: Mask | None = None
 ) -> None:

@@ -1,5 +1,6 @@
 """The certificate, for answers that Python has in hand."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from gpuproj import _native
 from gpuproj._base.types import Floats
 from gpuproj._call.batch import Chunk
 from gpuproj._cpu.lanes import lanes
+from gpuproj._model.metric import Metric
 from gpuproj._prepare.reduction import Model
 
 
@@ -42,3 +44,40 @@ def errors_of(
     given = given_on(model, chunk, problem)
     given.errors(lanes(), x, multipliers, model.inverse_weights, found, origins)
     return Errors(*found)
+
+
+def errors_in_metric(
+    model: Model,
+    metric: Metric,
+    joined: _native.Problem,
+    chunk: Chunk,
+    x: Floats,
+    multipliers: Floats,
+) -> Floats:
+    """Measure answers in a definite metric, whose diagonal is the model's weights."""
+    Q, cost = metric.dense if metric.is_dense else metric.Q, chunk.others.get("cost", 0.0)
+    forces = (x - chunk.y) @ Q + cost, (np.abs(x) + np.abs(chunk.y)) @ abs(Q) + np.abs(cost)
+    origins = np.array([x - forces[0] / metric.diagonal, forces[1] / metric.diagonal], order="C")
+    plain = replace(
+        chunk, others={name: each for name, each in chunk.others.items() if name != "cost"}
+    )
+    return errors_of(model, plain, x, multipliers, InMetric(joined, origins)).whole
+
+
+def with_blocks_of_metric(model: Model, metric: Metric | None) -> _native.Problem:
+    """Return the model's problem, with the blocks that rows or Q connect. None connects all."""
+    matrix, n = model.matrix, model.matrix.n
+    rows, columns = np.zeros(n, int), np.arange(n)
+    if metric and metric.couplings.row_counts.max() < n - 1:
+        rows, columns = (
+            np.r_[columns, metric.couplings.rows],
+            np.r_[columns, metric.couplings.columns],
+        )
+    order = np.lexsort((columns, rows))
+    rows, columns = (
+        np.r_[matrix.rows, matrix.m + rows[order]],
+        np.r_[matrix.columns, columns[order]],
+    )
+    ones = np.ones(rows[-1] + 1)
+    larger = _native.Problem(n, rows, columns, np.ones(len(rows)), ones, ones)
+    return model.problem.with_blocks_of(larger)

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gpuproj._base.blas import notice_imports
+from gpuproj._base.blas import linalg
 from gpuproj._base.lazy import cached_property
 from gpuproj._base.types import Floats, Mask
 from gpuproj._call.batch import Chunk
@@ -18,13 +18,6 @@ from gpuproj._model.bounds import Bounds
 GUESSING_ROUNDS, MOST_CORRECTIONS = 30, 12
 OVERRELAXATION = 1.6
 SHIFT = 1e-12  # beside a unit diagonal, for constraints that depend on each other
-
-
-def linalg() -> Any:
-    import scipy.linalg  # slow to import
-
-    notice_imports()
-    return scipy.linalg
 
 
 def inverse_of(Q: Floats) -> Floats | None:
@@ -43,7 +36,7 @@ def roles_of(bounds: Bounds) -> tuple[Mask, Mask]:
     """Tell for each row, and then for each variable, whether it is an equality and if it binds."""
 
     def for_all(marks: Mask) -> Mask:
-        return marks.all(axis=0) if marks.ndim == 2 else marks
+        return np.asarray(marks.all(axis=0)) if marks.ndim == 2 else marks
 
     pairs = (bounds.row_lower, bounds.row_upper), (bounds.lower, bounds.upper)
     is_equality = np.concatenate([for_all(lower == upper) for lower, upper in pairs])

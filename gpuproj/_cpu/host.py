@@ -9,16 +9,16 @@ from gpuproj import _native
 from gpuproj._base.lazy import cached_property
 from gpuproj._base.recent import Recent
 from gpuproj._base.types import Floats, Indices
-from gpuproj._call.stats import Stage
-from gpuproj._cpu.verdicts import Verdicts
 from gpuproj._call.answers import Answers
 from gpuproj._call.arguments import LIMITS
 from gpuproj._call.batch import Batch, Chunk
 from gpuproj._call.call import Call
+from gpuproj._call.stats import Stage
 from gpuproj._call.status import Status
 from gpuproj._cpu.certificate import given_on
 from gpuproj._cpu.lanes import lanes
 from gpuproj._cpu.recovery import Care, Recovery, blank_for
+from gpuproj._cpu.verdicts import Verdicts
 from gpuproj._model import farkas
 from gpuproj._model.matrix import Products
 from gpuproj._prepare.reduction import Model, Reduction
@@ -130,7 +130,10 @@ class HostRun:
 
     def _project_plainly(self, model: Model, arrays: Mapping[str, Floats], tol: float) -> Answers:
         is_own = model is self._model.without_objective
-        host, call = self._host.without_objective if is_own else Host(model), replace(self._call, tol=tol)
+        host, call = (
+            self._host.without_objective if is_own else Host(model),
+            replace(self._call, tol=tol),
+        )
         batch = Batch(model.matrix, model.bounds, arrays)
         with HostRun(host, batch, call) as run:
             found = blank_for(model, batch.count)

@@ -31,14 +31,14 @@ class Verdicts:
     out: Answers
 
     def find(self, points: Indices, tol: float) -> None:
-        out, subset = self.out, self.chunk.select(points)
+        subset = self.chunk.select(points)
         own = {name: each for name, each in subset.others.items() if name in ("entries", "penalty")}
         arrays = {"Y": np.zeros_like(subset.y), **subset.bounds._asdict(), **own}
         nearest = self.project(self.model.without_objective, arrays, tol)
         is_empty = nearest.status == Status.INFEASIBLE
         self._end(points[is_empty], Status.INFEASIBLE, nearest.multipliers[is_empty])
         for k in np.flatnonzero(nearest.status == Status.SOLVED) if "cost" in subset.others else ():
-            if self._falls_without_end(subset, k):
+            if self._falls_without_end(subset, int(k)):
                 self._end(points[[k]], Status.UNBOUNDED, np.nan)
 
     def _end(self, points: Indices, status: Status, multipliers: Floats | float) -> None:
@@ -61,7 +61,9 @@ class Verdicts:
         penalty = own.get("penalty", np.full(len(row_lower), np.inf))
         cost = own["cost"] / (size := np.abs(own["cost"]).max() or 1)
         prices = np.r_[penalty / size, flat + np.inf]
-        cone = Model(to_matrix(sp.vstack([A, Q[is_coupled]])), bounds, None, False, frozenset({"penalty"}))
+        cone = Model(
+            to_matrix(sp.vstack([A, Q[is_coupled]])), bounds, None, False, frozenset({"penalty"})
+        )
         found = self.project(cone, {"Y": -cost, "penalty": prices}, CONE_TOL)
         if not (length := np.abs(found.x).max()) > 0:
             return False

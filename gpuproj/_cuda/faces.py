@@ -111,7 +111,11 @@ class FaceLaunches(LaunchPlan):
         gpu, matrix, count = faces.gpu, faces.matrix, math.prod(leading)
         m, n = matrix.m, matrix.n
         widths: dict[str, tuple[int, ...]] = {"sides": (m + n,), "row_move": (m,)}
-        widths |= {name: ARGUMENTS[name].ending(m, n, matrix.entries) for name in FACE_DATA}
+        widths |= {
+            name: ARGUMENTS[name].ending(m, n, matrix.entries)
+            for name in FACE_DATA
+            if name in layouts
+        }
         self._endings = {name: widths.get(name, (n,)) for name in layouts}
         self._faces, self._layouts, self._leading, self._wanted = faces, layouts, leading, wanted
         self._problem = Struct("FaceProblem", **faces.fields, floor=floor)

@@ -30,7 +30,10 @@ class DeviceMetric:
     def __init__(self, gpu: Gpu, model: Model, metric: Metric, joined: _native.Problem) -> None:
         self._model = gpu.kept(model, DeviceModel, model)
         assert metric.split
-        self.Q, self.B = gpu.kept(metric, device_Q, metric), DeviceMatrix(gpu, to_matrix(metric.split.B))
+        self.Q, self.B = (
+            gpu.kept(metric, device_Q, metric),
+            DeviceMatrix(gpu, to_matrix(metric.split.B)),
+        )
         A = DeviceMatrix(gpu, model.matrix, joined)
         self._width = A.partials + self.Q.partials + 3 * A.n + A.check_entries
         self._struct = Struct(

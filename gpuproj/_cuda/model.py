@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpuproj import _native
 from gpuproj._call.status import Status
+from gpuproj._cpu.certificate import with_blocks_of_metric
 from gpuproj._cuda.coupling import coupling_for
 from gpuproj._cuda.gpu import Gpu
 from gpuproj._cuda.kinds import direct_kernel
@@ -47,7 +47,7 @@ class DeviceModel:
     def __init__(self, gpu: Gpu, model: Model) -> None:
         self.gpu, self.is_pattern, self.terms = gpu, model.is_pattern, model.terms
         self.has_own_matrices, n = model.has_own_matrices, model.matrix.n
-        problem = _in_one_block(model) if "metric" in model.terms else model.problem
+        problem = with_blocks_of_metric(model, None) if "metric" in model.terms else model.problem
         self.matrix = DeviceMatrix(gpu, model.matrix, problem)
         self.check_entries = (
             self.matrix.partials + self.matrix.check_entries + 2 * n * ("metric" in model.terms)
@@ -59,9 +59,7 @@ class DeviceModel:
         self.tiny_variant = (
             None if terms or model.weights is not None else tiny_variant(model.matrix)
         )
-        is_plain = (
-            self.kernel is None and not (model.is_pattern or terms) and model.weights is None
-        )
+        is_plain = self.kernel is None and not (model.is_pattern or terms) and model.weights is None
         self.coupling = coupling_for(gpu, model.problem) if is_plain else None
         loose = np.flatnonzero(model.matrix.column_counts == 0)
         self.rows_cover_variables = not len(loose) and bool(model.matrix.row_counts.all())
@@ -72,7 +70,9 @@ class DeviceModel:
             loose_count=len(loose),
             loose_columns=gpu.upload(loose, np.int32),
             to_unit=gpu.upload(1 / model.row_maxima),
-            inverse_weights=gpu.upload(model.inverse_weights) if len(model.inverse_weights) else None,
+            inverse_weights=gpu.upload(model.inverse_weights)
+            if len(model.inverse_weights)
+            else None,
         )
         usual = self.bounds._asdict() | {"entries": self.matrix.values}
         self._usual = {name: table(gpu.cupy, array) for name, array in usual.items()}
@@ -91,14 +91,3 @@ class DeviceModel:
         self.gpu.launch(
             source, function, *grid, self.struct, given, *arguments, shared_bytes=shared_bytes
         )
-
-
-def _in_one_block(model: Model) -> _native.Problem:
-    """Put all variables in one block, since a point's own metric connects them all."""
-    matrix, ones = model.matrix, np.ones(model.matrix.m + 1)
-    rows, columns = (
-        np.r_[matrix.rows, np.full(matrix.n, matrix.m)],
-        np.r_[matrix.columns, : matrix.n],
-    )
-    larger = _native.Problem(matrix.n, rows, columns, np.ones(len(rows)), ones, ones)
-    return model.problem.with_blocks_of(larger)

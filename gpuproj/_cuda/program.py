@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from gpuproj import _native
+from gpuproj._call.batch import Batch
 from gpuproj._call.call import Call
+from gpuproj._call.status import Status
 from gpuproj._cuda.gpu import MOST_THREADS, Gpu, points_a_launch
 from gpuproj._cuda.matrix import DeviceMatrix
 from gpuproj._cuda.model import STATUS, DeviceModel
@@ -15,8 +17,6 @@ from gpuproj._cuda.schedule import Schedule, best_tables
 from gpuproj._cuda.solver import Solver
 from gpuproj._cuda.structs import Struct, vectors
 from gpuproj._cuda.workspace import workspace_for
-from gpuproj._call.batch import Batch
-from gpuproj._call.status import Status
 from gpuproj._prepare.reduction import Model
 
 USUAL_STEPS, PASSES_A_STEP = 30, 12  # the passes are over A and Q
@@ -136,5 +136,10 @@ class Programs(Solver):
         grid = min(self._blocks, given.fields["count"]), program.threads
         structs = self.model.struct, given, program.struct, self._scratch, results, rules
         self.gpu.launch(
-            "program", "solve_programs", *grid, *structs, shared_bytes > 0, shared_bytes=shared_bytes
+            "program",
+            "solve_programs",
+            *grid,
+            *structs,
+            shared_bytes > 0,
+            shared_bytes=shared_bytes,
         )

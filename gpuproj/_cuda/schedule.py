@@ -38,7 +38,9 @@ class Schedule:
 def schedule_for(gpu: Gpu, rows: Rows) -> Schedule | None:
     """Schedule the rows' factor for a block, or return None if it is too large or empty."""
     m, n = rows.matrix.m, rows.matrix.n
-    found = best_tables(lambda is_shallow: _native.Ordering(rows.problem, is_shallow)) if m else None
+    found = (
+        best_tables(lambda is_shallow: _native.Ordering(rows.problem, is_shallow)) if m else None
+    )
     return Schedule(gpu, max(m, n), found, 0) if found else None
 
 

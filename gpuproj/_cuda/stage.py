@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 
 from gpuproj._call.batch import Batch
 from gpuproj._call.call import Call
+from gpuproj._cpu.host import Host
 from gpuproj._cuda import direct
 from gpuproj._cuda.device_batch import chunks_in_place
 from gpuproj._cuda.gpu import Gpu
@@ -13,9 +14,8 @@ from gpuproj._cuda.leftovers import Job, Leftovers
 from gpuproj._cuda.model import DeviceModel
 from gpuproj._cuda.pipeline import Pipeline
 from gpuproj._cuda.problem import DeviceProblem
-from gpuproj._cuda.solver import Solver
-from gpuproj._cpu.host import Host
 from gpuproj._cuda.program import DeviceProgram, Programs
+from gpuproj._cuda.solver import Solver
 
 
 def solver_for(gpu: Gpu, host: Host, precision: str, batch: Batch, call: Call) -> Solver:

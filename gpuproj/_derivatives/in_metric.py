@@ -23,7 +23,7 @@ SolveEqualities = Callable[[Mapping[str, AnyArray], int | None, Gpu | None], tup
 
 
 class MetricFaces:
-    """The `Faces` for the model's metric, or for the `metrics` of a call, one a row or one for all."""
+    """The `Faces` for the model's metric, or for a call's `metrics`: one a row, or one."""
 
     def __init__(self, model: Model, metrics: AnyArray, solve: SolveEqualities) -> None:
         self._model, self._metrics, self._solve = model, metrics, solve
@@ -57,7 +57,10 @@ class MetricFaces:
         is_held, is_lost = sides != 0, sides[:, -1:] == LOST
         force = xp.zeros((len(sides), n)) if given.force is None else given.force.astype(float)
         arrays = {"Y": xp.zeros((len(sides), n)), "cost": -force}
-        for prefix, holds, move in (("row_", is_held[:, :m], given.row_move), ("", is_held[:, m:], given.bound_move)):
+        for prefix, holds, move in (
+            ("row_", is_held[:, :m], given.row_move),
+            ("", is_held[:, m:], given.bound_move),
+        ):
             arrays[f"{prefix}lower"] = xp.where(holds, 0.0 if move is None else move, -np.inf)
             arrays[f"{prefix}upper"] = xp.where(holds, 0.0 if move is None else move, np.inf)
         own = {"entries": entries, "metric": self._metrics}

@@ -81,6 +81,10 @@ class Face(ABC):
             (metric * vector[..., None]).sum(-2) + (metric * vector[..., None, :]).sum(-1)
         )
 
+    def times(self, vector: AnyArray, matrix: AnyArray) -> AnyArray:
+        """Multiply a row vector by a dense matrix."""
+        return (vector[..., None] * matrix).sum(-2)
+
     def outer_sum(
         self, like: AnyArray, lefts: Sequence[AnyArray], rights: Sequence[AnyArray]
     ) -> AnyArray:
@@ -114,7 +118,7 @@ class Face(ABC):
 
 
 def has_norm(named: Any) -> bool:
-    return named.weights is not None or named.metric is not None
+    return not (named.weights is None and named.metric is None and named.factor is None)
 
 
 def project_forward(
@@ -167,7 +171,7 @@ def project_backward(
             found[name] = face.at_side(bound_force, face.column_sides, side)
         if getattr(needs, row_name):
             found[row_name] = face.at_side(row_force, face.row_sides, side)
-    if needs.weights or needs.metric:
+    if needs.weights or needs.metric or needs.factor:
         found |= _by_norm(face, move, face.cleaned(face.call.y - x))
     if needs.cost:
         found["cost"] = -move
@@ -204,7 +208,7 @@ def solve_backward(
     found = dict(zip(MOVES, forces, strict=True))
     if needs.matrix:
         found["matrix"] = face.on_matrix((-row_force, -forces[2]), (forces[1], move))
-    if needs.weights or needs.metric:
+    if needs.weights or needs.metric or needs.factor:
         found |= _by_norm(face, forces[1], face.cleaned(face.plus(face.call.y_move, -move)))
         if cotangents[0] is not None:
             for name, part in _by_norm(face, face.cleaned(cotangents[0]), move).items():
@@ -223,13 +227,22 @@ def _at_held_side(
 
 def _weighed(face: Face, changes: Any, vector: AnyArray) -> AnyArray:
     """Multiply by the change in the norm."""
-    if changes.metric is None:
-        return face.like(changes.weights, vector) * vector
-    return face.times_metric(face.like(changes.metric, vector), vector)
+    if changes.metric is not None:
+        return face.times_metric(face.like(changes.metric, vector), vector)
+    found = None if changes.weights is None else face.like(changes.weights, vector) * vector
+    if changes.factor is not None:
+        pair = face.like(changes.factor, vector), face.like(face.call.factor, vector)
+        for first, second in (pair, pair[::-1]):
+            found = face.plus(found, face.times(face.times(vector, first), second.swapaxes(-1, -2)))
+        return face.cleaned(found)
+    return found
 
 
 def _by_norm(face: Face, left: AnyArray, right: AnyArray) -> dict[str, AnyArray]:
     """Return the gradient of leftᵀ W right for the norm W."""
+    if (factor := face.call.factor) is not None:
+        across = [face.cleaned(face.times(each, face.like(factor, each))) for each in (right, left)]
+        return {"weights": left * right, "factor": face.outer_sum(factor, (left, right), across)}
     if (metric := face.call.metric) is None:
         return {"weights": left * right}
     return {"metric": face.outer_sum(metric, (0.5 * left, right), (right, 0.5 * left))}

@@ -13,6 +13,7 @@ class Gradients:
     """The gradients with respect to y and to each bound, in the batch's leading shape.
 
     `A`, `entries`, `weights`, `metric`, `penalty` and `cost` are None unless the call gave them.
+    For a `LowRank`, `metric` is one too.
     """
 
     y: AnyArray

@@ -14,6 +14,9 @@ from gpuproj._base.limits import require_result_size
 from gpuproj._base.public import public
 from gpuproj._base.types import AnyArray, Mask
 from gpuproj._call import settings
+from gpuproj._call.arguments import by_name
+from gpuproj._call.batch import Batch
+from gpuproj._call.frames import in_model_order
 from gpuproj._call.progress import progress_bar
 from gpuproj._call.status import (
     Status,
@@ -22,14 +25,14 @@ from gpuproj._call.status import (
     count_statuses,
     describe_unsolved,
 )
-from gpuproj._linprog.proximal import ProximalSolver
+from gpuproj._linprog.stages import Stages
 from gpuproj._model.labels import in_order
 from gpuproj._model.polyhedron import Polyhedron, parts_of, sized_for
 
 _ADVICE = {
     Status.INFEASIBLE: "the polyhedron is empty, as `certificate` proves",
     Status.UNBOUNDED: "the objective falls without end along `direction`",
-    Status.INVALID_INPUT: "a cost is NaN or infinite",
+    Status.INVALID_INPUT: "a cost is NaN or infinite, or a bound is NaN or crosses its partner",
     Status.INACCURATE: "rounding kept `error` above `tol`; loosen `tol` or rescale the model",
     Status.TIME_LIMIT: "raise `time_limit`, or continue with `warm_start`",
 }
@@ -71,11 +74,16 @@ def linprog(
     time_limit: float | None = None,
     workers: int | None = None,
     progress: bool = False,
+    row_lower: AnyArray = None,
+    row_upper: AnyArray = None,
+    lower: AnyArray = None,
+    upper: AnyArray = None,
 ) -> LinearResult:
     """Minimize ``c @ x`` over `P`, for every row c of `C`, which has shape (..., n).
 
     A row is SOLVED, INFEASIBLE or UNBOUNDED only once that is verified on the data given, to the
     relative error `tol`. `warm_start` is an earlier result that broadcasts against the batch.
+    The four bounds replace the polyhedron's, and broadcast too.
     """
     deadline = time.perf_counter() + settings.checked_time_limit(time_limit)
     costs = real_array("C", in_order("C", C, parts_of(P).variable_names))
@@ -83,8 +91,11 @@ def linprog(
     (m, n), leading = P.shape, costs.shape[:-1]
     if costs.shape[-1:] != (n,):
         raise ValueError(f"C must have shape (..., {n}), one cost a row, but it has {costs.shape}")
+    given = in_model_order(by_name(C, (row_lower, row_upper, lower, upper), None), parts_of(P))
+    limits = {name: real_array(name, each) for name, each in given.items() if name != "Y"}
+    batch = Batch(parts_of(P).matrix, parts_of(P).bounds, {"Y": costs, **limits})
+    costs, leading = batch.table("Y"), batch.shape
     require_result_size(math.prod(leading), 8 * (3 * n + 2 * m + 4), "C")
-    costs = costs.reshape(-1, n).astype(float)
     start = None
     if warm_start is not None:
         if not isinstance(warm_start, LinearResult):
@@ -101,8 +112,8 @@ def linprog(
         except ValueError:
             raise ValueError(f"warm_start does not broadcast against {(*leading, n)}") from None
 
-    solver = ProximalSolver(
-        P, costs, settings.checked_tol(tol), settings.checked_workers(workers), deadline
+    solver = Stages(
+        P, batch, settings.checked_tol(tol), settings.checked_workers(workers), deadline
     )
     with (
         np.errstate(all="ignore"),

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gpuproj import _native
-from gpuproj._base.blas import notice_imports
+from gpuproj._base.blas import linalg, notice_imports
 from gpuproj._base.lazy import cached_property
 from gpuproj._base.types import AnyArray, Floats
 from gpuproj._model.matrix import Matrix, to_matrix
@@ -16,6 +16,8 @@ MOST_ASYMMETRY = MOST_INDEFINITE = 1e-6
 LEAST_EIGENVALUE = 1e-14  # with a unit diagonal; below it, rounding decides whether Q is definite
 INVERSE_ITERATIONS = 8
 DENSE_SHARE = 0.2  # of a matrix's entries, from which LAPACK takes it
+FEWEST_FOR_LAPACK = 129  # variables. With fewer, its import would cost more than it saves
+INDEFINITE = "metric is not positive definite or semidefinite"
 
 
 class Split(NamedTuple):
@@ -46,6 +48,14 @@ class Metric:
     @cached_property
     def Q(self) -> Any:
         return self._matrix.to_scipy()
+
+    @cached_property
+    def dense(self) -> Floats:
+        matrix, found = self._matrix, np.zeros((len(self.diagonal),) * 2)
+        if len(matrix.values) == found.size:
+            return matrix.values.reshape(found.shape)
+        found[matrix.rows, matrix.columns] = matrix.values
+        return found
 
     def is_of(self, given: Matrix) -> bool:
         return given.equals(self._given)
@@ -82,24 +92,31 @@ class Metric:
         rows, columns, values = self.couplings.entries()
         return self.couplings.with_values(values / self._roots[rows] / self._roots[columns])
 
+    def _is_nearly_semidefinite(self) -> bool:
+        raised = 1 + MOST_INDEFINITE
+        if self.is_dense and len(self.diagonal) >= FEWEST_FOR_LAPACK:
+            roots = np.where(self._roots > 0, self._roots, 1)
+            unit = self.dense / roots / roots[:, None]
+            np.fill_diagonal(unit, raised)
+            return not linalg().lapack.dpotrf(unit.T, clean=False, overwrite_a=True)[1]
+        couplings = self._unit_couplings()
+        is_dominant = couplings.row_sums(np.abs(couplings.values)).max() <= raised
+        return is_dominant or _native.is_definite(couplings.n, *couplings.entries(), raised)
+
     def _require_semidefinite(self) -> None:
         diagonal, is_coupled = self.diagonal, self.couplings.row_counts > 0
         if (is_wrong := (diagonal < 0) | (is_coupled & (diagonal == 0))).any():
             j = is_wrong.argmax()
             beside = "" if diagonal[j] else ", and its row is not all zero"
-            raise ValueError(
-                f"metric is not positive semidefinite: metric[{j}, {j}] is {diagonal[j]}{beside}"
-            )
-        unit, raised = self._unit_couplings(), 1 + MOST_INDEFINITE
-        is_dominant = unit.row_sums(np.abs(unit.values)).max() <= raised
-        if not (is_dominant or _native.is_definite(unit.n, *unit.entries(), raised)):
-            raise ValueError(
-                "metric is not positive semidefinite: it has a negative eigenvalue, beyond rounding"
-            )
+            raise ValueError(f"{INDEFINITE}: metric[{j}, {j}] is {diagonal[j]}{beside}")
+        if not self._is_nearly_semidefinite():
+            raise ValueError(f"{INDEFINITE}: it has a negative eigenvalue, beyond rounding")
 
 
 def _symmetric(Q: Matrix, roots: Floats) -> Matrix:
     """Return the mean of a matrix and its transpose, which may differ only by rounding."""
+    if len(Q.values) == Q.n * Q.n and np.array_equal(full := Q.values.reshape(Q.n, Q.n), full.T):
+        return Q
     # NumPy sorts narrow integers by counting, which is far quicker.
     order = Q.columns.astype(np.min_scalar_type(Q.n)).argsort(kind="stable")
     if Q.equals(Matrix(Q.n, Q.n, Q.columns[order], Q.rows[order], Q.values[order])):
@@ -122,16 +139,11 @@ class _DenseFactor(NamedTuple):
 
     @classmethod
     def of(cls, Q: Any) -> "_DenseFactor | None":
-        from scipy.linalg import lapack  # slow to import
-
-        notice_imports()
-        upper, fault = lapack.dpotrf(Q.toarray(), overwrite_a=True)
+        upper, fault = linalg().lapack.dpotrf(Q.toarray(), overwrite_a=True)
         return None if fault else cls(upper)
 
     def solve(self, vector: Floats) -> Floats:
-        from scipy.linalg import lapack
-
-        return np.asarray(lapack.dpotrs(self.upper, vector)[0])
+        return np.asarray(linalg().lapack.dpotrs(self.upper, vector)[0])
 
     def root(self) -> Any:
         return sp.csr_array(self.upper)

@@ -13,16 +13,19 @@ from gpuproj._call import frames, settings
 from gpuproj._call.arguments import BOTH_NORMS, NORMS, Overrides, by_name, by_place
 from gpuproj._call.packed import Packed
 from gpuproj._call.provenance import Norm, Provenance, is_same_norm
-from gpuproj._call.result import Result, converted, lazy_result
+from gpuproj._call.result import Result, converted, keeping, lazy_result, narrowed
 from gpuproj._cuda.callers import USUAL, Caller, CallMode, caller_for
 from gpuproj._cuda.gpu import Gpu
 from gpuproj._cuda.handover import RequestedOutputs
 from gpuproj._cuda.runtime import gpu_holding
+from gpuproj._model import low_rank
 from gpuproj._model.labels import in_order, labels_of, shared_labels
+from gpuproj._model.low_rank import LowRank
 from gpuproj._model.metric import Metric
 from gpuproj._model.polyhedron import Polyhedron, parts_of
 from gpuproj._pipeline.choice import Choice
 from gpuproj._pipeline.engines import Engines
+from gpuproj._pipeline.low_rank import Lifted, LowRanks
 from gpuproj._pipeline.request import Request, as_arguments_of
 from gpuproj._pipeline.resident import project_on
 from gpuproj._pipeline.runner import Runner
@@ -62,7 +65,7 @@ class Core:
         self.tol = settings.checked_tol(tol)
         self.workers = settings.checked_workers(workers)
         self.precision = settings.checked_precision(precision)
-        self.weights = self.metric = None
+        self.weights = self.metric = own_low_rank = None
         # With no names in the model to put it in order, it follows each call's points.
         self._labelled_norm = {
             name: copy.copy(norm)
@@ -78,15 +81,28 @@ class Core:
             self.weights = settings.checked_weights(
                 weights, n or real_array("weights", weights).size
             )
-        if metric is not None:
+        if isinstance(metric, LowRank):
+            given = frames.in_model_order(
+                {"Y": None, "weights": metric.diagonal, "factor": metric.factor}, self.parts
+            )
+            for each in vars(metric).values():
+                warn_if_trainable("metric", each, _NO_GRADIENT)
+            own_low_rank = low_rank.checked(LowRank(given["weights"], given["factor"]), n)
+        elif metric is not None:
             warn_if_trainable("metric", metric, _NO_GRADIENT)
             metric = in_order("metric", metric, P.variable_names, P.variable_names)
             self.metric = with_blas_limit(self.workers, Metric, metric, n)
-        self.provenance = Provenance(P, (self.weights, self.metric.Q if self.metric else None))
+        self.provenance = Provenance(
+            P, (self.weights, self.metric.Q if self.metric else own_low_rank)
+        )
+        options = self.device, self.tol, self.workers
+        self.low_ranks = LowRanks(
+            P, own_low_rank, lambda lifted, weights: Core(lifted, *options, weights, precision)
+        )
         self.choice = Choice(self.device)
         self.engines = Engines(P, self.weights, self.metric, self.precision, self.tol)
-        self._runner = Runner(self.engines, self.choice, self.workers, self.provenance)
-        self._run_whole = self._runner.whole_calls.run
+        self.runner = Runner(self.engines, self.choice, self.workers, self.provenance)
+        self._run_whole = self.runner.whole_calls.run
         self._in_other_norm: Core | None = None
 
     def in_norm(self, norm: Norm) -> "Core":
@@ -99,7 +115,7 @@ class Core:
         return found
 
     def arguments(self) -> tuple[Any, ...]:
-        Q = self.metric.Q if self.metric else None
+        Q = self.provenance.norm[1]
         weights, Q = map(({"weights": self.weights, "metric": Q} | self._labelled_norm).get, NORMS)
         return self.polyhedron, self.device, self.tol, self.workers, weights, self.precision, Q
 
@@ -128,14 +144,21 @@ class Core:
                 return lazy_result(packed, Y, overrides, self.provenance)
         request = Request(settings.checked_time_limit(time_limit), progress, is_last, rules)
         given, order = self._in_order(Y, overrides, start)
+        is_low_rank = self.low_ranks.applies_to(given)
         if caller := self._caller_for(given, mode):
             with caller:
-                requested = layer.requested if layer else None
-                result, launched = project_on(self._runner, caller, given, request, requested)
+                if is_low_rank:
+                    result, launched = self._in_low_rank_on(caller, given, request)
+                else:
+                    requested = layer.requested if layer else None
+                    result, launched = project_on(self.runner, caller, given, request, requested)
                 if layer:
                     layer.on_device(result, caller, launched)
                 return result
-        result = self._project_on_host(given, request, packed, finds_sides)
+        if is_low_rank:
+            result = self._in_low_rank(given, request)
+        else:
+            result = self._project_on_host(given, request, packed, finds_sides)
         return result if layer else frames.labelled_like(Y, result, order)
 
     def gpu_for(
@@ -164,15 +187,37 @@ class Core:
         gpu = self.choice.for_device_batch(holder, self.engines.kernel_for(given), Y, mode.waits)
         return caller_for(gpu, Y, mode) if gpu else None
 
+    def _in_low_rank(self, given: dict[str, AnyArray], request: Request) -> Result:
+        Y, given = given["Y"], as_arguments_of(np, given)
+        lifted = Lifted(self.low_ranks, given, given["Y"].shape, None)
+        found = Core._project_on_host(
+            lifted.projector, lifted.arguments(given), request, None, False
+        )
+        result = keeping(narrowed(found, lifted.m, lifted.n, np), given, self.provenance)
+        return result if type(Y) is np.ndarray else converted(result, converter_to(Y))
+
+    def _in_low_rank_on(
+        self, caller: Caller, given: dict[str, AnyArray], request: Request
+    ) -> tuple[Result, Mapping[str, AnyArray] | None]:
+        gpu, arrays = caller.gpu, as_arguments_of(caller.gpu.cupy, given)
+        lifted = Lifted(self.low_ranks, arrays, arrays["Y"].shape, gpu)
+        with Caller(gpu, caller.waits) as own:
+            runner, arrays = lifted.projector.runner, lifted.arguments(arrays)
+            found, launched = project_on(runner, own, arrays, request, None)
+        result = converted(
+            narrowed(found, lifted.m, lifted.n, gpu.cupy), lambda each: caller.adopt("result", each)
+        )
+        return keeping(result, given, self.provenance, caller.keep), launched
+
     def _project_on_host(
         self, given: dict[str, AnyArray], request: Request, packed: Packed | None, finds_sides: bool
     ) -> Result:
         Y, given = given["Y"], as_arguments_of(np, given)
         is_from_host = gpu_holding(Y) is None
         if not packed and is_from_host and request.fits_one_crossing():
-            packed = self._runner.run_whole(given, request, finds_sides)
+            packed = self.runner.run_whole(given, request, finds_sides)
         if packed and not packed[0]:
             result = lazy_result(packed, *by_place(given)[:2], self.provenance)
         else:
-            result = self._runner.run_on_host(given, request, packed, may_move=is_from_host)
+            result = self.runner.run_on_host(given, request, packed, may_move=is_from_host)
         return result if type(Y) is np.ndarray else converted(result, converter_to(Y))

@@ -22,18 +22,18 @@ from gpuproj._cuda.model import Outputs
 from gpuproj._cuda.planned import ProjectionLaunches
 from gpuproj._cuda.solver import slices
 from gpuproj._derivatives.faces import Faces
-from gpuproj._model.metric import Metric
+from gpuproj._model.metric import FEWEST_FOR_LAPACK, Metric
 from gpuproj._pipeline.engine import Engine, FirstTry, Means, answers_for, result_of
 from gpuproj._prepare.reduction import Model
 
-FEWEST_VARIABLES, MOST_ROWS_A_VARIABLE = 129, 3
+MOST_ROWS_A_VARIABLE = 3
 CHUNK_VALUES, KEPT_DUALS = 2**16, 2
 
 
 def suits(model: Model, metric: Metric) -> bool:
     m, n = model.matrix.m, model.matrix.n
     is_plain = not (model.is_pattern or model.terms - {"cost"}) and metric.diagonal.min() > 0
-    return bool(is_plain and metric.is_dense and FEWEST_VARIABLES <= n >= m / MOST_ROWS_A_VARIABLE)
+    return bool(is_plain and metric.is_dense and FEWEST_FOR_LAPACK <= n >= m / MOST_ROWS_A_VARIABLE)
 
 
 class DenseEngine:

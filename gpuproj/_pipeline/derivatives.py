@@ -23,6 +23,7 @@ from gpuproj._cuda.runtime import as_array_of, described
 from gpuproj._derivatives.faces import Moves
 from gpuproj._pipeline.core import Core
 from gpuproj._pipeline.engine import Engine
+from gpuproj._pipeline.low_rank import Lifted
 from gpuproj._pipeline.request import as_arguments_of
 from gpuproj._prepare.reduction import Model
 
@@ -64,7 +65,7 @@ def solve_on_device(
     The forces may be CuPy's.
     """
     gpu = caller.gpu
-    if "metric" not in given:
+    if "metric" not in given and not core.low_ranks.applies_to(given):
         addresses, layouts, _copies = described(caller, given)
         if plan := core.engines.face_plan(gpu, layouts, wanted):
             return plan.solve(
@@ -94,6 +95,16 @@ def _solve(
     for each in moves:
         if each is not None and each.shape[:-1] != leading:
             leading = np.broadcast_shapes(leading, each.shape[:-1])
+    if core.low_ranks.applies_to(own):
+
+        def solve(lifted: Core, given: Own, asked: Sequence[bool]) -> list[AnyArray]:
+            if gpu:
+                return solve_on_device(lifted, Caller(gpu), given, asked)
+            return solve_named(lifted, given, asked, None)
+
+        return Lifted(core.low_ranks, own, (*leading, n), gpu).solve_faces(
+            sides, moves, wanted, solve
+        )
     batch = entries = None
     if own:
         engine, batch = batch_for_faces(core, (*leading, n), own, xp)

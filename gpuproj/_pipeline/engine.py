@@ -15,9 +15,8 @@ from gpuproj._call.answers import Answers
 from gpuproj._call.batch import Batch, Chunk
 from gpuproj._call.call import Call
 from gpuproj._call.result import Result
-from gpuproj._call.stats import Stats, Timeline
 from gpuproj._call.settings import available_cores
-from gpuproj._derivatives.in_metric import MetricFaces
+from gpuproj._call.stats import Stats, Timeline
 from gpuproj._cpu.host import Host, HostRun
 from gpuproj._cuda.callers import Caller
 from gpuproj._cuda.device_batch import DeviceAnswers
@@ -32,6 +31,7 @@ from gpuproj._cuda.runtime import described
 from gpuproj._cuda.solver import Solver
 from gpuproj._cuda.stage import device_stage, solver_for
 from gpuproj._derivatives.faces import Faces, FaceSystem
+from gpuproj._derivatives.in_metric import MetricFaces
 from gpuproj._derivatives.weighted import WeightedFaces
 from gpuproj._pipeline.scheduler import Source, WholeBatch, schedule
 from gpuproj._prepare.reduction import Model

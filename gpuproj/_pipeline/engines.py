@@ -29,13 +29,13 @@ from gpuproj._cuda.handover import RequestedOutputs
 from gpuproj._cuda.kinds import face_kernel_for, kernel_for
 from gpuproj._cuda.layouts import Layouts, Shapes, blanks
 from gpuproj._cuda.planned import ProjectionLaunches, without_copies
-from gpuproj._model.helpers import are_helpers
 from gpuproj._model.matrix import Matrix, to_matrix
 from gpuproj._model.metric import Metric
 from gpuproj._model.polyhedron import Polyhedron, parts_of, sized_for
+from gpuproj._pipeline import dense
 from gpuproj._pipeline.engine import Engine, PlainEngine
-from gpuproj._pipeline.transforms.engine import TransformedEngine
-from gpuproj._pipeline.transforms.lifting import Lifting
+from gpuproj._pipeline.lifted_engine import LiftedEngine
+from gpuproj._pipeline.lifting import Lifting
 from gpuproj._prepare.reduction import Model
 
 # From so many points on one matrix, its own set-up repays itself.
@@ -221,9 +221,16 @@ class Engines:
         )
         if not metric or not (len(metric.couplings.values) or metric.diagonal.min() == 0):
             return plain(describe()), metric
-        if "cost" in terms.carried or not metric.split or __import__("os").environ.get("T_program"):
-            return plain(describe(metric)), metric
-        return TransformedEngine(Lifting(describe(), metric, plain)), metric
+
+        def general() -> Engine:
+            if "cost" in terms.carried or not metric.split:
+                return plain(describe(metric))
+            return LiftedEngine(Lifting(describe(), metric, plain))
+
+        model = describe()
+        return dense.DenseEngine(model, metric, general) if dense.suits(
+            model, metric
+        ) else general(), metric
 
 
 def is_lifted(shape: tuple[int, ...]) -> bool:

@@ -22,6 +22,7 @@ from gpuproj._derivatives.faces import LOST, find_sides
 from gpuproj._derivatives.vjp import Gradients
 from gpuproj._model.bounds import Bounds
 from gpuproj._model.labels import in_order
+from gpuproj._model.low_rank import LowRank
 from gpuproj._model.matrix import Products
 from gpuproj._pipeline.core import Core
 from gpuproj._pipeline.derivatives import answered_by, batch_for_faces, solve_named, solve_on_device
@@ -46,6 +47,8 @@ def vector_jacobian(core: Core, result: Result, cotangent: AnyArray) -> Gradient
         found = _gradients(core, result, as_array_of(np, "cotangent", cotangent), None)
         convert = converter_to(result.x)
         parts = {name: convert(each) for name, each in found.items()}
+    if "factor" in parts:
+        parts["metric"] = LowRank(parts.pop("weights"), parts.pop("factor"))
     gradients = Gradients(*map(parts.pop, ("y", *Bounds._fields)))
     vars(gradients).update(parts)
     return gradients
@@ -67,6 +70,7 @@ def _gradients(core: Core, result: Result, force: AnyArray, gpu: Gpu | None) -> 
     if (
         gpu
         and given.keys().isdisjoint(TERMS + MATRICES)
+        and not core.low_ranks.own
         and (fused := _in_one_launch(core, gpu, sides, force))
     ):
         return {name: part.astype(x.dtype, copy=False) for name, part in fused.items()}
@@ -135,7 +139,8 @@ class _ArrayFace(rules.Face):
 
     def products(self, matrix: AnyArray, by_row: AnyArray, by_column: AnyArray) -> tuple[Any, Any]:
         """Give only the second product with the matrix itself, which is all that `vjp` needs."""
-        engine, batch = batch_for_faces(self._core, by_column.shape, self._data, self._xp)
+        own = {name: each for name, each in self._data.items() if name in MATRICES}
+        engine, batch = batch_for_faces(self._core, by_column.shape, own, self._xp)
         model, entries, flat = (
             engine.model,
             batch.table("entries"),

@@ -88,7 +88,7 @@ def planned_bytes(
     """
     is_backward = not isinstance(task, RequestedOutputs)
     gpu = core.choice.gpu_for(holder, core.engines.kernel_for(layouts, is_backward))
-    if not gpu:
+    if not gpu or core.low_ranks.applies_to(layouts):
         return None
     with Caller(gpu):
         plan = (

@@ -5,7 +5,7 @@ cost of t stands for the point F'y, so that it has float64's digits whatever y's
 """
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -49,24 +49,29 @@ class LowRanks(Generic[Projector]):
         self.polyhedron, self.own, self.make = P, own, make
         self.projectors, self.own_terms = Recent(KEPT_PROJECTORS), own and _terms_of(own, np)
 
-    def applies_to(self, names: Arrays) -> bool:
-        return "factor" in names or bool(self.own and names.keys().isdisjoint(NORMS))
+    def applies_to(self, names: Collection[str]) -> bool:
+        return "factor" in names or bool(self.own and set(NORMS).isdisjoint(names))
 
 
 class Lifted(Generic[Projector]):
     """One call's `projector` in the new variables, and the `data` that replace its own."""
 
-    def __init__(self, all: LowRanks[Projector], given: Arrays, n: int, gpu: Gpu | None) -> None:
+    def __init__(
+        self, known: LowRanks[Projector], given: Arrays, shape: tuple[int, ...], gpu: Gpu | None
+    ) -> None:
         self._gpu, self._xp = gpu, (xp := gpu.cupy if gpu else np)
         require_compatible(given)
-        parts = parts_of(sized_for(all.polyhedron, (n,)))
+        parts = parts_of(sized_for(known.polyhedron, shape))
+        if shape[-1:] != (n := parts.matrix.n,):
+            raise ValueError(f"Y must have shape (..., {n}), but its shape is {shape}")
         self._matrix, is_own = parts.matrix, "factor" not in given
-        metric = all.own if is_own else LowRank(given["weights"], given["factor"])
+        metric = known.own if is_own else LowRank(given["weights"], given["factor"])
         assert metric
         low_rank.require_shapes(metric.diagonal.shape, metric.factor.shape, n)
         if not (gpu or is_own) and low_rank.is_shared(metric):
             metric = low_rank.checked(metric, n)
-        terms = all.own_terms if is_own and all.own_terms else _terms_of(metric, xp)
+        _require_one_batch(shape[:-1], metric.diagonal.shape[:-1], metric.factor.shape[:-2])
+        terms = known.own_terms if is_own and known.own_terms else _terms_of(metric, xp)
         self._weights, self._rows = terms
         self.m, self.n, self.rank = parts.matrix.m, n, metric.factor.shape[-1]
 
@@ -77,10 +82,10 @@ class Lifted(Generic[Projector]):
             whole = sp.block_array([[sp.csr_array(A), None], [rows, -sp.eye_array(self.rank)]])
             sides = parts.bounds._asdict().items()
             bounds = (np.r_[side, np.full(self.rank, FILLERS[name])] for name, side in sides)
-            return all.make(Polyhedron(whole, *bounds), self._weights if is_own else None)
+            return known.make(Polyhedron(whole, *bounds), self._weights if is_own else None)
 
         is_fixed = is_own and given.keys().isdisjoint(MATRICES)
-        self.projector = all.projectors.get((n, self.rank, is_own, is_fixed, "A" in given), make)
+        self.projector = known.projectors.get((n, self.rank, is_own, is_fixed, "A" in given), make)
         self.data = {} if is_own else {"weights": self._weights}
         if not is_fixed:
             rows = side_by_side(self._rows, np.full(1, -1.0), xp)
@@ -150,6 +155,16 @@ class Lifted(Generic[Projector]):
             return xp.zeros((*leading, width))
         found = stacks.multiply(self._gpu, left.reshape(count, 1, -1), right, is_turned)
         return found.reshape(*leading, width)
+
+
+def _require_one_batch(*leading: tuple[int, ...]) -> None:
+    try:
+        np.broadcast_shapes(*leading)
+    except ValueError:
+        raise ValueError(
+            "the points, the diagonal and the factor have the leading shapes "
+            f"{', '.join(map(str, leading))}, which do not broadcast"
+        ) from None
 
 
 def _terms_of(metric: LowRank, xp: Any) -> tuple[AnyArray, AnyArray]:

@@ -7,10 +7,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from gpuproj._model.bounds import Bounds
+from gpuproj._model.low_rank import LowRank
 from gpuproj._model.polyhedron import Polyhedron
 from gpuproj._pipeline.core import Core
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # which adds a `LowRank`. A projector with none is still stored as version 1
 _SETTINGS = ("device", "tol", "workers", "precision")
 _CSR = ("data", "indices", "indptr")
 
@@ -18,7 +19,9 @@ _CSR = ("data", "indices", "indptr")
 def core_to_bytes(core: Core) -> bytes:
     """Store a core's polyhedron and options as a .npz, without the options that are None."""
     P = core.polyhedron
-    arrays: dict[str, Any] = {"gpuproj_format": FORMAT_VERSION, "weights": core.weights}
+    arrays: dict[str, Any] = {"gpuproj_format": 1, "weights": core.weights}
+    if core.low_ranks.own:
+        arrays |= {"gpuproj_format": FORMAT_VERSION, **vars(core.low_ranks.own)}
     arrays |= {name: getattr(core, name) for name in _SETTINGS}
     for name, side in core.parts.bounds._asdict().items():
         arrays[name] = side if not core.parts.fits_any_length else side[0] if len(side) else None
@@ -38,7 +41,7 @@ def core_to_bytes(core: Core) -> bytes:
 def core_from_bytes(data: bytes) -> Core:
     with np.load(io.BytesIO(data), allow_pickle=False) as archive:
         arrays = dict(archive)
-    if (version := arrays["gpuproj_format"]) != FORMAT_VERSION:
+    if (version := arrays["gpuproj_format"]) > FORMAT_VERSION:
         raise ValueError(
             f"this graph has a projection of format version {version}, and this release reads "
             f"up to {FORMAT_VERSION}. Upgrade gpuproj"
@@ -53,4 +56,5 @@ def core_from_bytes(data: bytes) -> Core:
 
     P = Polyhedron(matrix("A"), *map(arrays.get, Bounds._fields))
     settings = {name: arrays[name].item() for name in _SETTINGS if name in arrays}
-    return Core(P, weights=arrays.get("weights"), metric=matrix("metric"), **settings)
+    Q = LowRank(arrays["diagonal"], arrays["factor"]) if "factor" in arrays else matrix("metric")
+    return Core(P, weights=arrays.get("weights"), metric=Q, **settings)

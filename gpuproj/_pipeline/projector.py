@@ -1,5 +1,6 @@
 """The public entry points: `Projector` and `project`."""
 
+import time
 from typing import Any
 
 from gpuproj._base.arrays import real_array
@@ -7,8 +8,10 @@ from gpuproj._base.public import public
 from gpuproj._base.types import AnyArray
 from gpuproj._call.arguments import ARGUMENTS, BOTH_NORMS
 from gpuproj._call.result import Result, with_warning
+from gpuproj._call.settings import checked_time_limit
 from gpuproj._cuda.callers import USUAL, WITHOUT_WAIT
 from gpuproj._derivatives.vjp import Gradients
+from gpuproj._model.low_rank import LowRank, is_shared
 from gpuproj._model.polyhedron import Polyhedron
 from gpuproj._pipeline.core import Core
 from gpuproj._pipeline.gradients import vector_jacobian
@@ -33,7 +36,7 @@ class Projector:
     precision : {"auto", "mixed", "double"}
         On a GPU, "mixed" opens in float32, and "auto" does so where float64 is slow. Answers are
         finished and certified in float64 either way.
-    metric : array_like or sparse matrix, optional
+    metric : array_like, sparse matrix or LowRank, optional
         A positive semidefinite Q, for the norm ``(x - y) @ Q @ (x - y)``.
     """
 
@@ -105,7 +108,8 @@ class Projector:
 
         Returns an object with ``y``, ``row_lower``, ``row_upper``, ``lower`` and ``upper``, each
         with one row a point, and whichever of ``A``, ``entries``, ``weights``, ``metric``,
-        ``penalty`` and ``cost`` the call gave. They are NaN where x is. See docs/derivatives.md for kinks.
+        ``penalty`` and ``cost`` the call gave. They are NaN where x is.
+        See docs/derivatives.md for kinks.
         """
         return vector_jacobian(self._core, result, cotangent)
 
@@ -127,6 +131,9 @@ def split_norms(
     """Split weights and a metric between a projector, which is faster for them, and its call."""
     if weights is not None and metric is not None:
         raise ValueError(BOTH_NORMS)
+    if isinstance(metric, LowRank):
+        both = (None, metric), (None, None)
+        return both if is_shared(metric) else (both[1], both[0])
     name, norm = ("weights", weights) if metric is None else ("metric", metric)
     if norm is None or len(
         norm.shape if hasattr(norm, "shape") else real_array(name, norm).shape
@@ -160,8 +167,10 @@ def project(
     cost: AnyArray = None,
 ) -> Result:
     """Project every point of `Y` onto `P`. See `Projector` and its `project` for the keywords."""
-    shared, norms = split_norms(weights, metric)
+    (shared, norms), start = split_norms(weights, metric), time.perf_counter()
     core = Core(P, device, tol, workers, shared[0], precision, shared[1])
+    if time_limit is not None:
+        time_limit = max(checked_time_limit(time_limit) - (time.perf_counter() - start), 0)
     overrides = row_lower, row_upper, lower, upper, A, entries, *norms, penalty, cost
     mode = USUAL if wait else WITHOUT_WAIT
     return with_warning(

@@ -23,7 +23,7 @@ from gpuproj._call.status import Status
 from gpuproj._call.terms import require_sound
 from gpuproj._cuda.gpu import Gpu
 from gpuproj._pipeline.choice import Choice
-from gpuproj._pipeline.engine import Engine, FirstTry, Means
+from gpuproj._pipeline.engine import FirstTry, Means
 from gpuproj._pipeline.engines import Engines
 from gpuproj._pipeline.request import Request
 from gpuproj._pipeline.scheduler import chunk_limits

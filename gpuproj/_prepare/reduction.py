@@ -57,7 +57,9 @@ class Model:
     def objective(self) -> _native.SharedObjective:
         if self.metric:
             return _native.SharedObjective(self.metric.diagonal, *self.metric.couplings.entries())
-        return _native.SharedObjective(NO_WEIGHTS if self.weights is None else self.weights, self.is_program)
+        return _native.SharedObjective(
+            NO_WEIGHTS if self.weights is None else self.weights, self.is_program
+        )
 
 
 class Reduction:

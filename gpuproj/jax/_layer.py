@@ -9,6 +9,7 @@ from gpuproj._base.extras import requiring
 from gpuproj._base.public import public
 from gpuproj._call.arguments import ARGUMENTS, by_name, joint_leading_shape, require_compatible
 from gpuproj._call.frames import column_order, in_model_order
+from gpuproj._model.low_rank import require_shapes
 from gpuproj._model.polyhedron import Polyhedron
 from gpuproj._pipeline import Core
 
@@ -74,7 +75,9 @@ def _checked(core: Core, given: dict[str, jax.Array]) -> tuple[jax.Array, ...]:
     for name, each in given.items():
         if jnp.iscomplexobj(each):
             raise TypeError(f"{name} must hold real numbers, but its dtype is {each.dtype}")
-        if name != "y":
+        if name == "factor":
+            require_shapes(given["weights"].shape, each.shape, y.shape[-1])
+        elif name != "y":
             joint_leading_shape(
                 name, each.shape, ARGUMENTS[name].ending(*sizes), y.shape[:-1], may_add=True
             )

@@ -16,7 +16,7 @@ import numpy as np
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-from gpuproj._call.arguments import ARGUMENTS, FACE_DATA, OVERRIDES
+from gpuproj._call.arguments import ARGUMENTS, FACE_DATA, by_place
 from gpuproj._call.result import with_warning
 from gpuproj._pipeline import (
     FORCES,
@@ -122,10 +122,10 @@ def _projecting(*, core: Layer, names: Sequence[str], narrow: str) -> Task:
 
     def run(mode: CallMode, *operands: Any) -> Sequence[Any]:
         given = dict(zip(names, operands, strict=True))
-        own, start = tuple(map(given.get, OVERRIDES)), given.get("warm_start")
+        y, own, start = by_place(given | {"Y": given["y"]})
         # On the host the callback copies x itself.
         wishes = requested._replace(x=mode.buffers is not None)
-        result, handed = project_for_layer(core, given["y"], start, own, wishes, mode)
+        result, handed = project_for_layer(core, y, start, own, wishes, mode)
         with_warning(result)
         return handed
 

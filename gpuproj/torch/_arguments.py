@@ -30,6 +30,7 @@ class Projected(NamedTuple):
     penalty: Any = None
     usual: Any = None  # the polyhedron's rows, columns and values, for the penalty's derivatives
     cost: Any = None
+    factor: Any = None  # of a `LowRank`, whose diagonal is the weights
 
 
 class Solved(NamedTuple):
@@ -45,6 +46,7 @@ class Solved(NamedTuple):
     bound_move: Any
     weights: Any = None
     metric: Any = None
+    factor: Any = None
 
 
 Arguments = Projected | Solved

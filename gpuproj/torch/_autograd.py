@@ -33,7 +33,7 @@ def _reads_results(call: Arguments) -> bool:
 
 def _what_rules_read(call: Arguments) -> list[Optional]:
     """Return each argument that a rule reads, and None for those that the caller may change."""
-    names = {"problem", "pattern", "sides", "matrix", "weights", "metric", "usual"}
+    names = {"problem", "pattern", "sides", "matrix", "weights", "metric", "factor", "usual"}
     names |= {"y", "y_move"} if rules.has_norm(call) else set()
     return [each if name in names else None for name, each in zip(call._fields, call, strict=True)]
 

@@ -11,6 +11,7 @@ from torch.autograd.forward_ad import unpack_dual
 from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 
 from gpuproj._base.types import AnyArray
+from gpuproj._call.arguments import by_name, by_place
 from gpuproj._call.result import with_warning
 from gpuproj._pipeline import CallMode, RequestedOutputs, project_for_layer, solve_faces
 from gpuproj.torch._arguments import FIXED, Projected, Solved, leading_shape, own_axes
@@ -56,8 +57,12 @@ def run_project(
     matrices = (call.matrix, None) if call.pattern is None else (None, call.matrix)
     terms = call.weights, call.metric, call.penalty, call.cost
     own = call.row_lower, call.row_upper, call.lower, call.upper, *matrices, *terms
+    overrides = tuple(map(_array, own))
+    if call.factor is not None:
+        named = by_name(None, overrides, None) | {"factor": _array(call.factor)}
+        overrides = by_place(named)[1]
     result, handed = project_for_layer(
-        handle.core, _array(call.y), _array(start), tuple(map(_array, own)), requested, mode
+        handle.core, _array(call.y), _array(start), overrides, requested, mode
     )
     # The compiler's graphs reuse the memory of all that an operator does not return.
     handle.result = None if is_recorded and not mode.lends else with_warning(result)
@@ -73,6 +78,7 @@ def run_solve(handle: Handle, call: Solved) -> list[Optional]:
             ("A" if call.pattern is None else "entries", call.matrix),
             ("weights", call.weights),
             ("metric", call.metric),
+            ("factor", call.factor),
         )
         own = {name: _array(each) for name, each in named if each is not None}
     asked = bool(wanted & 1), bool(wanted & 2), bool(wanted & 4), bool(wanted & 8)

@@ -31,7 +31,7 @@ class TorchFace(rules.Face):
             wanted |= rules.MOVE | rules.ROW_FORCE
         wanted |= rules.MOVE * rules.has_norm(call)
         fixed = call.problem, call.rows, wanted, call.pattern, call.matrix, self.sides
-        system = Solved._make((*fixed, *moves, call.weights, call.metric))
+        system = Solved._make((*fixed, *moves, call.weights, call.metric, call.factor))
         if self._handle and not torch.is_grad_enabled() and are_plain(moves):
             return run_solve(self._handle, system)
         return solve(*system)
@@ -58,6 +58,9 @@ class TorchFace(rules.Face):
 
     def times_metric(self, metric: Tensor, vector: Tensor) -> Tensor:
         return 0.5 * torch.add(*_products(None, metric, vector, vector))
+
+    def times(self, vector: Tensor, matrix: Tensor) -> Tensor:
+        return (vector[..., None, :] @ matrix)[..., 0, :]
 
     def outer_sum(self, like: Tensor, lefts: Sequence[Tensor], rights: Sequence[Tensor]) -> Tensor:
         """Do so in one product, which also sums over the batch where `like` is shared."""

@@ -8,9 +8,10 @@ from gpuproj._base.arrays import real_array
 from gpuproj._base.extras import requiring
 from gpuproj._base.public import public
 from gpuproj._base.types import AnyArray
-from gpuproj._call.arguments import BOTH_MATRICES, by_name, by_place
+from gpuproj._call.arguments import BOTH_MATRICES, BOTH_NORMS, by_name, by_place
 from gpuproj._call.frames import in_model_order
 from gpuproj._call.result import Result
+from gpuproj._model.low_rank import LowRank
 from gpuproj._model.polyhedron import Polyhedron
 from gpuproj._pipeline import Projector, core_of
 
@@ -126,6 +127,11 @@ class Projection(torch.nn.Module):
             given = in_model_order(by_name(y, overrides, None), core_of(self._projector).parts)
             row_lower, row_upper, lower, upper, A, entries, *terms = by_place(given)[1]
             weights, metric, penalty, cost = terms
+        factor = None
+        if isinstance(metric, LowRank):
+            if weights is not None:
+                raise ValueError(BOTH_NORMS)
+            weights, metric, factor = metric.diagonal, None, metric.factor
         start = warm_start.multipliers if isinstance(warm_start, Result) else warm_start
         pattern = None if entries is None else self._tables_for(y)[0]
         problem = self._problem
@@ -149,6 +155,7 @@ class Projection(torch.nn.Module):
                 _operand("penalty", penalty, y),
                 None if penalty is None else self._tables_for(y)[1],
                 _operand("cost", cost, y),
+                _operand("factor", factor, y),
             )
         if are_plain(tensors):
             asked = bool(return_multipliers), bool(return_status)

@@ -22,7 +22,7 @@ library.define(
     "project(Tensor problem, int rows, str narrow, Tensor? pattern, Tensor? matrix, Tensor y, "
     "Tensor? row_lower, Tensor? row_upper, Tensor? lower, Tensor? upper, Tensor? start, "
     "Tensor? weights=None, Tensor? metric=None, Tensor? penalty=None, Tensor? usual=None, "
-    "Tensor? cost=None) "
+    "Tensor? cost=None, Tensor? factor=None) "
     "-> (Tensor x, Tensor multipliers, Tensor status, Tensor sides)",
     tags=_TAGS,
 )
@@ -30,7 +30,7 @@ library.define(
 library.define(
     "solve_faces(Tensor problem, int rows, int wanted, Tensor? pattern, Tensor? matrix, "
     "Tensor sides, Tensor? y_move, Tensor? force, Tensor? row_move, Tensor? bound_move, "
-    "Tensor? weights=None, Tensor? metric=None) "
+    "Tensor? weights=None, Tensor? metric=None, Tensor? factor=None) "
     "-> (Tensor weighed_move, Tensor move, Tensor row_force, Tensor bound_force)",
     tags=_TAGS,
 )

@@ -60,7 +60,9 @@ class Kernel:
         describe.restype = ctypes.c_char_p
         self.parameters = describe().decode().split()
         declared = re.search(rf"{KERNEL} {name}\((.*?)\)", code, re.M | re.S)[1]
-        self._types = [each.split()[0] for each in declared.replace("GPUPROJ_IN_PLACE", "").split(",")]
+        self._types = [
+            each.split()[0] for each in declared.replace("GPUPROJ_IN_PLACE", "").split(",")
+        ]
         self._launch = getattr(library, f"launch_{name}")
         self._launch.restype = ctypes.c_bool
         self._launch.argtypes = [ctypes.c_void_p] * 2

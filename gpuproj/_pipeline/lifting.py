@@ -9,8 +9,7 @@ import scipy.sparse as sp
 from gpuproj._base.lazy import cached_property
 from gpuproj._base.types import AnyArray, Floats
 from gpuproj._call.batch import Batch, Chunk
-from gpuproj._call.call import Call
-from gpuproj._cpu.certificate import InMetric, errors_of
+from gpuproj._cpu.certificate import errors_in_metric
 from gpuproj._cuda.gpu import Gpu, constant
 from gpuproj._cuda.metric import DeviceMetric, device_Q
 from gpuproj._cuda.model import Outputs
@@ -19,19 +18,18 @@ from gpuproj._model.bounds import Bounds
 from gpuproj._model.matrix import Products, to_matrix
 from gpuproj._model.metric import Metric
 from gpuproj._pipeline.engine import PlainEngine
-from gpuproj._pipeline.transforms.engine import Transformed
 from gpuproj._prepare.reduction import Model
+
+# What each of a call's arrays gets for the new rows or variables.
+FILLERS = dict(zip(Bounds._fields, (0, 0, -np.inf, np.inf), strict=True))
+FILLERS |= {"warm_start": 0, "penalty": np.inf}
 
 
 class Lifting:
-    """The `Transform` for a metric that all points share.
+    """The change of variables for a definite metric that all points share.
 
     `model` has the caller's own variables, with the diagonal of Q as its weights.
     """
-
-    direct: PlainEngine | None = None
-    route_name: str | None = None
-    keeps_rays = retries_blur = True
 
     def __init__(
         self, model: Model, metric: Metric, engine_for: Callable[[Model], PlainEngine]
@@ -42,15 +40,8 @@ class Lifting:
         A = sp.block_array([[model.matrix.to_scipy(), None], [self.B, -sp.eye_array(extra)]])
         matrix = to_matrix(A)
         self.fixed_entries = matrix.values[len(model.matrix.values) :]
-        # What each of a call's arrays gets for the new rows or variables.
-        self._endings = {"entries": self.fixed_entries} | {
-            name: np.full(extra, value)
-            for name, value in zip(
-                (*Bounds._fields, "warm_start", "penalty"),
-                (0, 0, -np.inf, np.inf, 0, np.inf),
-                strict=True,
-            )
-        }
+        self._endings = {name: np.full(extra, value) for name, value in FILLERS.items()}
+        self._endings["entries"] = self.fixed_entries
         bounds = Bounds(
             *(np.r_[side, self._endings[name]] for name, side in model.bounds._asdict().items())
         )
@@ -59,37 +50,16 @@ class Lifting:
         self._joined = model.problem.with_blocks_of(self.inner.model.problem)
 
     @cached_property
-    def _faces(self) -> "LiftedFaces":
+    def faces(self) -> "LiftedFaces":
         return LiftedFaces(self)
 
-    def faces_for(self, batch: Batch | None, gpu: Gpu | None) -> "LiftedFaces":
-        return self._faces
-
-    def expected_cpu_work(self, batch: Batch, call: Call) -> float:
-        return self.inner.expected_cpu_work(batch, call)
-
-    def most_points(self, batch: Batch) -> int:
-        return max(batch.count, 1)
-
-    def forward(self, batch: Batch, gpu: Gpu | None) -> Transformed:
+    def forward(self, batch: Batch, gpu: Gpu | None) -> Batch:
+        """Take a flat batch to the new variables. It gets a GPU only if the batch is on one."""
         given = self._lift_on_device(self._on(gpu), batch) if gpu else self._lift(batch)
-        lifted = Batch(self.inner.model.matrix, self.inner.model.bounds, given, xp := batch.xp)
-
-        def restore(x: AnyArray, multipliers: AnyArray) -> tuple[AnyArray, AnyArray]:
-            return xp.ascontiguousarray(x[:, : batch.n]), xp.ascontiguousarray(
-                multipliers[:, : batch.m]
-            )
-
-        return Transformed(self.inner, lifted, restore, lambda _: lifted)
+        return Batch(self.inner.model.matrix, self.inner.model.bounds, given, batch.xp)
 
     def errors_of(self, chunk: Chunk, x: Floats, multipliers: Floats) -> Floats:
-        Q, diagonal = self.metric.Q, self.metric.diagonal
-        origins = (
-            x - (x - chunk.y) @ Q / diagonal,
-            (np.abs(x) + np.abs(chunk.y)) @ abs(Q) / diagonal,
-        )
-        metric = InMetric(self._joined, np.array(origins, order="C"))
-        return errors_of(self.model, chunk, x, multipliers, metric).whole
+        return errors_in_metric(self.model, self.metric, self._joined, chunk, x, multipliers)
 
     def certify_on(
         self, gpu: Gpu, batch: Batch, x: AnyArray, multipliers: AnyArray, tol: float
@@ -123,7 +93,7 @@ class Lifting:
 
 
 class LiftedFaces:
-    """The `Faces` for a lifted metric: the new rows always hold, and the new variables are free."""
+    """The `Faces` for a lifted metric."""
 
     def __init__(self, lifting: Lifting) -> None:
         self._system, self._metric = lifting.inner.face_system, lifting.metric
@@ -148,9 +118,7 @@ class LiftedFaces:
         gpu: Gpu | None,
     ) -> Forces:
         xp, m, n = gpu.cupy if gpu else np, self._m, len(self._metric.diagonal)
-        zeros = self._zeros
-        parts = side_by_side(sides[:, :m], zeros + 1, xp), side_by_side(sides[:, m:], zeros, xp)
-        lifted = xp.where(sides[:, -1:] == LOST, np.int8(LOST), xp.concatenate(parts, axis=1))
+        zeros, lifted = self._zeros, lifted_sides(sides, m, len(self._zeros), xp)
         given = Moves(*(None if part is None else side_by_side(part, zeros, xp) for part in given))
         entries = None if entries is None else side_by_side(entries, self._fixed_entries, xp)
         found = self._system.solve(lifted, given, entries, wanted, workers, gpu)
@@ -160,6 +128,13 @@ class LiftedFaces:
                 for part, k in zip(found, (n, m, n), strict=True)
             )
         )
+
+
+def lifted_sides(sides: AnyArray, m: int, extra: int, xp: Any) -> AnyArray:
+    """Add the new rows, which always hold, and the new variables, which are free."""
+    zeros = np.zeros(extra, np.int8)
+    parts = side_by_side(sides[..., :m], zeros + 1, xp), side_by_side(sides[..., m:], zeros, xp)
+    return xp.where(sides[..., -1:] == LOST, np.int8(LOST), xp.concatenate(parts, axis=-1))
 
 
 def side_by_side(first: AnyArray, second: AnyArray, xp: Any) -> AnyArray:
