@@ -5,17 +5,18 @@ G x0 + G Q⁻¹ Gᵀ λ, where x0 is the answer without them. The equalities are
 matrix once. Some rounds of ADMM then guess each point's face, and an active set method corrects it.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from gpuproj._base.blas import linalg
-from gpuproj._base.lazy import cached_property
 from gpuproj._base.types import Floats, Mask
 from gpuproj._call.batch import Chunk
 from gpuproj._model.bounds import Bounds
 
-GUESSING_ROUNDS, MOST_CORRECTIONS = 30, 12
+GUESSING_ROUNDS, MOST_CORRECTIONS = 40, 8
+SOFTNESSES = 0.2, 0.02, 2.0  # ADMM's inverse penalties. A point tries them in turn
 OVERRELAXATION = 1.6
 SHIFT = 1e-12  # beside a unit diagonal, for constraints that depend on each other
 
@@ -61,8 +62,9 @@ class DenseDual:
         if count and len(half.T):
             half = linalg().blas.dtrsm(1.0, self._factor, half, lower=True)
         self._gram = gram[count:, count:] - half.T @ half
+        self._resolvents: dict[float, Floats | None] = {}
 
-    def solve(self, chunk: Chunk, goes_on: Any) -> tuple[Floats, Floats, Floats]:
+    def solve(self, chunk: Chunk, goes_on: Callable[[], bool]) -> tuple[Floats, Floats, Floats]:
         """Return x, the multipliers, and each point's factorizations. Nothing is certified."""
         count, m, e, scales = len(chunk.y), self._m, self._equalities, self._scales
         cost, bounds = chunk.others.get("cost"), chunk.bounds
@@ -77,10 +79,19 @@ class DenseDual:
         gaps = lower[:, :e] * scales[:e] - values[:, :e]
         values = values[:, e:] + self._on_equalities(gaps) @ self._coupling.T
         below, above = ((side * scales)[:, e:] - values for side in (lower, upper))
-        forces, steps = self._guess(below, above), np.zeros(count)
-        for k in np.flatnonzero(((below > 0) | (above < 0)).any(axis=1)):
-            if goes_on():
-                steps[k] = self._correct(forces[k], below[k], above[k])
+        forces, steps = np.zeros(below.shape), np.zeros(count)
+        points = np.flatnonzero(((below > 0) | (above < 0)).any(axis=1))
+        # Where few are broken, the active set method is quicker alone.
+        broken = np.count_nonzero(np.clip(0, below, above), axis=1)
+        is_near = broken**3 <= 20 * below.shape[1] ** 2
+        for turn, softness in enumerate(SOFTNESSES):
+            if len(far := points if turn else points[~is_near[points]]) and goes_on():
+                forces[far] = self._guess(below[far], above[far], softness)
+            taken = [
+                self._correct(forces[k], below[k], above[k]) if goes_on() else 0 for k in points
+            ]
+            steps[points] += taken
+            points = points[np.equal(taken, MOST_CORRECTIONS)]
         forces = np.hstack([self._on_equalities(gaps - forces @ self._coupling), forces]) * scales
         x = x + forces @ self._moves
 
@@ -105,25 +116,18 @@ class DenseDual:
             return gaps
         return np.asarray(linalg().lapack.dpotrs(self._factor, gaps.T, lower=True)[0].T)
 
-    @cached_property
-    def _resolvent(self) -> Floats | None:
-        return inverse_of(self._gram + np.eye(len(self._gram)))
-
-    def _guess(self, below: Floats, above: Floats) -> Floats:
+    def _guess(self, below: Floats, above: Floats, softness: float) -> Floats:
         """Return rough forces that move the values to between those limits."""
         moves, forces = np.clip(0, below, above), np.zeros(below.shape)
-        # Where few are broken, the active set method is quicker alone.
-        points = np.flatnonzero(np.count_nonzero(moves, axis=1) ** 3 > 20 * moves.shape[1] ** 2)
-        if not len(points) or self._resolvent is None:
+        if softness not in self._resolvents:
+            self._resolvents[softness] = inverse_of(self._gram / softness + np.eye(len(self._gram)))
+        if (resolvent := self._resolvents[softness]) is None:
             return forces
-        moves, own, below, above = (each[points] for each in (moves, forces, below, above))
         for _ in range(GUESSING_ROUNDS):
-            wanted = moves + own
-            reached = wanted - wanted @ self._resolvent
-            relaxed = moves + OVERRELAXATION * (reached - moves) - own
-            own = (moves := np.clip(relaxed, below, above)) - relaxed
-        forces[points] = own
-        return forces
+            wanted = moves + forces
+            relaxed = moves + OVERRELAXATION * (forces - wanted @ resolvent) - forces
+            forces = (moves := np.clip(relaxed, below, above)) - relaxed
+        return forces / softness
 
     def _correct(self, forces: Floats, below: Floats, above: Floats) -> int:
         """Make one point's forces exact, in place, and return the number of factorizations."""

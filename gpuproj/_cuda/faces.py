@@ -138,6 +138,7 @@ class FaceLaunches(LaunchPlan):
             faces.eliminated_width if self._elimination else 0,
         )
         point_bytes = 8 * (self._scratch_width + sum(map(math.prod, self._endings.values())))
+        point_bytes += 8 * n * ("weights" in own)
         most = min(count, points_a_launch(faces.point_work))
         super().__init__(gpu, self._record_launches, most, point_bytes)
 
@@ -196,6 +197,8 @@ class FaceLaunches(LaunchPlan):
                 )
                 for name, ending in self._endings.items()
             }
+            if "weights" in tables:
+                tables["weights"] = self._with_slight_helpers(tables, where.stop - where.start)
             systems = Struct(
                 "FaceSystems",
                 count=where.stop - where.start,
@@ -208,6 +211,14 @@ class FaceLaunches(LaunchPlan):
             if shared_rows and not where.start:
                 gpu.launch("faces", "scale_shared_rows", 1, MOST_THREADS, self._problem, systems)
             self._launch(systems)
+
+    def _with_slight_helpers(self, tables: Mapping[str, Struct], count: int) -> Struct:
+        gpu, matrix, count = self._gpu, self._faces.matrix, 1 if self._shares_rows else count
+        entries = tables.get("entries") or Struct("Table", data=self._faces.fields["values"])
+        slight = vectors(gpu.empty(matrix.n if self._shares_rows else (count, matrix.n)))
+        arguments = matrix.pattern, entries, tables["weights"], slight
+        gpu.launch("products", "weigh_helpers", count, matrix.threads, *arguments)
+        return Struct("Table", **slight.fields)
 
     def _launch(self, systems: Struct) -> None:
         faces, points, shared_bytes = self._faces, self._points_a_block, self._workspace.bytes

@@ -56,7 +56,7 @@ class DeviceProgram:
         # As kernels/cuda/program.cu and kernels/shared/program take their working memory.
         own = model.is_pattern * (matrix.entries + m) + ("metric" in model.terms) * couplings
         data = 2 * (own + matrix.partials + 5 * n + 3 * m) + 2 * n + 5 * m
-        length, check = n + m + 2 * m * is_soft, 3 * n + m + 5 * matrix.blocks
+        length, check = n + m + 2 * m * is_soft, 3 * n + m + 6 * matrix.blocks
         method = 11 * length + 7 * n + 8 * m + bool(kept) * (n + edges + kept + m) + check
         factor = self.schedule.entries if self.schedule else 0
         self.entries = data + max(factor + method, ("metric" in model.terms) * n * n)

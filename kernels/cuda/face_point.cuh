@@ -19,7 +19,6 @@ struct FacePoint {
     return Vector(table, point).or_zero(k);
   }
 
-  // A zero is for the CPU.
   __device__ static bool is_usable(double root) { return root >= 1.5e-154 && root < infinity(); }
   __device__ double own_root(int j) const {
     return systems.weights.data ? square_root(read(systems.weights, j)) : 1;

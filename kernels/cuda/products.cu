@@ -43,3 +43,29 @@ GPUPROJ_KERNEL move_by_cost(Model model, Given all, Vectors moved) {
                                         : cost;
   of(moved, point)[j] = Vector(all.y, point)[j] - move;
 }
+
+// Copies each point's weights, with a slight one for each helper: see gpuproj/_model/helpers.py.
+GPUPROJ_KERNEL weigh_helpers(Pattern pattern, Table entries, Table weights, Vectors slight) {
+  constexpr double kHelperShare = 1e-8, kLeastWeight = 2.3e-308;
+  const Vector values(entries, blockIdx.x), given(weights, blockIdx.x);
+  const auto is_helper = [&](int j) { return given[j] >= 0 && given[j] < kLeastWeight; };
+  double helpers = 0, inverse = 0;
+  BlockPasses::each(pattern.n,
+                    [&](int j) { of(slight, blockIdx.x)[j] = given[j], helpers += is_helper(j); });
+  BlockPasses::add_up(helpers);
+  if (helpers == 0) return;
+  BlockPasses::each(pattern.m, [&](int i) {
+    double others = 0, least = infinity();
+    for (int p = pattern.row_starts[i]; p < pattern.row_starts[i + 1]; ++p) {
+      const int j = pattern.entry_columns[p];
+      const double square = values[p] * values[p];
+      if (!is_helper(j)) others += square / given[j];
+      if (is_helper(j) && square > 0) least = smaller(least, square);
+    }
+    inverse = larger(inverse, others / least);
+  });
+  BlockPasses::take_largest(inverse);
+  BlockPasses::each(pattern.n, [&](int j) {
+    if (is_helper(j)) of(slight, blockIdx.x)[j] = kHelperShare / (inverse > 0 ? inverse : 1);
+  });
+}

@@ -54,14 +54,16 @@ class BlockProgram {
     const bool breaks_ties = !given.has_metric && !call.has_only_equalities && t_.breaks_ties;
     scale(given, breaks_ties ? results.tol : 0);
     Report report{kUnfinished, 0, 0, 0};
-    double error = call.may_start ? search(call, breaks_ties, results.tol, report.steps) : infinity();
+    double error =
+        call.may_start ? search(call, breaks_ties, results.tol, report.steps) : infinity();
     units_.restore(answer_);
     if (!call.has_only_equalities && error < infinity()) {
       const ProgramCertificate<double, ProgramMatrix, ProgramPoint> check(caller_.matrix, caller_,
                                                                           answer_, rest_);
       error = larger(error, check.error());
     }
-    const bool may_be_empty = call.may_start && !call.has_only_equalities && !(error <= results.tol);
+    const bool may_be_empty =
+        call.may_start && !call.has_only_equalities && !(error <= results.tol);
     write_verdict(given, caller_.matrix, answer_.x, answer_.multipliers,
                   may_be_empty ? ray_ : nullptr, error, results, report);
   }
@@ -83,15 +85,17 @@ class BlockProgram {
       own_.own_couplings[p] = caller_.own_couplings[p] * t_.scaled_couplings[p];
     });
     caller_.units = own_row_scales_ ? own_row_scales_ : given.model.to_unit;
-    units_.choose_units();
+    units_.choose_units(t_.coupling_starts[own_.n] == 0);
     units_.scale_into(own_, tol);
     own_.coupling_scale = units_.coupling_scale();
   }
 
   // A second turn breaks a tie, or settles a singular face. Returns the error.
-  __device__ double search(const ProgramCall& call, bool breaks_ties, double tol, int& steps) const {
+  __device__ double search(const ProgramCall& call, bool breaks_ties, double tol,
+                           int& steps) const {
     Arena arena = rest_;
-    const BlockMatrix<const double*> system(t_.system, t_.system_values ? t_.system_values : own_.matrix.entries, arena);
+    const BlockMatrix<const double*> system(
+        t_.system, t_.system_values ? t_.system_values : own_.matrix.entries, arena);
     const BlockFactor factor(system, t_.schedule, arena);
     Variables variables(own_, arena);
     const KeptColumns kept{t_.kept, t_.edges, t_.kept_columns, t_.edge_starts, t_.nodes};

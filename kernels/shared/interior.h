@@ -203,7 +203,8 @@ class Interior {
     const Real zero(0), one(1);
     const auto side_of = [&](int v, const Real& lower, const Real& upper) GPUPROJ_LAMBDA {
       const Real trend = centring_[v];
-      const Real side = choose(trend > Real(least_trend), one, choose(trend < Real(-least_trend), zero - one, zero));
+      const Real side = choose(trend > Real(least_trend), one,
+                               choose(trend < Real(-least_trend), zero - one, zero));
       const auto exists = magnitude(choose(side > zero, lower, upper)) < Real(infinity());
       return choose(lower < upper, choose(exists, side, zero), one);
     };
@@ -223,7 +224,7 @@ class Interior {
       const auto is_down = is_breached(below(i)) & (point_.row_lower[i] > Real(-infinity()));
       multipliers[i] = choose(is_up, zero - penalty,
                               choose(is_down, penalty, within_penalty(point_, i, multipliers[i])));
-      side = choose(is_up | is_down, zero, side);
+      side = choose(is_up | is_down | (penalty == zero), zero, side);
     });
   }
 
@@ -259,7 +260,8 @@ class Interior {
   // Where the objective alone takes a variable, if it has a weight of at least 1.
   GPUPROJ_MEMBER Real origin_of(int j) const {
     if constexpr (kIsProgram)
-      return centre_[j] + (anchors_[j] - stiffness_[j] * centre_[j]) / larger(stiffness_[j], Real(1));
+      return centre_[j] +
+             (anchors_[j] - stiffness_[j] * centre_[j]) / larger(stiffness_[j], Real(1));
     return point_.y[j];
   }
 
@@ -268,8 +270,9 @@ class Interior {
   GPUPROJ_MEMBER void shed_multipliers(const InteriorState<Real>& state) const {
     const Real zero(0);
     Real largest(0);
-    algebra_.each(algebra_.m,
-                  [&](int i) GPUPROJ_LAMBDA { largest = larger(largest, magnitude(multipliers_[i])); });
+    algebra_.each(algebra_.m, [&](int i) GPUPROJ_LAMBDA {
+      largest = larger(largest, magnitude(multipliers_[i]));
+    });
     algebra_.take_largest(largest);
     const Real noise = Real(1e-8) * largest;
     const auto sheds = (noise > state.products / state.pairs) & (noise > Real(1e-6));
@@ -277,12 +280,14 @@ class Interior {
     algebra_.each(algebra_.m, [&](int i) GPUPROJ_LAMBDA {
       const Wide<Real> sum = exact_sum(base_[i], choose(sheds, multipliers_[i], zero));
       multipliers_[i] = choose(sheds, sum.low, multipliers_[i]);
-      for (int v = algebra_.n + i; v < variable_count(algebra_.m, algebra_.n, point_.is_soft()); v += algebra_.m)
+      for (int v = algebra_.n + i; v < variable_count(algebra_.m, algebra_.n, point_.is_soft());
+           v += algebra_.m)
         anchors_[v] -= sum.high - base_[i];
       base_[i] = sum.high;
     });
     algebra_.each(algebra_.n, [&](int j) GPUPROJ_LAMBDA {
-      Wide<Real> push = exact_product<Real>(point_.weights[j], point_.y[j]) - Wide<Real>(point_.cost[j], zero);
+      Wide<Real> push =
+          exact_product<Real>(point_.weights[j], point_.y[j]) - Wide<Real>(point_.cost[j], zero);
       algebra_.each_entry_of_column(
           j, [&](int i, const Real& a) GPUPROJ_LAMBDA { push += exact_product(a, base_[i]); });
       pushes_[j] = push.high;
@@ -293,9 +298,8 @@ class Interior {
   GPUPROJ_MEMBER void place_anchors() const {
     algebra_.each(algebra_.n, [&](int j) GPUPROJ_LAMBDA {
       Real force = pushes_[j] + (stiffness_[j] - point_.weights[j]) * centre_[j];
-      point_.each_coupling(j, [&](int k, const Real& entry) GPUPROJ_LAMBDA {
-        force -= entry * (centre_[k] - point_.y[k]);
-      });
+      point_.each_coupling(j, [&](int k, const Real& entry)
+                                  GPUPROJ_LAMBDA { force -= entry * (centre_[k] - point_.y[k]); });
       anchors_[j] = force;
     });
   }
@@ -392,8 +396,8 @@ class Interior {
     });
   }
 
-  // The change in the multipliers that makes `values` meet the rows. It moves the variables that the
-  // factor keeps itself. With `is_whole` the values are a place, and otherwise a move.
+  // The change in the multipliers that makes `values` meet the rows. It moves the variables that
+  // the factor keeps itself. With `is_whole` the values are a place, and otherwise a move.
   GPUPROJ_MEMBER void balance(Real* values, Real* change, bool is_whole) const {
     algebra_.each_row(values, [&](int i, const Product<Real>& activity) GPUPROJ_LAMBDA {
       change[i] = row_sum(values, i) - activity.sum;
@@ -406,7 +410,8 @@ class Interior {
         });
         return sum;
       };
-      factor_.solve(change, force, [&](int j, const Real& move) GPUPROJ_LAMBDA { values[j] += move; });
+      factor_.solve(change, force,
+                    [&](int j, const Real& move) GPUPROJ_LAMBDA { values[j] += move; });
     } else {
       factor_.solve(change);
     }
@@ -506,7 +511,8 @@ class Interior {
           const Value ratio = force / slack, trend = ratio * pair.slack / pair.force;
           const Value ahead = ratio * trend;
           const Value clarity = Value(1 / kClearRatio) * ratio / (Value(1) + at(stiffness_, v));
-          side = choose(ahead > lean, wall.sign * larger(trend, clarity), side), lean = larger(ahead, lean);
+          side = choose(ahead > lean, wall.sign * larger(trend, clarity), side),
+          lean = larger(ahead, lean);
         }
         pair = {slack, force};
       });

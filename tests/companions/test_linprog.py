@@ -147,3 +147,47 @@ def test_a_stalled_round_is_taken_again_with_a_shorter_step(monkeypatch):
     assert_allclose(linprog(cost, P).fun, highs(cost, P).fun, rtol=1e-7)
     assert reaches.count(100) == 1
     assert reaches[reaches.index(100) + 1] == 10
+
+
+def highs_value(c, A, row_lower, row_upper, lower, upper):
+    from scipy.optimize import LinearConstraint, milp
+
+    return milp(c, constraints=LinearConstraint(A, row_lower, row_upper), bounds=(lower, upper)).fun
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_columns_in_any_units(seed):
+    rng = np.random.default_rng(seed)
+    A, c, units = rng.normal(size=(30, 30)), rng.normal(size=30), 10 ** rng.uniform(-3, 3, 30)
+    result = linprog(c * units, Polyhedron(A * units, -1, 1, -1 / units, 1 / units))
+    assert result.solved
+    assert result.fun == pytest.approx(highs_value(c, A, -1, 1, -1, 1), rel=1e-7)
+
+
+def test_assignments_with_forbidden_pairs():
+    from scipy.optimize import linear_sum_assignment
+
+    rng, eye, ones = np.random.default_rng(0), np.eye(6), np.ones((1, 6))
+    C = np.where((rng.random((20, 6, 6)) < 0.3) & (eye == 0), 1e9, rng.random((20, 6, 6)))
+    P = Polyhedron(np.vstack([np.kron(eye, ones), np.kron(ones, eye)]), 1, 1, lower=0)
+    result = linprog(C.reshape(20, 36), P)
+    assert result.solved.all()
+    np.testing.assert_allclose(result.fun, [c[linear_sum_assignment(c)].sum() for c in C], 1e-7)
+
+
+def test_bounds_for_each_program():
+    rng = np.random.default_rng(0)
+    A, c, upper = rng.normal(size=(8, 12)), rng.normal(size=12), rng.uniform(0.1, 1, (2, 5, 8))
+    result = linprog(c, Polyhedron(A, lower=-1), row_upper=upper, upper=2)
+    known = [highs_value(c, A, -np.inf, own, -1, 2) for own in upper.reshape(10, 8)]
+    assert result.x.shape == (2, 5, 12)
+    np.testing.assert_allclose(result.fun.ravel(), known, rtol=1e-7)
+
+
+def test_own_bounds_give_each_program_its_status():
+    lower, upper = [[0, 0], [2, 0], [0, 0], [np.nan, 0]], [[9, 4], [9, 4], [9, np.inf], [9, 4]]
+    with pytest.warns(UnsolvedWarning):
+        result = linprog([-1, -1], Polyhedron([[1, 0]], 0, 1), lower=lower, upper=upper)
+    assert result.status.tolist() == [0, Status.INFEASIBLE, Status.UNBOUNDED, Status.INVALID_INPUT]
+    np.testing.assert_allclose(result.fun, [-5, np.nan, -np.inf, np.nan])
+    assert result.certificate[1, 0] < 0 < result.direction[2, 1]

@@ -107,7 +107,6 @@ def test_on_the_host_it_changes_nothing():
     [
         ({"time_limit": 5}, "time_limit"),
         ({"progress": True}, "progress"),
-        ({"weights": np.arange(40.0)}, "zero weights"),
     ],
 )
 def test_what_needs_a_wait_is_refused(gpu, options, cause):

@@ -17,7 +17,7 @@ from truth import (
 
 import gpuproj
 from bench.problems import application, points
-from gpuproj import Polyhedron, Projector, Status, UnsolvedWarning, _native, project
+from gpuproj import LowRank, Polyhedron, Projector, Status, UnsolvedWarning, _native, project
 
 INF = np.inf
 SIMPLEX = Polyhedron([[1, 1, 1]], 1, 1, lower=0)
@@ -266,7 +266,9 @@ def test_bad_terms(device, terms, message):
         {"weights": [[1, 1, 1], [1, INF, 1]]},
         {"penalty": [[9], [np.nan]]},
         {"metric": [np.eye(3), np.eye(3) * np.nan]},
-        {"metric": [np.eye(3), np.ones((3, 3))]},
+        {"metric": [np.eye(3), np.ones((3, 3)) - 1e-3 * np.eye(3)]},
+        {"cost": [[0, 0, 0], [0, np.nan, 0]]},
+        {"metric": LowRank([[1], [np.nan]], np.zeros((3, 1)))},
         {"metric": [np.eye(3), 2 - np.eye(3)], "penalty": 9},
     ],
 )

@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 from truth import SIDES
 
+from gpuproj import LowRank
+
 MOST_METRIC_VARIABLES = 70
 
 
@@ -17,7 +19,23 @@ def with_terms(scene, planted):
         and (norm is not _metric or n <= MOST_METRIC_VARIABLES)
     ):
         planted = norm(scene, planted)
-    return _penalty(scene, planted) if rng.random() < 0.6 else planted
+    planted = _penalty(scene, planted) if rng.random() < 0.6 else planted
+    return _cost(scene, planted) if planted.kind != "far" and rng.random() < 0.3 else planted
+
+
+def _cost(scene, planted):
+    """A cost takes over a part of y's pull. A metric may come as its factor."""
+    rng, keywords = scene.rng, dict(planted.keywords)
+    shift = rng.integers(-8, 9, _shape(rng, planted.X)) / 4
+    if (Q := keywords.get("metric")) is None:
+        weights = keywords.get("weights", 1 if scene.weights is None else scene.weights)
+        keywords["cost"], shift = weights * shift, shift * (np.asarray(weights) > 0)
+    else:
+        keywords["cost"] = (Q @ shift[..., None])[..., 0]
+        if rng.random() < 0.5:
+            least = 2.0**-7
+            keywords["metric"] = LowRank(least, np.linalg.cholesky(Q - least * np.eye(Q.shape[-1])))
+    return replace(planted, Y=planted.Y + shift, keywords=keywords)
 
 
 def _shape(rng, table):

@@ -33,9 +33,9 @@ class CallersProgram {
     own.read(given_, problem_, point);
     if (own.entries) take_entries();
     if (own.metric) take_metric();
-    static_cast<PointView<double>&>(view) = {own.size,    own.y,       {own.row_lower},
-                                             {own.row_upper}, {own.lower}, {own.upper},
-                                             nullptr,     to_unit_.data(), own.penalty};
+    static_cast<PointView<double>&>(view) = {own.size,        own.y,           {own.row_lower},
+                                             {own.row_upper}, {own.lower},     {own.upper},
+                                             nullptr,         to_unit_.data(), own.penalty};
     view.weights = own.weights ? own.weights : diagonal_.data();
     view.cost = own.cost ? own.cost : zeros_.data();
   }
@@ -59,7 +59,8 @@ class CallersProgram {
   bool is_projection() const {
     const bool has_metric = own.metric || (solver_.objective.is_metric && !own.weights);
     return !own.cost && !has_metric && own.is_valid(problem_, false, false) &&
-           (own.weights || !solver_.objective.is_program) && !is_nearly_linear(problem_, own, view.weights);
+           (own.weights || !solver_.objective.is_program) &&
+           !is_nearly_linear(problem_, own, view.weights);
   }
 
   // A projection's multipliers must also serve as the caller gets them, with no low parts. So they
@@ -71,14 +72,17 @@ class CallersProgram {
     PointView<double> point = view;
     point.given_weights = problem_.to_given.data();
     point.inverse_weights = {inverse_weights_.data()};
-    const double backward = kkt_error(algebra, point, answer.x, answer.multipliers, workspace_).backward;
+    const double backward =
+        kkt_error(algebra, point, answer.x, answer.multipliers, workspace_).backward;
     std::vector<double> loudest(algebra.blocks), sizes(algebra.blocks, kTiny);
     algebra.each_column(answer.multipliers, [&](int j, const Product<double>& pull) {
       const double root = std::sqrt(view.weights[j]), y = own.y[j];
       const double terms = column_terms(y, inverse_weights_[j] * pull.terms);
-      const bool is_free = may_be_free(y + inverse_weights_[j] * pull.sum, terms, own.lower[j], own.upper[j]);
+      const bool is_free =
+          may_be_free(y + inverse_weights_[j] * pull.sum, terms, own.lower[j], own.upper[j]);
       algebra.raise_to(loudest[algebra.column_block(j)], is_free ? root * terms : 0);
-      algebra.raise_to(sizes[algebra.column_block(j)], root * larger(std::abs(answer.x[j]), is_free ? std::abs(y) : 0));
+      algebra.raise_to(sizes[algebra.column_block(j)],
+                       root * larger(std::abs(answer.x[j]), is_free ? std::abs(y) : 0));
     });
     double inflation = 0;
     for (int k = 0; k < algebra.blocks; ++k) inflation = larger(inflation, loudest[k] / sizes[k]);
@@ -117,7 +121,8 @@ class CallersProgram {
   const ProgramSolver& solver_;
   const Problem& problem_;
   const Given& given_;
-  std::vector<double> diagonal_, zeros_, to_unit_, by_column_, couplings_, inverse_weights_, workspace_;
+  std::vector<double> diagonal_, zeros_, to_unit_, by_column_, couplings_, inverse_weights_,
+      workspace_;
   std::vector<int> places_;
   bool has_judged_metric_ = false, is_convex_ = true;
 };
@@ -128,7 +133,7 @@ using Units = ProgramUnits<Algebra<double>, ProgramView<double>>;
 class Slab {
  public:
   Slab(const ProgramSolver& solver, const ProgramCall& call, CallersProgram& caller, int first,
-       int count)
+       int count, bool tames)
       : solver_(solver),
         layout_(solver.layout),
         call_(call),
@@ -138,6 +143,8 @@ class Slab {
         m_(layout_.scaled.m()),
         n_(layout_.scaled.n()),
         outcomes_(count),
+        is_tamed_(count),
+        tames_(tames),
         breaks_ties_(!call.given.metric.data && !call.has_only_equalities &&
                      (call.given.weights.data || !solver.objective.is_metric)) {
     const auto table = [&](int width) { return tables_.zeros(count, width); };
@@ -159,7 +166,11 @@ class Slab {
     if (call_.has_only_equalities) settle_singular_faces(found);
     const std::optional<Programs> tie = break_ties(found);
     int left = 0;
-    for (int k = 0; k < count_; ++k) left += !deliver(k, loaded[k] == kInvalid, found, tie);
+    for (int k = 0; k < count_; ++k) {
+      if (deliver(k, loaded[k] == kInvalid, found, tie)) continue;
+      // The rows may force a mask open.
+      left += is_tamed_[k] ? Slab(solver_, call_, caller_, first_ + k, 1, false).solve() : 1;
+    }
     return left;
   }
 
@@ -186,7 +197,7 @@ class Slab {
     Units units = units_of(k);
     outcomes_[k] = caller_.is_valid() ? kPending : kInvalid;
     if (outcomes_[k] == kInvalid) return;
-    units.choose_units();
+    is_tamed_[k] = units.choose_units(tames_ && !caller_.is_projection());
     units.scale_into(scaled(k), breaks_ties_ ? call_.tol : 0);
     units_[k][0] = units.length, units_[k][1] = units.force;
     coupling_scales_[k] = units.coupling_scale();
@@ -202,11 +213,26 @@ class Slab {
 
   // Solves the pending points into new tables. Those that fail go again with a precise factor.
   Programs solved(bool looks_for_ties) {
-    Programs programs{{count_, y_, row_lower_, row_upper_, lower_, upper_, sizes_.data(),
-                       tables_.zeros(count_, n_), tables_.zeros(count_, m_), outcomes_.data(),
-                       {call_.out.counters[first_], kCounters}, entries_, penalty_},
-                      weights_, cost_, couplings_, coupling_scales_, tables_.zeros(count_, m_),
-                      tables_.zeros(count_, 1).data, tables_.zeros(count_, 1).data,
+    Programs programs{{count_,
+                       y_,
+                       row_lower_,
+                       row_upper_,
+                       lower_,
+                       upper_,
+                       sizes_.data(),
+                       tables_.zeros(count_, n_),
+                       tables_.zeros(count_, m_),
+                       outcomes_.data(),
+                       {call_.out.counters[first_], kCounters},
+                       entries_,
+                       penalty_},
+                      weights_,
+                      cost_,
+                      couplings_,
+                      coupling_scales_,
+                      tables_.zeros(count_, m_),
+                      tables_.zeros(count_, 1).data,
+                      tables_.zeros(count_, 1).data,
                       call_.has_only_equalities};
     std::fill_n(programs.errors, count_, kInfinity);
     run(programs, {call_.aim * call_.tol, looks_for_ties, false});
@@ -268,7 +294,8 @@ class Slab {
     if (!call_.has_only_equalities && error < kInfinity)
       error = larger(error, caller_.error_of(answer));
     const bool is_projection = !is_invalid && !call_.has_only_equalities && caller_.is_projection();
-    if (is_projection && error <= call_.tol) error = larger(error, caller_.projection_error_of(answer));
+    if (is_projection && error <= call_.tol)
+      error = larger(error, caller_.projection_error_of(answer));
     if (is_invalid) {
       std::fill_n(answer.x, n_, std::numeric_limits<double>::quiet_NaN());
       std::fill_n(answer.multipliers, m_, std::numeric_limits<double>::quiet_NaN());
@@ -281,11 +308,11 @@ class Slab {
     }
     std::copy_n(answer.multipliers, m_, answers.multipliers + point * m_);
     answers.errors[point] = error;
-    answers.status[point] = error <= call_.tol         ? Answers::kSolved
-                            : is_invalid               ? Answers::kInvalidInput
-                            : call_.stop.requested()   ? Answers::kTimeLimit
-                            : error < kNearlySolved    ? Answers::kInaccurate
-                                                       : Answers::kIterationLimit;
+    answers.status[point] = error <= call_.tol       ? Answers::kSolved
+                            : is_invalid             ? Answers::kInvalidInput
+                            : call_.stop.requested() ? Answers::kTimeLimit
+                            : error < kNearlySolved  ? Answers::kInaccurate
+                                                     : Answers::kIterationLimit;
     // A projection that fails here goes back to the routes.
     if (is_projection && !(error <= call_.tol)) answers.status[point] = Answers::kHandedOver;
     call_.out.stages[point] = is_invalid ? Stage::kNone : Stage::kProgram;
@@ -300,7 +327,8 @@ class Slab {
   CallersProgram& caller_;
   const int first_, count_, m_, n_;
   std::vector<Outcome> outcomes_;
-  const bool breaks_ties_;
+  std::vector<char> is_tamed_;
+  const bool tames_, breaks_ties_;
   Tables tables_;
   PerPoint<double> y_, weights_, cost_, lower_, upper_, row_lower_, row_upper_, penalty_;
   PerPoint<double> entries_, couplings_, units_;
@@ -340,11 +368,14 @@ int ProgramSolver::solve(const ProgramCall& call) const {
   const Given& given = call.given;
   const double values = 7.0 * (layout.scaled.m() + layout.scaled.n()) + given.entries.stride +
                         (given.metric.data ? layout.couplings.entries() : 0);
-  const int step = lanes.wide->lanes * (1 + static_cast<int>(kSlabValues / values) / lanes.wide->lanes);
+  const int step =
+      lanes.wide->lanes * (1 + static_cast<int>(kSlabValues / values) / lanes.wide->lanes);
   CallersProgram caller(*this, given);
   int left = 0;
   for (int first = 0; first < given.count; first += step)
-    left += Slab(*this, call, caller, first, smaller(step, given.count - first)).solve();
+    left += Slab(*this, call, caller, first, smaller(step, given.count - first),
+                 !layout.couplings.entries())
+                .solve();
   return left;
 }
 

@@ -33,8 +33,8 @@ template <class Real, class Algebra, class Program>
 GPUPROJ_INLINE Force<Real> force_on(const Algebra& algebra, const Program& program,
                                     const ProgramAnswer<Real>& answer, int j) {
   const Real zero(0), weight = program.weights[j], cost = program.cost[j], y = program.y[j];
-  Force<Real> force{zero, magnitude(weight * answer.x[j]), magnitude(cost), magnitude(weight * y),
-                    zero, zero};
+  Force<Real> force{
+      zero, magnitude(weight * answer.x[j]), magnitude(cost), magnitude(weight * y), zero, zero};
   Real rest = weight * answer.x[j];
   program.each_coupling(j, [&](int k, const Real& entry) GPUPROJ_LAMBDA {
     rest += entry * (answer.x[k] - program.y[k]);
@@ -61,7 +61,7 @@ template <class Real, class Algebra, class Program>
 class ProgramCertificate {
  public:
   GPUPROJ_MEMBER static long long entries(int m, int n, int blocks) {
-    return 3LL * n + m + 5LL * blocks;
+    return 3LL * n + m + 6LL * blocks;
   }
 
   GPUPROJ_MEMBER ProgramCertificate(const Algebra& algebra, const Program& program,
@@ -93,11 +93,13 @@ class ProgramCertificate {
   struct Block {
     // An x that is zero to rounding takes a small share of the data's size instead.
     GPUPROJ_MEMBER Real length() const {
-      return larger(largest_x, choose(least_length < Real(infinity()), Real(1e-6) * least_length,
-                                      Real(0)));
+      const Real of_bounds =
+          choose(least_length < Real(infinity()), Real(1e-6) * least_length, Real(0));
+      const Real of_y = smaller(Real(1e-3) * largest_y, least_length);
+      return larger(largest_x, choose(largest_x <= Real(1e-12) * largest_y, of_y, of_bounds));
     }
 
-    Real largest_x, least_length;
+    Real largest_x, largest_y, least_length;  // y counts where it has a weight, and is clipped
     // The objective's forces on the variables that no bound pushes: all, and without those of y.
     Real largest_force, largest_near_force;
     Real least_force;
@@ -107,7 +109,7 @@ class ProgramCertificate {
     const Real zero(0), none(infinity());
     Real faults(0);
     algebra_.each(algebra_.blocks,
-                  [&](int k) GPUPROJ_LAMBDA { blocks_[k] = {zero, none, zero, zero, none}; });
+                  [&](int k) GPUPROJ_LAMBDA { blocks_[k] = {zero, zero, none, zero, zero, none}; });
     algebra_.each(algebra_.n, [&](int j) GPUPROJ_LAMBDA {
       const Real x = answer_.x[j], lower = program_.lower[j], upper = program_.upper[j];
       const Force<Real> force = force_on(algebra_, program_, answer_, j);
@@ -119,6 +121,9 @@ class ProgramCertificate {
       Block& block = blocks_[algebra_.column_block(j)];
       const auto is_balanced = (magnitude(force.sum) <= Real(1e-6) * own) & (lower < upper);
       algebra_.raise_to(block.largest_x, magnitude(x));
+      algebra_.raise_to(block.largest_y,
+                        choose(program_.weights[j] > zero,
+                               magnitude(clip(Real(program_.y[j]), lower, upper)), zero));
       algebra_.lower_to(block.least_length, least_nonzero(lower, upper));
       algebra_.raise_to(block.largest_force, choose(is_balanced, own, zero));
       algebra_.raise_to(block.largest_near_force, choose(is_balanced, near, zero));
@@ -130,7 +135,8 @@ class ProgramCertificate {
       algebra_.lower_to(block.least_length, program_.to_unit(i) * width);
       if (!program_.is_soft()) return;
       const Real price = program_.penalty[i] / program_.to_unit(i);
-      const Real spent = choose(magnitude(answer_.multipliers[i]) >= program_.penalty[i], price, zero);
+      const Real spent =
+          choose(magnitude(answer_.multipliers[i]) >= program_.penalty[i], price, zero);
       algebra_.raise_to(block.largest_force, spent);
       algebra_.lower_to(block.least_force, choose(price > zero, price, none));
     });
@@ -147,10 +153,11 @@ class ProgramCertificate {
       const Real scale = larger(block.largest_force, least);
       const Real flat = smaller(terms_[j], scale) + Real(kNoise) * scale;
       // A weight that is as good as zero may have been taken for that.
-      const Real slight =
-          smaller(Real(2 / kFlat) * weight * magnitude(x - program_.y[j]), block.largest_near_force);
+      const Real slight = smaller(Real(2 / kFlat) * weight * magnitude(x - program_.y[j]),
+                                  block.largest_near_force);
       const auto is_curved = weight * length > Real(kFlat) * block.largest_near_force;
-      const Real size = choose(is_curved, smaller(flat, sizes_[j] + weight * length), flat + slight);
+      const Real size =
+          choose(is_curved, smaller(flat, sizes_[j] + weight * length), flat + slight);
       raise_by_share(error, misses_[j] - Real(1e-290), size);
       const auto is_free = (x > program_.lower[j]) & (x < program_.upper[j]);
       sizes_[j] = magnitude(x) + choose(is_free, Real(kNoise) * length, zero);
@@ -163,7 +170,8 @@ class ProgramCertificate {
       const Range<Real> row = row_range(program_, i, multiplier, activity.sum);
       const Real gap = row_target(multiplier, activity.sum, row.lower, row.upper) - activity.sum;
       raise_by_share(error, magnitude(gap), size);
-      const auto is_rounding = magnitude(answer_.low_parts[i]) <= Real(3e-16) * magnitude(multiplier);
+      const auto is_rounding =
+          magnitude(answer_.low_parts[i]) <= Real(3e-16) * magnitude(multiplier);
       faults += choose(is_rounding, Real(0) * gap, Real(1)) +
                 magnitude(multiplier - within_penalty(program_, i, multiplier));
     };

@@ -47,7 +47,8 @@ class ExactFace {
     Real last(infinity());
     for (int round = 0;; ++round) {
       const Real excess = find_residuals();
-      const auto gains = (is_live > zero) & (excess > Real(kNegligible)) & (excess < Real(0.5) * last);
+      const auto gains =
+          (is_live > zero) & (excess > Real(kNegligible)) & (excess < Real(0.5) * last);
       if (round == kMostRefinements || !any(gains)) return;
       // The first step may trade one kind of residual for the other.
       if (round) last = choose(gains, excess, zero);
@@ -63,7 +64,8 @@ class ExactFace {
     const auto change = [&](Real& side, const Real& next) GPUPROJ_LAMBDA {
       changes += choose(side == next, zero, one), side = next;
     };
-    const auto side_at = [&](const Real& value, const Real& lower, const Real& upper) GPUPROJ_LAMBDA {
+    const auto side_at = [&](const Real& value, const Real& lower,
+                             const Real& upper) GPUPROJ_LAMBDA {
       return choose(value < lower, one, choose(value > upper, zero - one, zero));
     };
     algebra_.each_row(answer.x, [&](int i, const Product<Real>& activity) GPUPROJ_LAMBDA {
@@ -74,7 +76,8 @@ class ExactFace {
       // A spent row is held again where it has come back across its bound.
       const Real spent = choose(found > zero, choose(activity.sum > lower, one, zero),
                                 choose(activity.sum < upper, zero - one, zero));
-      const Real entering = choose(found == zero, side_at(activity.sum, lower, upper), spent);
+      Real entering = choose(found == zero, side_at(activity.sum, lower, upper), spent);
+      if (program_.is_soft()) entering = choose(program_.penalty[i] > zero, entering, zero);
       change(sides[algebra_.n + i],
              choose(side == zero, entering, choose(multiplier == found, side, zero)));
       answer.low_parts[i] = choose(multiplier == answer.multipliers[i], answer.low_parts[i], zero);
@@ -83,7 +86,8 @@ class ExactFace {
     algebra_.each(algebra_.n, [&](int j) GPUPROJ_LAMBDA {
       const Real lower = program_.lower[j], upper = program_.upper[j], x = answer.x[j];
       const auto turns = (sides[j] * forces_[j] > zero) & (lower < upper);
-      change(sides[j], choose(sides[j] == zero, side_at(x, lower, upper), choose(turns, zero, sides[j])));
+      change(sides[j],
+             choose(sides[j] == zero, side_at(x, lower, upper), choose(turns, zero, sides[j])));
       answer.x[j] = clip(without_noise(x), lower, upper);
     });
     return algebra_.add_up(changes), changes;
@@ -157,9 +161,8 @@ class ExactFace {
     });
     system_.solve(
         gaps_, [&](int j) GPUPROJ_LAMBDA { return choose(freedom_[j] > zero, forces_[j], zero); },
-        [&](int j, const Real& move) GPUPROJ_LAMBDA {
-          moves_[j] = choose(freedom_[j] > zero, move, zero);
-        });
+        [&](int j, const Real& move)
+            GPUPROJ_LAMBDA { moves_[j] = choose(freedom_[j] > zero, move, zero); });
     algebra_.each(algebra_.m, [&](int i) GPUPROJ_LAMBDA {
       gaps_[i] = choose(row_side(i) == zero, zero, gaps_[i]);
     });

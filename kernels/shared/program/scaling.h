@@ -44,7 +44,8 @@ struct ScaledProgram {
 // On a singular face a derivative may not exist. This gives it the large one of a slight weight.
 template <class Algebra>
 GPUPROJ_INLINE void add_ridge(const Algebra& algebra, const ScaledProgram& own) {
-  algebra.each(algebra.n, [&](int j) GPUPROJ_LAMBDA { own.weights[j] += 1e-7 * (own.weights[j] + 0.1); });
+  algebra.each(algebra.n,
+               [&](int j) GPUPROJ_LAMBDA { own.weights[j] += 1e-7 * (own.weights[j] + 0.1); });
 }
 
 template <class Algebra, class Given>
@@ -55,24 +56,38 @@ class ProgramUnits {
                               const double* column_scales)
       : algebra_(algebra), given_(given), rows_(row_scales), columns_(column_scales) {}
 
-  GPUPROJ_MEMBER void choose_units() {
+  // If it `tames`, masks count for nothing here, and are cut down in `scale_into`. That changes no
+  // answer in which they hold. Returns whether there are any.
+  GPUPROJ_MEMBER bool choose_units(bool tames) {
     Typical lengths, reaches, forces, weights;
+    const auto push_on = [&](int j) GPUPROJ_LAMBDA {
+      const double y = given_.y[j] - clip<double>(0.0, given_.lower[j], given_.upper[j]);
+      return given_.weights[j] * y - given_.cost[j];
+    };
     algebra_.each(algebra_.m, [&](int i) GPUPROJ_LAMBDA {
       lengths.add(rows_[i] * given_.row_lower[i]), lengths.add(rows_[i] * given_.row_upper[i]);
     });
     algebra_.each(algebra_.n, [&](int j) GPUPROJ_LAMBDA {
       const double scale = columns_[j], lower = given_.lower[j], upper = given_.upper[j];
       const double weight = given_.weights[j], y = given_.y[j];
-      const double push = weight * (y - clip(0.0, lower, upper)) - given_.cost[j];
       lengths.add(lower / scale), lengths.add(upper / scale);
       if (weight > 0) lengths.add(clip(y, lower, upper) / scale);
-      reaches.add((weight > 0 ? push / weight : y) / scale);
-      forces.add(push * scale), weights.add(weight * scale * scale);
+      reaches.add((weight > 0 ? push_on(j) / weight : clip(y, lower, upper)) / scale);
+      weights.add(weight * scale * scale);
     });
     algebra_.add_up(lengths.logs, lengths.count, reaches.logs, reaches.count);
-    algebra_.add_up(forces.logs, forces.count, weights.logs, weights.count);
     length = lengths.or_else(reaches.or_else(1));
+    mask_depth_ = tames ? kMaskDepth * length : infinity();
+    double masks = 0;
+    algebra_.each(algebra_.n, [&](int j) GPUPROJ_LAMBDA {
+      if (is_masked(j))
+        ++masks;
+      else
+        forces.add(push_on(j) * columns_[j]);
+    });
+    algebra_.add_up(forces.logs, forces.count, weights.logs, weights.count, masks);
     force = forces.or_else(power_near(weights.or_else(1) * length));
+    return masks > 0;
   }
 
   // With `tol` above zero, slight weights become zeros.
@@ -84,6 +99,10 @@ class ProgramUnits {
       own.y[j] = given_.y[j] / unit;
       own.lower[j] = given_.lower[j] / unit, own.upper[j] = given_.upper[j] / unit;
       own.weights[j] = given_.weights[j] * per_force * unit;
+      if (is_masked(j)) {
+        const double reach = kTamedForce / smaller(own.weights[j], 1.0);
+        own.y[j] = clip(own.y[j], own.lower[j] - reach, own.upper[j] + reach);
+      }
       costs.add(own.cost[j] = given_.cost[j] * per_force);
       heaviest = larger(heaviest, own.weights[j]);
       heaviest_given = larger<double>(heaviest_given, given_.weights[j]);
@@ -110,7 +129,8 @@ class ProgramUnits {
   // In place.
   GPUPROJ_MEMBER void restore(const ProgramAnswer<double>& answer) const {
     algebra_.each(algebra_.n, [&](int j) GPUPROJ_LAMBDA {
-      answer.x[j] = clip<double>(answer.x[j] * (columns_[j] * length), given_.lower[j], given_.upper[j]);
+      answer.x[j] =
+          clip<double>(answer.x[j] * (columns_[j] * length), given_.lower[j], given_.upper[j]);
     });
     algebra_.each(algebra_.m, [&](int i) GPUPROJ_LAMBDA {
       if (magnitude(answer.multipliers[i]) == kFaintMultiplier) return;
@@ -120,7 +140,8 @@ class ProgramUnits {
 
   // Makes a solved program the one that chooses among its answers: the variables with no weight go
   // nearest to their y, and all that has a weight or a force stays.
-  GPUPROJ_MEMBER void pose_tie(const ScaledProgram& own, const ProgramAnswer<double>& answer) const {
+  GPUPROJ_MEMBER void pose_tie(const ScaledProgram& own,
+                               const ProgramAnswer<double>& answer) const {
     Typical weights;
     double heaviest = 0;
     algebra_.each(algebra_.n, [&](int j) GPUPROJ_LAMBDA {
@@ -133,7 +154,8 @@ class ProgramUnits {
       algebra_.each_entry_of_column(j, [&](int i, double a) GPUPROJ_LAMBDA {
         push -= a * rows_[i] * columns_[j] * answer.multipliers[i];
       });
-      const bool is_pushed = (x == own.lower[j] || x == own.upper[j]) && magnitude(push) > kRealForce;
+      const bool is_pushed =
+          (x == own.lower[j] || x == own.upper[j]) && magnitude(push) > kRealForce;
       if (own.weights[j] > 0 || is_pushed) own.lower[j] = own.upper[j] = own.y[j] = x;
       const double share = heaviest > 0 ? larger(given_.weights[j] / heaviest, 1e-6) : 1;
       own.weights[j] = share * columns_[j] * columns_[j], own.cost[j] = 0;
@@ -170,7 +192,14 @@ class ProgramUnits {
 
  private:
   static constexpr double kRealForce = 1e-11;  // below it, a force may be rounding
+  static constexpr double kMaskDepth = 1e8, kTamedForce = 1e5;
 
+  GPUPROJ_MEMBER bool is_masked(int j) const {
+    const double y = given_.y[j], depth = larger<double>(given_.lower[j] - y, y - given_.upper[j]);
+    return given_.weights[j] > 0 && depth > mask_depth_ * columns_[j];
+  }
+
+  double mask_depth_ = infinity();
   const Algebra& algebra_;
   const Given& given_;
   const double *const rows_, *const columns_;
