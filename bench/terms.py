@@ -16,6 +16,7 @@ import torch
 
 import gpuproj
 from bench.problems import APPLICATIONS, application, points
+from bench.programs import compare_programs
 from bench.timing import best_seconds, geometric_mean, print_header, print_row
 from gpuproj.torch import Projection
 
@@ -152,7 +153,7 @@ def optnet(n: int, count: int) -> None:
     layer = Projection(gpuproj.Polyhedron(np.ones((n, n))), device="cpu", workers=1)
 
     def by_gpuproj(Q: Any, p: Any, G: Any, h: Any) -> Any:
-        return layer(torch.linalg.solve(Q, -p), metric=Q, A=G, row_upper=h)
+        return layer(torch.zeros_like(p), cost=p, metric=Q, A=G, row_upper=h)
 
     def by_qpth(Q: Any, p: Any, G: Any, h: Any) -> Any:
         from qpth.qp import QPFunction
@@ -192,4 +193,5 @@ def run(arguments: argparse.Namespace) -> None:
     print_header("us a point with soft rows", *titles)
     for name, P, Y, penalty in soft_cases(size, count // 2):
         compare(name, ours(Y, P, penalty=penalty), with_breaches(P, Y, penalty))
+    compare_programs(size, count // 8)
     optnet(5 if arguments.quick else 50, count // 4)

@@ -176,7 +176,7 @@ def _terms_of(metric: LowRank, xp: Any) -> tuple[AnyArray, AnyArray]:
         heaviest = xp.maximum(diagonal.max(axis=-1, keepdims=True).astype(float), 1e-200)
         # Powers of two, so that no digit changes.
         lengths = xp.exp2(xp.rint(0.5 * xp.log2(xp.where(squares == 0, heaviest, squares))))
-        rows = xp.ascontiguousarray(factor.swapaxes(-1, -2) / lengths[..., None])
+        rows = xp.ascontiguousarray(xp.swapaxes(factor, -1, -2) / lengths[..., None])
     return side_by_side(diagonal, lengths * lengths, xp), rows
 
 

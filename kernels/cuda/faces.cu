@@ -85,18 +85,30 @@ class Face : FacePoint {
     return {workspace_.next + 3 * n + 4 * m + larger(problem.schedule.nodes, m)};
   }
 
+  // Slight weights leave eigenvalues near the usual shift, so they get a second turn.
+  template <class Factor>
+  __device__ bool refine(Factor& factor) const {
+    constexpr double kLeastShift = 1e-14;
+#pragma unroll 1
+    for (double shift = kFaceShift;; shift = kLeastShift) {
+      system_.factorize(factor, shift);
+      const bool is_solved = system_.refine(factor) <= floor_, is_last = shift == kLeastShift;
+      if (is_solved && is_last) system_.shorten_multipliers(factor, shift);
+      if (is_solved || is_last || !(problem.roots || systems.weights.data)) return is_solved;
+      load();
+    }
+  }
+
   __device__ bool solve_dense() const {
     DenseFace factor(matrix_, rest());
-    system_.factorize(factor, kFaceShift);
-    return system_.refine(factor) <= floor_;
+    return refine(factor);
   }
 
   __device__ bool solve_sparse() const {
     if (!problem.schedule.levels) return system_.iterate(problem.most_steps);
     Arena memory = rest();
     const BlockFactor factor(matrix_, problem.schedule, memory);
-    system_.factorize(factor, kFaceShift);
-    return system_.refine(factor) <= floor_;
+    return refine(factor);
   }
 
   __device__ const double* own_rows() {

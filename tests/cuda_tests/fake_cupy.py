@@ -9,6 +9,7 @@ from cuda_tests import emulator, fake_device
 from cuda_tests.fake_device import Allocation, poisoned, root_of
 
 FUNCTIONS = ("abs", "clip", "concatenate", "isnan", "maximum", "minimum", "sqrt")
+FUNCTIONS += ("exp2", "log2", "rint", "swapaxes")
 ROUNDINGS = ("nextafter", "ldexp", "rint", "ceil", "floor")
 METHODS = ("all", "any", "argmax", "argmin", "astype", "copy", "max", "min", "sum")
 OPERATORS = ("add", "sub", "mul", "truediv", "and", "or", "matmul", "pow")

@@ -54,7 +54,8 @@ def test_programs_match_another_solver(device, kind, seed):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_programs_need_no_wait(gpu, kind):
+@pytest.mark.parametrize("seed", range(4))
+def test_programs_need_no_wait(gpu, kind, seed):
     import cupy
 
     def sent(value):
@@ -62,7 +63,7 @@ def test_programs_need_no_wait(gpu, kind):
             return LowRank(sent(value.diagonal), sent(value.factor))
         return cupy.asarray(value) if isinstance(value, np.ndarray) else value
 
-    P, Y, keywords, _ = case(kind, 1)
+    P, Y, keywords, _ = case(kind, seed)
     shared = {"metric": keywords.pop("metric")} if kind.startswith("shared") else {}
     on_host, on_gpu = (Projector(P, device, **shared) for device in ("cpu", gpu))
     known = on_host.project(Y, **keywords)
