@@ -21,7 +21,7 @@ from gpuproj._cpu.recovery import Care, Recovery, blank_for
 from gpuproj._cpu.verdicts import Verdicts
 from gpuproj._model import farkas
 from gpuproj._model.matrix import Products
-from gpuproj._prepare.reduction import Model, Reduction
+from gpuproj._prepare.reduction import SLIGHT, Model, Reduction
 
 UNCHECKED_RAY = 7  # a status of the kernels: see kernels/cpu/base/given.h
 SURVEYED_VALUES = 2**18  # at a time
@@ -105,10 +105,15 @@ class HostRun:
         """Check the rays that the plan has left in `out`, and try its unsolved points again."""
         if (out.status[out.stages != Stage.PROGRAM] != Status.SOLVED).any():
             self._recover_projections(self._with_cost_in_y(chunk), out)
-        if "cost" in chunk.others and len(points := _unfinished(out, are_programs=False)):
+        may_be_programs = "cost" in chunk.others or self._has_slight_weights(chunk)
+        if may_be_programs and len(points := _unfinished(out, are_programs=False)):
             subset, found = chunk.select(points), blank_for(self._model, len(points))
             spans = self.native.solve_programs(given_on(self._model, subset), found, False)[1]
             self._call.timeline.extend(spans)
+            if "cost" not in chunk.others:  # a projection's own failure stands
+                is_solved = found.status == Status.SOLVED
+                found = Answers(*(each[is_solved] for each in vars(found).values()))
+                subset = chunk.select(points := points[is_solved])
             out.put(points, found, subset.bounds)
         if self._call.adapts and len(points := _unfinished(out, are_programs=True)):
             Verdicts(self._model, self._project_plainly, chunk, out).find(points, self._call.tol)
@@ -119,6 +124,11 @@ class HostRun:
             Recovery(self._model, self._retry, chunk, out, self._call).run()
             is_empty = out.status == Status.INFEASIBLE
             out.x[is_empty], out.error[is_empty] = np.nan, np.inf
+
+    def _has_slight_weights(self, chunk: Chunk) -> bool:
+        if (weights := chunk.others.get("weights")) is None or not self._call.adapts:
+            return self._call.adapts and self._model.has_slight_weights
+        return bool((weights.min(axis=-1) <= SLIGHT * weights.max(axis=-1)).any())
 
     def _with_cost_in_y(self, chunk: Chunk) -> Chunk:
         others = dict(chunk.others)

@@ -217,3 +217,16 @@ def test_a_large_dense_metric_leaves_bad_points_their_statuses():
     assert_allclose(result.x[0], 1 / n)
     with pytest.warns(UnsolvedWarning):
         assert project(Y[0], P, device="cpu", metric=Q, time_limit=0).status == Status.TIME_LIMIT
+
+
+@pytest.mark.parametrize("is_warm", [False, True])
+@pytest.mark.parametrize("seed", range(6))
+def test_huge_weights_pin_their_variables(device, seed, is_warm):
+    rng, P, Y = random_case(seed, count=3, m=6, n=20)
+    X, is_pinned = project(Y, P).x, rng.random(Y.shape) < 0.2
+    Y, weights = np.where(is_pinned, X, -Y), rng.uniform(1, 100, Y.shape)
+    pins = {"lower": np.where(is_pinned, X, P.lower), "upper": np.where(is_pinned, X, P.upper)}
+    start = np.ones(6) if is_warm else None
+    found = project(Y, P, device=device, weights=weights * 1e18**is_pinned, warm_start=start)
+    assert found.solved.all()
+    assert_allclose(found.x, project(Y, P, weights=weights, **pins).x, atol=1e-6)

@@ -56,11 +56,14 @@ class CallersProgram {
     return Check(algebra, view, answer, {workspace_.data()}).error();
   }
 
-  bool is_projection() const {
+  bool has_positive_weights_alone() const {
     const bool has_metric = own.metric || (solver_.objective.is_metric && !own.weights);
     return !own.cost && !has_metric && own.is_valid(problem_, false, false) &&
-           (own.weights || !solver_.objective.is_program) &&
-           !is_nearly_linear(problem_, own, view.weights);
+           (own.weights || !solver_.objective.is_program);
+  }
+
+  bool is_projection() const {
+    return has_positive_weights_alone() && !is_nearly_linear(problem_, own, view.weights);
   }
 
   // A projection's multipliers must also serve as the caller gets them, with no low parts. So they
@@ -314,7 +317,9 @@ class Slab {
                             : error < kNearlySolved  ? Answers::kInaccurate
                                                      : Answers::kIterationLimit;
     // A projection that fails here goes back to the routes.
-    if (is_projection && !(error <= call_.tol)) answers.status[point] = Answers::kHandedOver;
+    if (!(error <= call_.tol) && !is_invalid && !call_.has_only_equalities &&
+        caller_.has_positive_weights_alone())
+      answers.status[point] = Answers::kHandedOver;
     call_.out.stages[point] = is_invalid ? Stage::kNone : Stage::kProgram;
     return error <= call_.tol;
   }

@@ -1,5 +1,7 @@
 #include "cpu/calls/run.h"
 
+#include <string_view>
+
 #include "cpu/calls/reduced_chunk.h"
 #include "cpu/routes/switches.h"
 #include "shared/arithmetic.h"
@@ -13,12 +15,15 @@ bool is_unsolved(Answers::Status status) { return status != Answers::kSolved; }
 Input with_cost_in_y(const Plan& plan, const Given& given, Tables& tables) {
   const int n = plan.problem.n();
   const PerPoint<double> moved = tables.zeros(given.count, n);
-  const double* const shared = plan.objective.weights.empty() ? nullptr : plan.objective.weights.data();
+  const double* const shared =
+      plan.objective.weights.empty() ? nullptr : plan.objective.weights.data();
   std::vector<double> workspace[3];
   for (int point = 0; point < given.count; ++point) {
     const double *const y = given.y.read(point, n, workspace[0]),
-                 *const cost = given.cost.read(point, n, workspace[1]),
-                 *const weights = given.weights.data ? given.weights.read(point, n, workspace[2]) : shared;
+                        *const cost = given.cost.read(point, n, workspace[1]),
+                        *const weights = given.weights.data
+                                             ? given.weights.read(point, n, workspace[2])
+                                             : shared;
     double* const out = moved[point];
     for (int j = 0; j < n; ++j) out[j] = y[j] - (weights ? cost[j] / weights[j] : cost[j]);
   }
@@ -28,8 +33,11 @@ Input with_cost_in_y(const Plan& plan, const Given& given, Tables& tables) {
 }  // namespace
 
 Run::Run(Plan& plan, const CallRules& rules, Stop& stop)
-    : plan_(plan), rules_(rules), stop_(stop), direct_(plan.direct_for(rules)),
- is_program_(plan.objective.is_program || (plan.terms.has_metric && !direct_)) {}
+    : plan_(plan),
+      rules_(rules),
+      stop_(stop),
+      direct_(plan.direct_for(rules)),
+      is_program_(plan.objective.is_program || (plan.terms.has_metric && !direct_)) {}
 
 void Run::follow(std::shared_ptr<Course> course) {
   course->route();
@@ -86,22 +94,30 @@ int Run::solve(const Attempt& attempt, Memory& memory) const {
   Tables tables;
   Given moved = attempt.given;
   if (moved.cost.data) moved.y = with_cost_in_y(plan_, moved, tables), moved.cost = {};
-  const Attempt projection{moved,           attempt.is_warm,   attempt.out, attempt.timeline,
-                           attempt.is_pilot, attempt.aim_share, &attempt.given};
+  const Attempt projection{moved,
+                           attempt.is_warm,
+                           attempt.out,
+                           attempt.timeline,
+                           attempt.is_pilot,
+                           attempt.aim_share,
+                           &attempt.given};
   const int left = direct_ ? sweep(projection) : solve_on(*course_, projection, memory);
   if (!left) return 0;
   const Leftovers rest(plan_.problem, attempt.given, attempt.out, [&](Answers::Status status) {
     if (plan_.terms.has_metric) return is_unsolved(status);
-    return status == Answers::kHandedOver || (status == Answers::kInvalidInput && (plan_.terms.has_weights || plan_.terms.has_cost));
+    return status == Answers::kHandedOver ||
+           (status == Answers::kInvalidInput && (plan_.terms.has_weights || plan_.terms.has_cost));
   });
   if (!rest.given.count) return left;
   int still = solve_programs(rest.given, false, rest.out, attempt.timeline);
   if (still && !plan_.terms.has_metric && !plan_.terms.has_cost) {
-    const Leftovers returned(plan_.problem, rest.given, rest.out,
-                             [&](Answers::Status status) { return status == Answers::kHandedOver; });
+    const Leftovers returned(plan_.problem, rest.given, rest.out, [&](Answers::Status status) {
+      return status == Answers::kHandedOver;
+    });
     still -= returned.given.count;
     if (returned.given.count)
-      still += retry(returned.given, attempt.is_warm, Care::kUsual, 1, returned.out, attempt.timeline);
+      still +=
+          retry(returned.given, attempt.is_warm, Care::kUsual, 1, returned.out, attempt.timeline);
     returned.copy_back();
   }
   rest.copy_back();
@@ -123,7 +139,8 @@ void Run::withhold_programs(const Given& given, Outcome* outcomes) const {
   for (int point = 0; point < given.count; ++point) {
     if (point == 0 || given.weights.stride || given.cost.data) {
       own.read(given, plan_.problem, point);
-      is_program = is_nearly_linear(plan_.problem, own, own.weights || shared.empty() ? own.weights : shared.data());
+      is_program = is_nearly_linear(plan_.problem, own,
+                                    own.weights || shared.empty() ? own.weights : shared.data());
     }
     if (is_program) outcomes[point] = kHandedOver;
   }
@@ -142,11 +159,11 @@ int Run::sweep(const Attempt& attempt) const {
   const Leftovers rest(plan_.problem, given, out, is_unsolved);
   const Leftovers whole(plan_.problem, *attempt.with_cost, out, is_unsolved);
   Memory fresh;
-  left = stop_.requested()
-             ? leave(rest.given, rest.out.answers)
-             : solve_on(*course_for_retry(given, Care::kUsual),
-                        {rest.given, attempt.is_warm, rest.out, attempt.timeline, false, 1, &whole.given},
-                        fresh);
+  left = stop_.requested() ? leave(rest.given, rest.out.answers)
+                           : solve_on(*course_for_retry(given, Care::kUsual),
+                                      {rest.given, attempt.is_warm, rest.out, attempt.timeline,
+                                       false, 1, &whole.given},
+                                      fresh);
   rest.copy_back();
   return left;
 }
@@ -163,12 +180,21 @@ int Run::solve_on(const Course& course, const Attempt& attempt, Memory& memory) 
                            out.counters);
   const bool may_hand_over = attempt.with_cost && rules_.adapts && switches.programs;
   const std::function<double()> program_work = [&] { return plan_.programs().work_per_point(); };
-  if (may_hand_over && plan_.may_have_programs())
- withhold_programs(*attempt.with_cost, chunk.points.outcome);
+  // A good start, or a closed form, copes with any positive weights.
+  const bool may_crawl = !attempt.is_warm && std::string_view(course.route().name) != "chains";
+  if (may_hand_over && plan_.may_have_programs() && (may_crawl || attempt.with_cost->cost.data))
+    withhold_programs(*attempt.with_cost, chunk.points.outcome);
   attempt.timeline.add(Stage::kReduce);
-  const Work work{chunk.points,    out.stages,       attempt.aim_share * rules_.aim * rules_.tol,
-                  attempt.is_warm, attempt.is_pilot, plan_.lanes,
-                  &rules_,         &stop_,           &attempt.timeline, may_hand_over ? &program_work : nullptr};
+  const Work work{chunk.points,
+                  out.stages,
+                  attempt.aim_share * rules_.aim * rules_.tol,
+                  attempt.is_warm,
+                  attempt.is_pilot,
+                  plan_.lanes,
+                  &rules_,
+                  &stop_,
+                  &attempt.timeline,
+                  may_hand_over ? &program_work : nullptr};
   if (work.pending()) course.route().solve(work, memory);
   const int left = chunk.deliver(plan_.lanes, rules_.tol, rules_.counts_blur, out.answers);
   for (int point = 0; point < chunk.points.count && left; ++point) {
