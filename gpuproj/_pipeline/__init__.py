@@ -24,6 +24,7 @@ from gpuproj._derivatives.faces import LOST
 from gpuproj._pipeline.choice import warn_of_detour
 from gpuproj._pipeline.core import Core
 from gpuproj._pipeline.derivatives import solve_faces
+from gpuproj._pipeline.inward import NOT_LINEAR, inward_gradient, is_inward
 from gpuproj._pipeline.layers import planned_bytes, project_for_layer
 from gpuproj._pipeline.portable import core_from_bytes, core_to_bytes
 from gpuproj._pipeline.projector import Projector, core_of, split_norms
@@ -34,6 +35,7 @@ __all__ = [
     "LAYER_OUTPUTS",
     "LOST",
     "MOVES",
+    "NOT_LINEAR",
     "SCRATCH",
     "CallMode",
     "Core",
@@ -50,6 +52,8 @@ __all__ = [
     "core_to_bytes",
     "gpu_holding",
     "has_cupy",
+    "inward_gradient",
+    "is_inward",
     "library_on",
     "load_cupy",
     "on_stream",

@@ -104,6 +104,20 @@ class Core:
         self.runner = Runner(self.engines, self.choice, self.workers, self.provenance)
         self._run_whole = self.runner.whole_calls.run
         self._in_other_norm: Core | None = None
+        self._on_cones: Core | None = None
+
+    def on_cones(self) -> "Core":
+        """Return this projector with every finite bound at zero, and with a memory of its own."""
+        if not self._on_cones:
+            bounds = (np.where(np.isinf(side), side, 0) for side in self.parts.bounds)
+            if self.parts.fits_any_length:
+                cone = Polyhedron(None, -np.inf, np.inf, *(side[0] for side in list(bounds)[2:]))
+            else:
+                cone = Polyhedron(self.polyhedron.A, *bounds)
+            weights, metric = self.provenance.norm
+            options = self.device, self.tol, self.workers, weights, self.precision, metric
+            self._on_cones = Core(cone, *options)
+        return self._on_cones
 
     def in_norm(self, norm: Norm) -> "Core":
         """Find a projector onto this polyhedron that has those weights or that metric."""

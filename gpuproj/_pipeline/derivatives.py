@@ -127,13 +127,24 @@ def _solve(
     move, row_force, bound_force = system.solve(
         flat(sides, m + n), Moves(force, row_move, bound_move), entries, asked, core.workers, gpu
     )
-    weighed: AnyArray = system.weigh(move, gpu) if wanted[0] else None
-    if wanted[0] and wanted[1] and weighed is move:
-        weighed = weighed.copy()
-    found = [weighed, move if wanted[1] else None, row_force, bound_force]
+    by_y: AnyArray = system.weigh(move, gpu) if wanted[0] else None
+    if wanted[0] and wanted[1] and by_y is move:
+        by_y = by_y.copy()
+    found = [by_y, move if wanted[1] else None, row_force, bound_force]
     if len(leading) == 1:
         return found
     return [None if each is None else each.reshape(*leading, each.shape[1]) for each in found]
+
+
+def weighed(core: Core, moves: AnyArray, own: Own, gpu: Gpu | None) -> AnyArray:
+    """Multiply moves of the batch's whole shape by the norm."""
+    if core.low_ranks.applies_to(own):
+        return Lifted(core.low_ranks, own, moves.shape, gpu).weigh(moves)
+    engine, batch = batch_for_faces(core, moves.shape, own, gpu.cupy if gpu else np)
+    flat = moves.reshape(batch.count, batch.n)
+    if gpu and "weights" in own:
+        return (moves * own["weights"]).astype(moves.dtype)
+    return engine.faces_for(batch, gpu).weigh(flat, gpu).reshape(moves.shape)
 
 
 def batch_for_faces(core: Core, shape: tuple[int, ...], own: Own, xp: Any) -> tuple[Engine, Batch]:

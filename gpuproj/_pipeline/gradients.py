@@ -26,10 +26,11 @@ from gpuproj._model.low_rank import LowRank
 from gpuproj._model.matrix import Products
 from gpuproj._pipeline.core import Core
 from gpuproj._pipeline.derivatives import answered_by, batch_for_faces, solve_named, solve_on_device
+from gpuproj._pipeline.inward import on_arrays
 from gpuproj._pipeline.request import as_arguments_of
 
 
-def vector_jacobian(core: Core, result: Result, cotangent: AnyArray) -> Gradients:
+def vector_jacobian(core: Core, result: Result, cotangent: AnyArray, inward: bool) -> Gradients:
     if not isinstance(result, Result):
         raise TypeError(f"result must be a gpuproj.Result, not {type(result).__name__}")
     if frames.column_order(result.x, core.parts):
@@ -39,12 +40,14 @@ def vector_jacobian(core: Core, result: Result, cotangent: AnyArray) -> Gradient
     cotangent = in_order("cotangent", cotangent, core.parts.variable_names)
     if gpu := core.gpu_for(result.x, given_with(result), is_backward=True):
         with caller_for(gpu, result.x, CallMode(waits=not is_queued(result))) as caller:
-            found = _gradients(core, result, as_array_of(gpu.cupy, "cotangent", cotangent), gpu)
+            found = _gradients(
+                core, result, as_array_of(gpu.cupy, "cotangent", cotangent), gpu, inward
+            )
             parts = {name: caller.adopt(name, each) for name, each in found.items()}
             if caller.waits:
                 caller.stream.synchronize()  # a call's results are complete when it returns
     else:
-        found = _gradients(core, result, as_array_of(np, "cotangent", cotangent), None)
+        found = _gradients(core, result, as_array_of(np, "cotangent", cotangent), None, inward)
         convert = converter_to(result.x)
         parts = {name: convert(each) for name, each in found.items()}
     if "factor" in parts:
@@ -54,7 +57,9 @@ def vector_jacobian(core: Core, result: Result, cotangent: AnyArray) -> Gradient
     return gradients
 
 
-def _gradients(core: Core, result: Result, force: AnyArray, gpu: Gpu | None) -> dict[str, AnyArray]:
+def _gradients(
+    core: Core, result: Result, force: AnyArray, gpu: Gpu | None, inward: bool
+) -> dict[str, AnyArray]:
     model, answered = answered_by(core, result, xp := gpu.cupy if gpu else np)
     leading = answered.limits.shape
     x, multipliers = (each.reshape(*leading, each.shape[1]) for each in answered[:2])
@@ -70,7 +75,7 @@ def _gradients(core: Core, result: Result, force: AnyArray, gpu: Gpu | None) -> 
     if (
         gpu
         and given.keys().isdisjoint(TERMS + MATRICES)
-        and not core.low_ranks.own
+        and not (core.low_ranks.own or inward)
         and (fused := _in_one_launch(core, gpu, sides, force))
     ):
         return {name: part.astype(x.dtype, copy=False) for name, part in fused.items()}
@@ -86,6 +91,8 @@ def _gradients(core: Core, result: Result, force: AnyArray, gpu: Gpu | None) -> 
         if needs.matrix and not needs.penalty:  # its gradient is large, and has x's dtype
             multipliers = multipliers.astype(x.dtype, copy=False)
         parts = rules.project_backward(face, x, multipliers, force, None, needs)
+    if inward:
+        parts["y"] = on_arrays(core, given | {"x": x, "sides": sides, "force": force}, gpu)
     for name in given.keys() & MATRICES:
         parts[name] = parts.pop("matrix")
     if not is_all_solved(result):

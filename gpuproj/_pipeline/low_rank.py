@@ -118,7 +118,7 @@ class Lifted(Generic[Projector]):
         """Solve the systems of derivatives.py. `solve` does so for a projector's named arrays."""
         xp, (y_move, force, row_move, bound_move) = self._xp, moves
         if y_move is not None:
-            force = self._weigh(y_move) if force is None else force + self._weigh(y_move)
+            force = self.weigh(y_move) if force is None else force + self.weigh(y_move)
         named = {"force": force, "row_move": row_move, "bound_move": bound_move}
         system = {
             name: side_by_side(each, np.zeros(self.rank, each.dtype), xp)
@@ -131,9 +131,9 @@ class Lifted(Generic[Projector]):
             None if each is None else xp.ascontiguousarray(each[..., :width])
             for each, width in zip(found[1:], (self.n, self.m, self.n), strict=True)
         )
-        return [self._weigh(move) if wanted[0] else None, move if wanted[1] else None, *forces]
+        return [self.weigh(move) if wanted[0] else None, move if wanted[1] else None, *forces]
 
-    def _weigh(self, moves: AnyArray) -> AnyArray:
+    def weigh(self, moves: AnyArray) -> AnyArray:
         xp, weights = self._xp, constant(self._xp, self._weights)
         with np.errstate(all="ignore"):
             across = weights[..., self.n :] * self._times_rows(moves, True)

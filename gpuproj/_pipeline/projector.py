@@ -15,6 +15,7 @@ from gpuproj._model.low_rank import LowRank, is_shared
 from gpuproj._model.polyhedron import Polyhedron
 from gpuproj._pipeline.core import Core
 from gpuproj._pipeline.gradients import vector_jacobian
+from gpuproj._pipeline.inward import is_inward
 
 
 @public()
@@ -103,15 +104,15 @@ class Projector:
             self._core.project(Y, warm_start, time_limit, progress, overrides, mode)
         )
 
-    def vjp(self, result: Result, cotangent: AnyArray) -> Gradients:
+    def vjp(self, result: Result, cotangent: AnyArray, backward: str = "exact") -> Gradients:
         """Return the gradients of ``sum(cotangent * result.x)``, exact on each answer's face.
 
         Returns an object with ``y``, ``row_lower``, ``row_upper``, ``lower`` and ``upper``, each
         with one row a point, and whichever of ``A``, ``entries``, ``weights``, ``metric``,
         ``penalty`` and ``cost`` the call gave. They are NaN where x is.
-        See docs/derivatives.md for kinks.
+        With ``backward="inward"``, that for y lets x leave its face. See docs/derivatives.md.
         """
-        return vector_jacobian(self._core, result, cotangent)
+        return vector_jacobian(self._core, result, cotangent, is_inward(backward))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), self._core.arguments()

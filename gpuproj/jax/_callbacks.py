@@ -28,7 +28,7 @@ class Task(NamedTuple):
     run: Callable[..., Sequence[Any]]
     operands: Sequence[str]  # by the names that the pipeline has for them
     outputs: Sequence[str]
-    wanted: RequestedOutputs | Sequence[bool]
+    wanted: RequestedOutputs | Sequence[bool] | None  # None where it has no launch plan
 
 
 def on_host(task: Task, shapes: Sequence[Any], *arrays: Any) -> Any:
@@ -71,6 +71,8 @@ def on_gpu(task: Task, shapes: Sequence[Any], *arrays: Any) -> Any:
 
 def scratch_bytes(task: Task, numbers: Sequence[int], arrays: Sequence[Any]) -> int | None:
     """Size a task's scratch, and set it up on those GPUs, since XLA may record its first run."""
+    if task.wanted is None:
+        return None
     layouts = {
         name: Layout.in_rows(tuple(each.shape), each.dtype)
         for name, each in zip(task.operands, arrays, strict=True)

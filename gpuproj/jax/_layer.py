@@ -11,17 +11,20 @@ from gpuproj._call.arguments import ARGUMENTS, by_name, joint_leading_shape, req
 from gpuproj._call.frames import column_order, in_model_order
 from gpuproj._model.low_rank import require_shapes
 from gpuproj._model.polyhedron import Polyhedron
-from gpuproj._pipeline import Core
+from gpuproj._pipeline import Core, is_inward
 
 with requiring("jax"):
     import jax
     import jax.numpy as jnp
 
+from gpuproj.jax._inward import inward_project
 from gpuproj.jax._primitives import Layer, project
 
 
 @public("gpuproj.jax")
-def projection(P: Polyhedron, *, wait: bool = True, **options: Any) -> Callable[..., Any]:
+def projection(
+    P: Polyhedron, *, wait: bool = True, backward: str = "exact", **options: Any
+) -> Callable[..., Any]:
     """Return the projection onto P as ``f(y, row_lower, row_upper, lower, upper, A, ...)``.
 
     It works under ``jit``, ``vmap`` and ``shard_map``, in both modes of differentiation and to any
@@ -29,11 +32,14 @@ def projection(P: Polyhedron, *, wait: bool = True, **options: Any) -> Callable[
     `project`. It returns x, or a tuple: x, then the multipliers, then the statuses, of those asked
     for by `return_multipliers` and `return_status`.
 
+    With ``backward="inward"``, the gradient for y lets x leave a limit: see docs/training.md.
     With ``wait=False``, neither pass waits for a GPU, and XLA may record both in its graphs.
     """
     core = Layer(P, **options)
     core.waits = bool(wait)
-    checked = jax.jit(functools.partial(_checked, core))
+    checked = jax.jit(
+        functools.partial(_checked, core, inward_project if is_inward(backward) else project)
+    )
 
     def function(
         y: Any,
@@ -65,7 +71,9 @@ def projection(P: Polyhedron, *, wait: bool = True, **options: Any) -> Callable[
     return function
 
 
-def _checked(core: Core, given: dict[str, jax.Array]) -> tuple[jax.Array, ...]:
+def _checked(
+    core: Core, bind: Callable[..., Any], given: dict[str, jax.Array]
+) -> tuple[jax.Array, ...]:
     """Refuse bad shapes while tracing, where the error can still say why."""
     y, (m, n) = given["y"], core.polyhedron.shape
     if y.ndim == 0 or not (core.parts.fits_any_length or y.shape[-1] == n):
@@ -86,5 +94,5 @@ def _checked(core: Core, given: dict[str, jax.Array]) -> tuple[jax.Array, ...]:
             jnp.promote_types(each.dtype, "float32") if is_floating else float
         )
     narrow = y.dtype.name if y.dtype.name in ("float16", "bfloat16") else ""
-    x, multipliers, status, _ = project(core, narrow, operands)
+    x, multipliers, status, _ = bind(core, narrow, operands)
     return x.astype(narrow or x.dtype), multipliers.astype(narrow or x.dtype), status

@@ -1,4 +1,4 @@
-"""The two primitives, with their shapes, batching and derivatives.
+"""The primitives, with their shapes, batching and derivatives.
 
 Operands go by name. Each has as many leading axes as the first, which alone has them in full, and
 which lends the results its sharding. Derivatives are made of the primitives, so every order works.
@@ -8,7 +8,7 @@ import contextlib
 import functools
 import importlib
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
 import jax.numpy as jnp
@@ -23,9 +23,11 @@ from gpuproj._pipeline import (
     LAYER_OUTPUTS,
     LOST,
     MOVES,
+    NOT_LINEAR,
     CallMode,
     Core,
     RequestedOutputs,
+    inward_gradient,
     project_for_layer,
     rules,
     solve_faces,
@@ -37,6 +39,7 @@ SQUARES = [name for name, each in ARGUMENTS.items() if len(each.axes) == 2]
 Operands = Mapping[str, Any]
 
 _project, _solve = Primitive("gpuproj_project"), Primitive("gpuproj_solve_faces")
+_inward = Primitive("gpuproj_inward")
 
 
 class Layer(Core):
@@ -74,6 +77,12 @@ def solve(core: Core, wanted: Sequence[str], operands: Operands) -> dict[str, An
     wanted = tuple(name for name in FORCES if name in (*wanted, *extra))
     found = _solve.bind(*operands.values(), core=core, names=tuple(operands), wanted=wanted)
     return dict(zip(wanted, found, strict=True))
+
+
+def inward(core: Core, operands: Operands) -> Any:
+    """Bind the inward gradient, for "x", "sides", the "force" and a call's own arrays."""
+    operands = _aligned("x", operands)
+    return _inward.bind(*operands.values(), core=core, names=tuple(operands))[0]
 
 
 def _aligned(first: str, operands: Operands) -> dict[str, Any]:
@@ -142,6 +151,23 @@ def _solving(*, core: Layer, names: Sequence[str], wanted: Sequence[str]) -> Tas
         return [each for each in found if each is not None]
 
     return Task(core, core.waits, run, names, wanted, asked)
+
+
+def _going_inward(*, core: Layer, names: Sequence[str]) -> Task:
+    def run(mode: CallMode, *operands: Any) -> Sequence[Any]:
+        own = dict(zip(names, operands, strict=True))
+        x, sides, force = map(own.pop, ("x", "sides", "force"))
+        return [inward_gradient(core, x, sides, force, own, mode)]
+
+    return Task(core, core.waits, run, names, ["gradient"], None)
+
+
+def _batch_inward(operands: Any, axes: Any, *, core: Core, names: Any) -> Any:
+    return [inward(core, _mapped(operands, axes, names))], [0]
+
+
+def _refuse(*_: Any, **__: Any) -> NoReturn:
+    raise TypeError(NOT_LINEAR)
 
 
 def _mapped(operands: Sequence[Any], axes: Sequence[int | None], names: Sequence[str]) -> Operands:
@@ -277,6 +303,13 @@ def _eagerly(primitive: Primitive, *operands: Any, **parameters: Any) -> Any:
 for _primitive, _task, _types, _batch, _forward in (
     (_project, _projecting, _project_types, _batch_project, _project_forward),
     (_solve, _solving, _solve_types, _batch_solve, _solve_forward),
+    (
+        _inward,
+        _going_inward,
+        lambda x, *_, **__: [_like(x, x.dtype, x.shape[-1])],
+        _batch_inward,
+        _refuse,
+    ),
 ):
     _primitive.multiple_results = True
     _primitive.def_impl(functools.partial(_eagerly, _primitive))

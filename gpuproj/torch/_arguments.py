@@ -31,6 +31,7 @@ class Projected(NamedTuple):
     usual: Any = None  # the polyhedron's rows, columns and values, for the penalty's derivatives
     cost: Any = None
     factor: Any = None  # of a `LowRank`, whose diagonal is the weights
+    inward: Any = None  # any tensor here asks for the inward gradient
 
 
 class Solved(NamedTuple):
@@ -58,7 +59,7 @@ def own_axes(arguments: Arguments) -> dict[str, int]:
     return {
         name: len(known[name].axes) if name in known else 1
         for name, each in zip(arguments._fields[FIXED:], arguments[FIXED:], strict=True)
-        if each is not None and name != "usual"
+        if each is not None and name not in ("usual", "inward")
     }
 
 

@@ -19,7 +19,7 @@ from gpuproj.torch import _faces
 from gpuproj.torch._arguments import FIXED, Arguments, Projected, Solved
 from gpuproj.torch._calls import Optional, run_project
 from gpuproj.torch._handles import Handle
-from gpuproj.torch._operators import library, project, solve
+from gpuproj.torch._operators import inward, library, project, solve
 
 
 def _reads_results(call: Arguments) -> bool:
@@ -28,6 +28,7 @@ def _reads_results(call: Arguments) -> bool:
         call.matrix is not None
         or rules.has_norm(call)
         or getattr(call, "penalty", None) is not None
+        or getattr(call, "inward", None) is not None
     )
 
 
@@ -35,6 +36,8 @@ def _what_rules_read(call: Arguments) -> list[Optional]:
     """Return each argument that a rule reads, and None for those that the caller may change."""
     names = {"problem", "pattern", "sides", "matrix", "weights", "metric", "factor", "usual"}
     names |= {"y", "y_move"} if rules.has_norm(call) else set()
+    if getattr(call, "inward", None) is not None:
+        names |= {"inward", "row_lower", "row_upper", "lower", "upper", "penalty"}
     return [each if name in names else None for name, each in zip(call._fields, call, strict=True)]
 
 
@@ -109,6 +112,7 @@ def _register(
             # An outer level of `torch.func` may still have to record this call.
             with torch.enable_grad(), forward_ad._set_fwd_grad_enabled(True):
                 outputs = below_autograd(keys, arguments)
+            outputs = outputs if isinstance(outputs, tuple) else (outputs,)
             kept, reads = _what_rules_read(call := named(*arguments)), _reads_results(call)
             context.save_for_backward(
                 *kept,
@@ -121,7 +125,7 @@ def _register(
                 *(each for each in outputs if not each.is_floating_point())
             )
             context.set_materialize_grads(False)
-            return outputs
+            return outputs if len(outputs) > 1 else outputs[0]
 
         @staticmethod
         def jvp(context: Any, _: None, *tangents: Optional) -> Any:
@@ -162,3 +166,4 @@ def _is_real(value: object) -> bool:
 
 _register(project, Projected, _faces.project_forward, _faces.project_backward)
 _register(solve, Solved, _faces.solve_forward, _faces.solve_backward)
+_register(inward, Projected, _faces.refuse, _faces.refuse)

@@ -13,7 +13,13 @@ from torch.utils._python_dispatch import is_in_torch_dispatch_mode
 from gpuproj._base.types import AnyArray
 from gpuproj._call.arguments import by_name, by_place
 from gpuproj._call.result import with_warning
-from gpuproj._pipeline import CallMode, RequestedOutputs, project_for_layer, solve_faces
+from gpuproj._pipeline import (
+    CallMode,
+    RequestedOutputs,
+    inward_gradient,
+    project_for_layer,
+    solve_faces,
+)
 from gpuproj.torch._arguments import FIXED, Projected, Solved, leading_shape, own_axes
 from gpuproj.torch._handles import Handle
 
@@ -85,6 +91,18 @@ def run_solve(handle: Handle, call: Solved) -> list[Optional]:
     moves = list(map(_array, (call.y_move, call.force, call.row_move, call.bound_move)))
     found = solve_faces(handle.core, _array(call.sides), moves, own, asked, handle.mode)
     return list(map(_tensor, found))
+
+
+def run_inward(handle: Handle, call: Projected) -> Tensor:
+    """Find the inward gradient, from the arguments that its operator has."""
+    names = "row_lower", "row_upper", "lower", "upper", "weights", "metric", "penalty", "factor"
+    own = {name: getattr(call, name) for name in names}
+    own["A" if call.pattern is None else "entries"] = call.matrix
+    own = {name: _array(each) for name, each in own.items() if each is not None}
+    leading = leading_shape(call)
+    arrays = (_array(each.expand(*leading, -1)) for each in (call.y, call.start, call.cost))
+    found: Tensor = _tensor(inward_gradient(handle.core, *arrays, own, handle.mode))  # type: ignore[call-arg]
+    return found.contiguous()
 
 
 def common_dtype(moves: Sequence[Optional]) -> torch.dtype:

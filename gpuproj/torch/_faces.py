@@ -6,16 +6,16 @@ name.
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
 
-from gpuproj._pipeline import rules
-from gpuproj.torch._arguments import Arguments, Projected, Solved
-from gpuproj.torch._calls import Optional, are_plain, run_solve
+from gpuproj._pipeline import NOT_LINEAR, rules
+from gpuproj.torch._arguments import FIXED, Arguments, Projected, Solved
+from gpuproj.torch._calls import Optional, are_plain, run_inward, run_solve
 from gpuproj.torch._handles import Handle
-from gpuproj.torch._operators import solve
+from gpuproj.torch._operators import inward, solve
 
 
 class TorchFace(rules.Face):
@@ -80,6 +80,8 @@ class TorchFace(rules.Face):
 
 
 def project_forward(call: Projected, outputs: Any, changes: Projected) -> list[Optional]:
+    if call.inward is not None:
+        raise RuntimeError(NOT_LINEAR)
     x, multipliers, _, sides = outputs
     moved = rules.project_forward(TorchFace(call, sides), x, multipliers, changes)
     return [*(moved or (torch.zeros_like(x), torch.zeros_like(multipliers))), None, None]
@@ -90,7 +92,23 @@ def project_backward(
 ) -> dict[str, Optional]:
     (x, multipliers, _, sides), (by_x, by_multipliers, *_) = outputs, cotangents
     face = TorchFace(call, sides, handle)
-    return rules.project_backward(face, x, multipliers, by_x, by_multipliers, needs)
+    if call.inward is None or not needs.y or by_x is None:
+        return rules.project_backward(face, x, multipliers, by_x, by_multipliers, needs)
+    others, found = needs._replace(y=False), {}
+    if any(others[FIXED:]):
+        found = rules.project_backward(face, x, multipliers, by_x, by_multipliers, others)
+    cone = call._replace(y=x, start=sides, cost=by_x)
+    is_direct = handle and not torch.is_grad_enabled() and are_plain([by_x])
+    found["y"] = run_inward(handle, cone) if handle and is_direct else inward(*cone)
+    if by_multipliers is not None:
+        found["y"] = (
+            found["y"] + face.solve(rules.WEIGHED_MOVE, None, None, -by_multipliers, None)[0]
+        )
+    return found
+
+
+def refuse(*_: Any) -> NoReturn:
+    raise RuntimeError(NOT_LINEAR)
 
 
 def solve_forward(call: Solved, outputs: Any, changes: Solved) -> Sequence[Optional]:

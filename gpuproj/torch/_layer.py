@@ -13,7 +13,7 @@ from gpuproj._call.frames import in_model_order
 from gpuproj._call.result import Result
 from gpuproj._model.low_rank import LowRank
 from gpuproj._model.polyhedron import Polyhedron
-from gpuproj._pipeline import Projector, core_of
+from gpuproj._pipeline import Projector, core_of, is_inward
 
 with requiring("torch"):
     import torch
@@ -44,16 +44,24 @@ class Projection(torch.nn.Module):
         the same samples come back in the same order.
     wait : bool
         With False, neither pass waits for the GPU. See `gpuproj.Projector.project`.
+    backward : {"exact", "inward"}
+        "inward" gives y a gradient that lets x leave a limit. See docs/training.md.
     **options
         The keywords of `gpuproj.Projector`.
     """
 
     def __init__(
-        self, P: Polyhedron, *, warm_start: bool = False, wait: bool = True, **options: Any
+        self,
+        P: Polyhedron,
+        *,
+        warm_start: bool = False,
+        wait: bool = True,
+        backward: str = "exact",
+        **options: Any,
     ) -> None:
         super().__init__()
         self._projector, self._reuses_multipliers = Projector(P, **options), warm_start
-        self._waits = wait
+        self._waits, self._is_inward = wait, is_inward(backward)
         self._prepare()
 
     def _prepare(self) -> None:
@@ -147,7 +155,8 @@ class Projection(torch.nn.Module):
             _operand("upper", upper, y),
             _operand("warm_start", start, y),
         )
-        if weights is not None or metric is not None or penalty is not None or cost is not None:
+        has_norm = weights is not None or metric is not None
+        if has_norm or penalty is not None or cost is not None or self._is_inward:
             tensors = (
                 *tensors,
                 _operand("weights", weights, y),
@@ -156,6 +165,7 @@ class Projection(torch.nn.Module):
                 None if penalty is None else self._tables_for(y)[1],
                 _operand("cost", cost, y),
                 _operand("factor", factor, y),
+                y.new_empty(1, dtype=torch.bool) if self._is_inward else None,
             )
         if are_plain(tensors):
             asked = bool(return_multipliers), bool(return_status)
@@ -187,7 +197,7 @@ class Projection(torch.nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = {name: value for name, value in state.items() if name != "last_result"}  # of 0.1
-        super().__setstate__({"_waits": True} | state)  # type: ignore[no-untyped-call]
+        super().__setstate__({"_waits": True, "_is_inward": False} | state)  # type: ignore[no-untyped-call]
         self._prepare()
 
 

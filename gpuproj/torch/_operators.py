@@ -1,4 +1,4 @@
-"""The two operators, with their shapes and their batching.
+"""The operators, with their shapes and their batching.
 
 Exported graphs store these schemas, so a new argument goes last, and has a default.
 """
@@ -12,20 +12,25 @@ from torch import Tensor
 
 from gpuproj._pipeline import RequestedOutputs
 from gpuproj.torch._arguments import Projected, Solved, leading_shape, own_axes
-from gpuproj.torch._calls import common_dtype, run_project, run_solve
+from gpuproj.torch._calls import common_dtype, run_inward, run_project, run_solve
 from gpuproj.torch._handles import handle_of
 
 _TAGS = [torch.Tag.pt2_compliant_tag]
 
 library = torch.library.Library("gpuproj", "DEF")
-library.define(
-    "project(Tensor problem, int rows, str narrow, Tensor? pattern, Tensor? matrix, Tensor y, "
+_PROJECTED = (
+    "Tensor problem, int rows, str narrow, Tensor? pattern, Tensor? matrix, Tensor y, "
     "Tensor? row_lower, Tensor? row_upper, Tensor? lower, Tensor? upper, Tensor? start, "
     "Tensor? weights=None, Tensor? metric=None, Tensor? penalty=None, Tensor? usual=None, "
-    "Tensor? cost=None, Tensor? factor=None) "
-    "-> (Tensor x, Tensor multipliers, Tensor status, Tensor sides)",
+    "Tensor? cost=None, Tensor? factor=None, Tensor? inward=None"
+)
+library.define(
+    f"project({_PROJECTED}) -> (Tensor x, Tensor multipliers, Tensor status, Tensor sides)",
     tags=_TAGS,
 )
+# It takes a projection's arguments, with x for y, the sides for the start, and the cotangent for
+# the cost.
+library.define(f"inward({_PROJECTED}) -> Tensor", tags=_TAGS)
 # `wanted` has a bit for each result. The others come back with no entries.
 library.define(
     "solve_faces(Tensor problem, int rows, int wanted, Tensor? pattern, Tensor? matrix, "
@@ -35,6 +40,7 @@ library.define(
     tags=_TAGS,
 )
 project, solve = torch.ops.gpuproj.project.default, torch.ops.gpuproj.solve_faces.default
+inward = torch.ops.gpuproj.inward.default
 
 
 def _project(*arguments: Any) -> tuple[Tensor, ...]:
@@ -50,6 +56,10 @@ def _project(*arguments: Any) -> tuple[Tensor, ...]:
 def _solve(*arguments: Any) -> tuple[Tensor, ...]:
     found = run_solve(handle_of(arguments[0]), call := Solved(*arguments))
     return tuple(_forces_like(call, 0) if each is None else each for each in found)
+
+
+def _inward(*arguments: Any) -> Tensor:
+    return run_inward(handle_of(arguments[0]), Projected(*arguments))
 
 
 def _forces_like(call: Solved, width: int) -> Tensor:
@@ -88,12 +98,13 @@ def _batched(
         tensors[name] = tensors[name][(slice(None), *[None] * (max(ranks.values()) - rank))]
     leader = "y" if named is Projected else "sides"
     tensors[leader] = tensors[leader].expand(info.batch_size, *tensors[leader].shape[1:])
-    return operator(*call._replace(**tensors)), (0, 0, 0, 0)
+    return operator(*call._replace(**tensors)), 0 if operator is inward else (0, 0, 0, 0)
 
 
 for _operator, _named, _run, _shapes in (
     (project, Projected, _project, _project_shapes),
     (solve, Solved, _solve, _solve_shapes),
+    (inward, Projected, _inward, lambda *arguments: _project_shapes(*arguments)[0]),
 ):
     library.impl(_operator, _run, "CompositeExplicitAutograd")
     torch.library.register_fake(_operator, _shapes, lib=library)

@@ -9,9 +9,10 @@ from cuda_tests import emulator, fake_device
 from cuda_tests.fake_device import Allocation, poisoned, root_of
 
 FUNCTIONS = ("abs", "clip", "concatenate", "isnan", "maximum", "minimum", "sqrt")
-FUNCTIONS += ("exp2", "log2", "rint", "swapaxes")
+FUNCTIONS += ("exp2", "log2", "rint", "swapaxes", "moveaxis", "amax", "amin", "sign", "argsort")
+FUNCTIONS += ("take_along_axis", "ones_like")
 ROUNDINGS = ("nextafter", "ldexp", "rint", "ceil", "floor")
-METHODS = ("all", "any", "argmax", "argmin", "astype", "copy", "max", "min", "sum")
+METHODS = ("all", "any", "argmax", "argmin", "astype", "copy", "cumsum", "max", "min", "sum")
 OPERATORS = ("add", "sub", "mul", "truediv", "and", "or", "matmul", "pow")
 COMPARISONS = ("lt", "le", "gt", "ge", "eq", "ne")
 
