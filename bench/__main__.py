@@ -16,6 +16,8 @@ NAMES = (
     "cuda",
     "loops",
     "layers",
+    "functions",
+    "training",
     "matrices",
     "terms",
     "streaming",

@@ -152,3 +152,13 @@ def test_the_cuda_benchmark(gpu, capsys):
 
 def test_the_page_on_the_gpu(gpu):
     run_blocks((ROOT / "docs/gpu.md").read_text())
+
+
+@pytest.mark.xdist_group("torch")
+def test_the_training_benchmark(capsys):
+    assert "| the optimum, by `project` | -15.047 |" in run_benchmark("training", capsys)
+
+
+@pytest.mark.xdist_group("torch")
+def test_the_functions_benchmark(capsys):
+    assert run_benchmark("functions", capsys).count("| transports of") == 2

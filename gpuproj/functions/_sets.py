@@ -38,9 +38,8 @@ def layer_on(library: str, name: str, sizes: tuple[int, ...], backward: str, tol
     def make() -> Any:
         P, _ = SETS[name](*sizes), is_inward(backward)
         if library == "torch":
-            return importlib.import_module("gpuproj.torch").Projection(
-                P, backward=backward, tol=tol
-            )
+            module = importlib.import_module("gpuproj.torch._layer")
+            return module.forgetful(module.Projection(P, backward=backward, tol=tol))
         if library == "jax":
             return importlib.import_module("gpuproj.jax").projection(P, backward=backward, tol=tol)
         projector = Projector(P, tol=tol)

@@ -70,7 +70,9 @@ class Eager(torch.autograd.Function):
         *tensors: Any,
     ) -> Any:
         reads = _reads_results(call := Projected(*fixed, *tensors))
-        requested = RequestedOutputs(True, reads or asked[0], asked[1], call.narrow)
+        requested = RequestedOutputs(
+            handle.keeps_result or call.y.is_cuda, reads or asked[0], asked[1], call.narrow
+        )
         x, multipliers, status, sides = run_project(handle, call, requested, handle.mode)
         if reads:
             context.save_for_backward(x, multipliers, *_what_rules_read(call)[FIXED:])

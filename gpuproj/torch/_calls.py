@@ -71,7 +71,8 @@ def run_project(
         handle.core, _array(call.y), _array(start), overrides, requested, mode
     )
     # The compiler's graphs reuse the memory of all that an operator does not return.
-    handle.result = None if is_recorded and not mode.lends else with_warning(result)
+    found = None if is_recorded and not mode.lends else with_warning(result)
+    handle.result = found if handle.keeps_result else None
     return list(map(_tensor, handed))
 
 

@@ -29,6 +29,7 @@ class Handle:
         self.core, self.reuses_multipliers = core, bool(reuses_multipliers)
         self.mode, self.number = CallMode(bool(waits)), next(_numbers)
         self.result: Result | None = None  # of the last call. It may have NumPy's or CuPy's arrays
+        self.keeps_result = True  # without it, x need not be copied
         _live[self.number] = self
 
     def result_in_tensors(self) -> Result | None:

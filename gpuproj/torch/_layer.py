@@ -218,3 +218,9 @@ def _operand(name: str, value: AnyArray, y: torch.Tensor) -> torch.Tensor | None
             raise TypeError(f"{name} must hold real numbers, but its dtype is {value.dtype}")
         value = value.float() if value.is_floating_point() else value.double()
     return value if value.dim() else value[None]
+
+
+def forgetful(layer: Projection) -> Projection:
+    """Make a layer keep no `last_result`, which nobody will read."""
+    vars(layer)["_handle"].keeps_result = False
+    return layer

@@ -40,8 +40,8 @@ struct Model {
   const double* inverse_weights;  // null without weights
 };
 
-// Four tables as wide as x, four as wide as the multipliers, and three others. Those of the start and
-// of the terms are null where the call has none.
+// Four tables as wide as x, four as wide as the multipliers, and three others. Those of the start
+// and of the terms are null where the call has none.
 struct Given {
   Table y, lower, upper, weights, row_lower, row_upper, start, penalty, entries, metric, cost;
   int count;

@@ -65,7 +65,7 @@ class BlockFactor {
       if (s_.entry_pivots[entry] == entry) {
         const int node = s_.entry_nodes[entry], border = node - matrix_.m;
         value = node < s_.negative_nodes ? 1 / negative_pivot(value, diagonal[node])
- : border < 0
+                : border < 0
                     ? 1 / (magnitude(value) + diagonal[node])
                     : -1 / (magnitude(value) + larger(weights[s_.dense_columns[border]], 1e-100));
       }

@@ -11,7 +11,9 @@ constexpr double kLeak = 1e-10;  // as in gpuproj/_model/farkas.py
 
 // Where x fails, the `ray` gets its try, if there is one. That may be the multipliers themselves.
 template <class Matrix>
-GPUPROJ_INLINE void write_verdict(const GivenPoint& given, const Matrix& matrix, const double* x, const double* multipliers, double* ray, double error, const Results& results, Report report) {
+GPUPROJ_INLINE void write_verdict(const GivenPoint& given, const Matrix& matrix, const double* x,
+                                  const double* multipliers, double* ray, double error,
+                                  const Results& results, Report report) {
   const int m = given.m, n = given.n;
   matrix.each(m, [&](int i) { given.write_row(results, i, multipliers[i]); });
   const double shortfall =

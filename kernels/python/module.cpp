@@ -133,7 +133,8 @@ void bind_factors(nb::module_& module) {
       .def_prop_ro("analysis", [](const Ordering& self) { return self.analysis.get(); });
 
   nb::class_<ProgramLayout>(module, "ProgramLayout")
-      .def("device_tables", [](const ProgramLayout& self) { return to_dict(DeviceTables::of_program(self)); })
+      .def("device_tables",
+           [](const ProgramLayout& self) { return to_dict(DeviceTables::of_program(self)); })
       .def_ro("ordering", &ProgramLayout::ordering)
       .def_ro("given", &ProgramLayout::given);
 

@@ -54,19 +54,22 @@ inline void bind_plan(nb::module_& module) {
       .def(nb::init<double, double>(), nb::arg("work"), nb::arg("values"));
   nb::class_<Course>(module, "Course").def_ro("reduction", &Course::reduction);
   nb::class_<SharedObjective>(module, "SharedObjective")
-      .def("__init__", [](SharedObjective* self, Reals weights, bool is_program) {
-        new (self) SharedObjective{to_reals(weights), {}, is_program};
-      })
-      .def("__init__", [](SharedObjective* self, Reals diagonal, Indices rows, Indices columns, Reals values) {
-        const int n = static_cast<int>(diagonal.size());
-        new (self) SharedObjective{to_reals(diagonal), to_sparse(n, n, rows, columns, values), true, true};
-      });
+      .def("__init__",
+           [](SharedObjective* self, Reals weights, bool is_program) {
+             new (self) SharedObjective{to_reals(weights), {}, is_program};
+           })
+      .def("__init__",
+           [](SharedObjective* self, Reals diagonal, Indices rows, Indices columns, Reals values) {
+             const int n = static_cast<int>(diagonal.size());
+             new (self) SharedObjective{to_reals(diagonal), to_sparse(n, n, rows, columns, values),
+                                        true, true};
+           });
   nb::class_<Plan>(module, "Plan")
       .def(
           "__init__",
           [](Plan* self, const Problem& problem, const std::vector<Reals>& bounds,
-             const SharedObjective& objective, const Lanes& lanes, bool has_entries, bool has_weights,
-             bool has_metric, bool has_penalty, bool has_cost) {
+             const SharedObjective& objective, const Lanes& lanes, bool has_entries,
+             bool has_weights, bool has_metric, bool has_penalty, bool has_cost) {
             const std::size_t m = problem.m(), n = problem.n(), weights = objective.weights.size();
             require(bounds.size() == 4 && (!weights || weights == n), "ragged data");
             for (int k = 0; k < 4; ++k) checked_data(bounds[k], 1, k < 2 ? m : n);
@@ -82,8 +85,9 @@ inline void bind_plan(nb::module_& module) {
       .def(
           "program_layout",
           [](const Plan& self, bool is_shallow) {
-            return new ProgramLayout(self.problem, couplings_of(self.objective, self.terms, self.problem.n()),
-                                     self.terms.has_entries, is_shallow ? Order::kShallow : Order::kSparsest);
+            return new ProgramLayout(
+                self.problem, couplings_of(self.objective, self.terms, self.problem.n()),
+                self.terms.has_entries, is_shallow ? Order::kShallow : Order::kSparsest);
           },
           kNoGil)
       .def("expected_work",

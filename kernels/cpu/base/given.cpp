@@ -97,10 +97,12 @@ bool GivenPoint::is_valid(const Problem& problem, bool checks_rows, bool checks_
 }
 
 bool GivenPoint::is_valid_program(const Problem& problem) const {
-  return is_valid_from(0, problem, true, true) && (!cost || largest_magnitude(cost, problem.n()) < kInfinity);
+  return is_valid_from(0, problem, true, true) &&
+         (!cost || largest_magnitude(cost, problem.n()) < kInfinity);
 }
 
-bool GivenPoint::is_valid_from(double least_weight, const Problem& problem, bool checks_rows, bool checks_columns) const {
+bool GivenPoint::is_valid_from(double least_weight, const Problem& problem, bool checks_rows,
+                               bool checks_columns) const {
   return size < kInfinity && (!checks_rows || admit_values(row_lower, row_upper, problem.m())) &&
          (!checks_columns || admit_values(lower, upper, problem.n())) &&
          (!entries || largest_magnitude(entries, problem.rows.entries()) < kInfinity) &&

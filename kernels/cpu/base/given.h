@@ -21,9 +21,9 @@ struct Given {
   int count;
   // A bound that all points share is float64, with its infinities already in place.
   Input y, row_lower, row_upper, lower, upper;
-  Input entries, start;            // these may be null
+  Input entries, start;                  // these may be null
   Input weights, metric, penalty, cost;  // and these. The first two replace the projector's norm
-  int own_sides = 0;               // a bit for each of the `kSides` that is not the polyhedron's
+  int own_sides = 0;  // a bit for each of the `kSides` that is not the polyhedron's
 
   struct Field {
     const char* name;  // in gpuproj/_call/arguments.py
@@ -39,7 +39,7 @@ struct Given {
                                       {"weights", &Given::weights},
                                       {"metric", &Given::metric},
                                       {"penalty", &Given::penalty},
- {"cost", &Given::cost}};
+                                      {"cost", &Given::cost}};
   static constexpr Input Given::* kSides[] = {&Given::row_lower, &Given::row_upper, &Given::lower,
                                               &Given::upper};
 };
@@ -53,8 +53,8 @@ struct Answers {
     kInaccurate,
     kIterationLimit,
     kTimeLimit,
-    kUncheckedRay = 7, // in the multipliers. Python checks it, and no result has this status
-    kHandedOver  // nor this one
+    kUncheckedRay = 7,  // in the multipliers. Python checks it, and no result has this status
+    kHandedOver         // nor this one
   };
 
   void* x;
@@ -81,7 +81,8 @@ class GivenPoint {
   double size;  // the largest magnitude in y, but above zero; infinite if y has a NaN
 
  private:
-  bool is_valid_from(double least_weight, const Problem& problem, bool checks_rows, bool checks_columns) const;
+  bool is_valid_from(double least_weight, const Problem& problem, bool checks_rows,
+                     bool checks_columns) const;
 
   std::vector<double> workspace_[11];
 };

@@ -53,7 +53,15 @@ struct PerPoint {
 };
 
 // A route leaves a point `kHandedOver` where the method of shared/program should be quicker.
-enum Outcome : std::int8_t { kPending, kFinished, kEmpty, kStalled, kExhausted, kInvalid, kHandedOver };
+enum Outcome : std::int8_t {
+  kPending,
+  kFinished,
+  kEmpty,
+  kStalled,
+  kExhausted,
+  kInvalid,
+  kHandedOver
+};
 enum Counter { kSparsaSteps, kIterations, kUpdates, kFactorizations, kCounters };
 
 // A kernel works on the pending points. It reads their multipliers as a start, and leaves its

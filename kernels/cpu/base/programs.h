@@ -28,7 +28,8 @@ template <class Real>
 struct ProgramView : PointView<Real> {
   template <class Visit>
   GPUPROJ_MEMBER void each_coupling(int j, Visit visit) const {
-    couplings.each(j, [&](int k, const Real& entry) GPUPROJ_LAMBDA { visit(k, coupling_scale * entry); });
+    couplings.each(
+        j, [&](int k, const Real& entry) GPUPROJ_LAMBDA { visit(k, coupling_scale * entry); });
   }
 
   const Real *weights, *cost;
@@ -37,15 +38,9 @@ struct ProgramView : PointView<Real> {
 };
 
 GPUPROJ_INLINE PointView<double> view_of(const Problem& problem, const Points& points, int point) {
-  return {points.size[point],
-          points.y[point],
-          {points.row_lower[point]},
-          {points.row_upper[point]},
-          {points.lower[point]},
-          {points.upper[point]},
-          problem.to_given.data(),
-          problem.to_unit.data(),
-          points.penalty[point]};
+  return {points.size[point],        points.y[point],        {points.row_lower[point]},
+          {points.row_upper[point]}, {points.lower[point]},  {points.upper[point]},
+          problem.to_given.data(),   problem.to_unit.data(), points.penalty[point]};
 }
 
 }  // namespace gpuproj

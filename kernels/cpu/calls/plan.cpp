@@ -83,7 +83,9 @@ Plan::Plan(const Problem& given, Bounds given_bounds, SharedObjective shared, Te
       inverse_weights(inverses_of(objective.weights)),
       terms(brought),
       lanes(builds),
-      direct_(objective.is_program ? std::nullopt : choose_direct(problem, bounds, terms, !inverse_weights.empty())) {}
+      direct_(objective.is_program
+                  ? std::nullopt
+                  : choose_direct(problem, bounds, terms, !inverse_weights.empty())) {}
 
 const ProgramSolver& Plan::programs() const {
   std::call_once(has_programs_, [&] { programs_.emplace(problem, objective, terms, lanes); });
@@ -91,7 +93,8 @@ const ProgramSolver& Plan::programs() const {
 }
 
 double Plan::expected_work(const CallRules& call) const {
-  const double size = 1.0 * problem.m() + problem.n() + problem.rows.entries() + objective.couplings.entries();
+  const double size =
+      1.0 * problem.m() + problem.n() + problem.rows.entries() + objective.couplings.entries();
   if (const Direct* direct = direct_for(call))
     return size * (direct->stage == Stage::kSmall ? problem.n() / 2.0
                    : direct->table                ? kTablePasses

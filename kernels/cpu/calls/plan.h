@@ -37,8 +37,7 @@ class Course : public std::enable_shared_from_this<Course> {
 
 class Plan {
  public:
-  Plan(const Problem& problem, Bounds bounds, SharedObjective objective, Terms terms,
-       Lanes lanes);
+  Plan(const Problem& problem, Bounds bounds, SharedObjective objective, Terms terms, Lanes lanes);
 
   bool has_direct_kernel() const { return direct_.has_value(); }
   // Null where the call should take a route.

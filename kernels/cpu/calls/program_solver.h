@@ -43,8 +43,8 @@ class ProgramSolver {
   const Structure structure;
 };
 
-// Whether a point is so nearly a linear program that a projection's methods would crawl. Its weights
-// and its cost may be null.
+// Whether a point is so nearly a linear program that a projection's methods would crawl. Its
+// weights and its cost may be null.
 bool is_nearly_linear(const Problem& problem, const GivenPoint& given, const double* weights);
 
 }  // namespace gpuproj

@@ -8,12 +8,12 @@ namespace gpuproj {
 namespace {
 
 Answers::Status status_of_failure(Outcome outcome) {
-  return outcome == kPending     ? Answers::kTimeLimit
-         : outcome == kEmpty     ? Answers::kUncheckedRay
-         : outcome == kExhausted ? Answers::kIterationLimit
-         : outcome == kInvalid   ? Answers::kInvalidInput
- : outcome == kHandedOver ? Answers::kHandedOver
-                                 : Answers::kInaccurate;
+  return outcome == kPending      ? Answers::kTimeLimit
+         : outcome == kEmpty      ? Answers::kUncheckedRay
+         : outcome == kExhausted  ? Answers::kIterationLimit
+         : outcome == kInvalid    ? Answers::kInvalidInput
+         : outcome == kHandedOver ? Answers::kHandedOver
+                                  : Answers::kInaccurate;
 }
 
 // Whether scaling would change none of them.

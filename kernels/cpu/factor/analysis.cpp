@@ -50,7 +50,8 @@ std::vector<double> reordered(const std::vector<double>& values, const std::vect
 }  // namespace
 
 Analysis::Analysis(const Problem& unordered, std::vector<int> dense, Order wanted, Saddle signs)
-    : saddle(signs), dense_columns(std::move(dense)),
+    : saddle(signs),
+      dense_columns(std::move(dense)),
       node_of_column(unordered.n(), -1),
       row_starts(unordered.rows.start),
       problem(ordered(unordered, wanted)),

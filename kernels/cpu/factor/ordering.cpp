@@ -46,7 +46,8 @@ Ordering::Ordering(const Problem& system, Saddle saddle, Order wanted) {
   analyze(system, {}, wanted, saddle);
 }
 
-void Ordering::analyze(const Problem& problem, std::vector<int> dense, Order wanted, Saddle saddle) {
+void Ordering::analyze(const Problem& problem, std::vector<int> dense, Order wanted,
+                       Saddle saddle) {
   // The rows have unit norm. A border of dense columns loses digits as the shift falls.
   shift = dense.empty() ? 0x1p-46 : 1e-10;
   products = 0;
@@ -55,8 +56,8 @@ void Ordering::analyze(const Problem& problem, std::vector<int> dense, Order wan
     products += 0.5 * count * (std::binary_search(dense.begin(), dense.end(), j) ? 1 : count);
   }
   is_ordered = std::min(products, 0.5 * problem.m() * problem.m()) < kMostPatternEntries;
-  analysis =
-      std::make_shared<Analysis>(problem, std::move(dense), is_ordered ? wanted : Order::kAsGiven, saddle);
+  analysis = std::make_shared<Analysis>(problem, std::move(dense),
+                                        is_ordered ? wanted : Order::kAsGiven, saddle);
 }
 
 }  // namespace gpuproj

@@ -2,9 +2,9 @@
 #pragma once
 
 #include "cpu/base/pack.h"
-#include "shared/wide.h"
 #include "cpu/factor/panels.h"
 #include "shared/algebra.h"
+#include "shared/wide.h"
 
 namespace gpuproj::GPUPROJ_TARGET {
 
@@ -59,7 +59,8 @@ class PanelFactor {
       if (layout_.is_dense[j]) {
         entries_[*target++] += scaled;
       } else {
-        for (int q = p + (j >= layout_.saddle.first_edge); q < count; ++q) entries_[*target++] += scaled * own[places[q]];
+        for (int q = p + (j >= layout_.saddle.first_edge); q < count; ++q)
+          entries_[*target++] += scaled * own[places[q]];
       }
     }
   }
@@ -98,8 +99,9 @@ class PanelFactor {
       const int node = layout_.nodes[panel.first_node + k];
       Real& corner = block[k * width + k];
       pivots[k] = node < layout_.saddle.negative_rows ? negative_pivot(corner, diagonal[node])
-                  : node < layout_.m ? magnitude(corner) + diagonal[node]
-                                   : Real(0) - magnitude(corner) - dense_weights_[node - layout_.m];
+                  : node < layout_.m
+                      ? magnitude(corner) + diagonal[node]
+                      : Real(0) - magnitude(corner) - dense_weights_[node - layout_.m];
       const Real inverse = corner = Real(1) / pivots[k];
       Real column[kPanelWidth] = {};
       for (int c = k + 1; c < width; ++c) column[c] = block[c * width + k];

@@ -36,7 +36,8 @@ Problem equilibrated(const Problem& problem, bool is_pattern, std::vector<double
   Problem scaled = problem;
   for (int i = 0; i < problem.m(); ++i) {
     double largest = 0;
-    problem.rows.each(i, [&](int j, double a) { largest = larger(largest, magnitude(a * columns[j])); });
+    problem.rows.each(
+        i, [&](int j, double a) { largest = larger(largest, magnitude(a * columns[j])); });
     rows[i] = 1 / power_near(largest);
     for (int p = scaled.rows.start[i]; p < scaled.rows.start[i + 1]; ++p)
       scaled.rows.value[p] *= rows[i] * columns[scaled.rows.index[p]];
@@ -59,7 +60,8 @@ Sparse scaled_on_both_sides(Sparse couplings, const std::vector<double>& scales)
 
 }  // namespace
 
-ProgramLayout::ProgramLayout(const Problem& problem, Sparse off_diagonal, bool has_own_entries, Order wanted)
+ProgramLayout::ProgramLayout(const Problem& problem, Sparse off_diagonal, bool has_own_entries,
+                             Order wanted)
     : row_scales(problem.m(), 1),
       column_scales(problem.n(), 1),
       given(with_joined_blocks(problem, off_diagonal)),
@@ -95,7 +97,8 @@ Problem ProgramLayout::system_of(bool keeps_all) {
   columns.width = first_row + scaled.m();
   columns.reserve(2 * scaled.rows.index.size() + couplings.index.size());
   for (int j = 0; j < n; columns.end_line(), ++j) {
-    if (nodes[j] < 0) scaled.columns.each(j, [&](int i, double a) { columns.push(first_row + i, a); });
+    if (nodes[j] < 0)
+      scaled.columns.each(j, [&](int i, double a) { columns.push(first_row + i, a); });
   }
   for (int j : kept_columns) {
     const auto add_edge = [&](int other) {

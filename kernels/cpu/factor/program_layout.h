@@ -10,7 +10,8 @@ namespace gpuproj {
 struct ProgramLayout {
   // `off_diagonal` has Q's other entries, in both triangles. With `has_own_entries`, the problem is
   // only a pattern.
-  ProgramLayout(const Problem& problem, Sparse off_diagonal, bool has_own_entries, Order wanted = Order::kSparsest);
+  ProgramLayout(const Problem& problem, Sparse off_diagonal, bool has_own_entries,
+                Order wanted = Order::kSparsest);
 
   KeptColumns kept() const {
     return {static_cast<int>(kept_columns.size()), edge_starts.back(), kept_columns.data(),

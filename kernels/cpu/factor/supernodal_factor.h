@@ -81,7 +81,9 @@ class SupernodalFactor {
           column[places[dense]] += scaled;
           continue;
         }
-        for (int q = layout_.places_in_columns[p] + (j >= analysis_.saddle.first_edge), end = columns.start[j + 1]; q < end; ++q)
+        for (int q = layout_.places_in_columns[p] + (j >= analysis_.saddle.first_edge),
+                 end = columns.start[j + 1];
+             q < end; ++q)
           column[places[index[q]]] += scaled * value[q];
       }
     }
@@ -183,10 +185,11 @@ class SupernodalFactor {
       for (int k = 0; k < c; ++k) factors[k] = pivots_[own.first + k] * block[k * own.height + c];
       if (c > 0) subtract_columns(block, own.height, factors, c, c, own.height, column);
       const int row = node < m ? analysis_.order[node] : m;
-      pivots_[node] = row < analysis_.saddle.negative_rows ? negative_pivot(column[c], diagonal[row])
-                      : row < m ? std::abs(column[c]) + diagonal[row]
-                               : -std::abs(column[c]) -
-                                     larger(weights[analysis_.dense_columns[node - m]], 1e-100);
+      pivots_[node] =
+          row < analysis_.saddle.negative_rows ? negative_pivot(column[c], diagonal[row])
+          : row < m
+              ? std::abs(column[c]) + diagonal[row]
+              : -std::abs(column[c]) - larger(weights[analysis_.dense_columns[node - m]], 1e-100);
       const double inverse = 1 / pivots_[node];
       for (int r = c + 1; r < own.height; ++r) column[r] *= inverse;
     }

@@ -7,8 +7,8 @@ struct NewtonRules {
   double tolerance;
   int most_steps;
   double least_shift;
-  double damping;   // the first shift, over the error
-  bool is_precise;  // see factor/lane_factor.h
+  double damping;         // the first shift, over the error
+  bool is_precise;        // see factor/lane_factor.h
   bool is_trial = false;  // so that it gives up early where it crawls
 };
 

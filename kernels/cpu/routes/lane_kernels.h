@@ -33,7 +33,8 @@ struct LaneKernels {
   double (*lone_interior)(const Problem&, const Panels&, const Points&, const NewtonRules&, Stop&);
   double (*supernodal_interior)(const Problem&, const Supernodes&, const Points&,
                                 const NewtonRules&, Stop&);
-  void (*programs)(const ProgramLayout&, const Panels&, const Programs&, const ProgramRules&, Stop&);
+  void (*programs)(const ProgramLayout&, const Panels&, const Programs&, const ProgramRules&,
+                   Stop&);
   // By the panels, or by the supernodes if those are null.
   void (*lone_programs)(const ProgramLayout&, const Panels*, const Supernodes*, const Programs&,
                         const ProgramRules&, Stop&);

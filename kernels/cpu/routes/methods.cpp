@@ -72,9 +72,9 @@ void Methods::newton(int head, int most_steps, double damping, bool is_precise, 
   };
   const LaneKernels& kernels = work.lanes.for_points(pending);
   const double shift = is_precise ? kPreciseShift : 10 * structure_.shift, before = own_steps();
-  const double steps =
-      kernels.newton(structure_.problem, structure_.panels(), points,
-                     {work.tolerance, most_steps, shift, damping, is_precise, is_trial}, *work.stop);
+  const double steps = kernels.newton(
+      structure_.problem, structure_.panels(), points,
+      {work.tolerance, most_steps, shift, damping, is_precise, is_trial}, *work.stop);
   idle += (steps - (own_steps() - before) / kernels.lanes) * prices_.newton_step;
   credit(Stage::kNewton, steps * prices_.newton_step);
 }

@@ -24,7 +24,7 @@ constexpr int kCondensedTrialTiles = 2;
 constexpr double kClearShare = 0.7;   // of what the others should cost: below it, they get no trial
 constexpr double kLaterGrowth = 1.3;  // of its work, as more constraints turn out to be contested
 constexpr double kProgramsAFirstPoint = 4;  // what a call may cost, to go without any trial
-constexpr double kStaleGrowth = 1.5;  // of the work for a point, that calls for a second look
+constexpr double kStaleGrowth = 1.5;        // of the work for a point, that calls for a second look
 
 // What a tile may cost in SpaRSA.
 double tile_budget(const Prices& prices, int lanes) {
@@ -143,11 +143,14 @@ class Pilot {
 
   // With a few points, it costs less than the others' first one and their trials.
   bool try_programs() {
-    if (!work_.program_work || !is_tall(structure_.problem, structure_.analysis->factor_flops)) return false;
+    if (!work_.program_work || !is_tall(structure_.problem, structure_.analysis->factor_flops))
+      return false;
     const double work = (*work_.program_work)();
     if (work > kClearShare * interior_work()) return false;
     program_work_ = work;
-    if (work_.is_warm || program_work_ * work_.rules->horizon > kProgramsAFirstPoint * methods_.interior_work(1)) return false;
+    if (work_.is_warm ||
+        program_work_ * work_.rules->horizon > kProgramsAFirstPoint * methods_.interior_work(1))
+      return false;
     return note({Stage::kProgram, 0}, program_work_), true;
   }
 

@@ -8,9 +8,10 @@ namespace gpuproj {
 namespace {
 
 // Masks are first cut down to the least of these times the rest, which costs as many digits. A
-// point that pulls one off its bound is handed over, or else goes again with the next, and at last as it is.
+// point that pulls one off its bound is handed over, or else goes again with the next, and at last
+// as it is.
 constexpr double kMaskReaches[] = {1e3, 1e9, kInfinity};
-constexpr int kCallsOfForcedMasks = 16;  // that are handed over, before a cut gets another try
+constexpr int kCallsOfForcedMasks = 16;   // that are handed over, before a cut gets another try
 constexpr double kMostForcedMask = 1e11;  // over the rest. The interior method takes no more
 constexpr double kPointSpan = 1e9;  // a start from a point this much larger is mostly its rounding
 constexpr double kBlockSpan = 1e4;  // blocks whose sizes differ by more are scaled
@@ -34,12 +35,14 @@ class WithOneScale : public Route {
     return largest_magnitude(&sizes[static_cast<std::size_t>(point) * blocks_], blocks_);
   }
 
-  // Masks are all alike. Where most entries are distant and differ, they are a linear program's costs.
+  // Masks are all alike. Where most entries are distant and differ, they are a linear program's
+  // costs.
   bool are_costs(const double* y, const bool* is_cut) const {
     int count = 0;
     double least = kInfinity, most = 0;
     for (int j = 0; j < problem_.n(); ++j) {
-      if (is_cut[j]) ++count, least = smaller(least, std::abs(y[j])), most = larger(most, std::abs(y[j]));
+      if (is_cut[j])
+        ++count, least = smaller(least, std::abs(y[j])), most = larger(most, std::abs(y[j]));
     }
     return 2 * count > problem_.n() && least < 0.9 * most;
   }
@@ -89,7 +92,8 @@ class WithOneScale : public Route {
       work.stages[point] = Stage::kNone;
       again.push_back(point);
     }
-    memory.forced_calls = 2 * again.size() > pending.size() ? kCallsOfForcedMasks : memory.forced_calls - 1;
+    memory.forced_calls =
+        2 * again.size() > pending.size() ? kCallsOfForcedMasks : memory.forced_calls - 1;
     for (int point : again) points.outcome[point] = may_hand_over(point) ? kHandedOver : kPending;
     again.erase(std::remove_if(again.begin(), again.end(), may_hand_over), again.end());
     if (again.empty()) return;

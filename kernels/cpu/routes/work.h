@@ -103,7 +103,8 @@ struct Work {
   }
 
   void hand_over(int head = INT32_MAX) const {
-    std::replace(points.outcome, points.outcome + std::min(head, points.count), kPending, kHandedOver);
+    std::replace(points.outcome, points.outcome + std::min(head, points.count), kPending,
+                 kHandedOver);
   }
 
   // Puts the time and the points settled since the last credit down to `stage`.

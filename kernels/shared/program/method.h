@@ -57,8 +57,8 @@ class ProgramMethod {
     Real goal(kFirstDoubt), least_products(infinity()), idle_steps(0);
     Real doubt = choose(state.pairs > zero, Real(infinity()), zero);
     for (int attempt = 0; any(is_live > zero);) {
-      const auto is_stuck = (idle_steps >= Real(kMostIdleSteps)) | (outcome.steps >= Real(kMostSteps)) |
-                            !(doubt > Real(1e-16));
+      const auto is_stuck = (idle_steps >= Real(kMostIdleSteps)) |
+                            (outcome.steps >= Real(kMostSteps)) | !(doubt > Real(1e-16));
       const bool has_time = goes_on();
       // Until the slowest is there, the others may as well come closer.
       const Real pace = choose((doubt > Real(1e-4) * goal) & !is_stuck, is_live, zero);
@@ -67,7 +67,8 @@ class ProgramMethod {
         outcome.steps += pace, doubt = choose(pace > zero, state.doubt, doubt);
         const Real distance = state.products / state.pairs + state.infeasibility;
         idle_steps = choose(distance < Real(0.8) * least_products, zero, idle_steps + pace);
-        least_products = choose(idle_steps == zero, smaller(least_products, distance), least_products);
+        least_products =
+            choose(idle_steps == zero, smaller(least_products, distance), least_products);
         continue;
       }
       // A bound that is met with no force may count as held or as free. Both get their turn.
@@ -92,7 +93,8 @@ class ProgramMethod {
     });
     algebra_.each(algebra_.m, [&](int i) GPUPROJ_LAMBDA {
       face_.answer.multipliers[i] = zero;
-      face_.sides[algebra_.n + i] = choose(program_.row_lower[i] < program_.row_upper[i], zero, one);
+      face_.sides[algebra_.n + i] =
+          choose(program_.row_lower[i] < program_.row_upper[i], zero, one);
     });
     finish(is_live, best, outcome, 1);
     return outcome;
@@ -129,7 +131,8 @@ class ProgramMethod {
       keep(best, is_better);
       if (rules_.breaks_ties && any(is_done))
         outcome.tie = choose(is_done, face_.find_tie(on_face), outcome.tie);
-      is_live = choose((changes > zero) & (changes < Real(0.7) * last_changes + Real(1)) & !is_done, is_live, zero);
+      is_live = choose((changes > zero) & (changes < Real(0.7) * last_changes + Real(1)) & !is_done,
+                       is_live, zero);
       last_changes = changes;
     }
   }
@@ -137,8 +140,9 @@ class ProgramMethod {
   template <class Mask>
   GPUPROJ_MEMBER void keep(const ProgramAnswer<Real>& best, const Mask& is_better) const {
     const ProgramAnswer<Real>& own = face_.answer;
-    algebra_.each(algebra_.n,
-                  [&](int j) GPUPROJ_LAMBDA { best.x[j] = choose(is_better, own.x[j], best.x[j]); });
+    algebra_.each(algebra_.n, [&](int j) GPUPROJ_LAMBDA {
+      best.x[j] = choose(is_better, own.x[j], best.x[j]);
+    });
     algebra_.each(algebra_.m, [&](int i) GPUPROJ_LAMBDA {
       best.multipliers[i] = choose(is_better, own.multipliers[i], best.multipliers[i]);
       best.low_parts[i] = choose(is_better, own.low_parts[i], best.low_parts[i]);

@@ -49,12 +49,13 @@ class ProgramSystem {
     });
   }
 
-  // The freedoms span many decades. A pivot below the rounding of its row would spoil the factor, so
-  // the `diagonal` gains that much.
+  // The freedoms span many decades. A pivot below the rounding of its row would spoil the factor,
+  // so the `diagonal` gains that much.
   GPUPROJ_MEMBER void factorize(const Real* freedom, Real* diagonal) const {
     algebra_.each(algebra_.m, [&](int i) GPUPROJ_LAMBDA {
       Real sum(0);
-      algebra_.each_entry(i, [&](int j, const Real& a) GPUPROJ_LAMBDA { sum += a * a * freedom[j]; });
+      algebra_.each_entry(i,
+                          [&](int j, const Real& a) GPUPROJ_LAMBDA { sum += a * a * freedom[j]; });
       diagonal[i] += Real(rounding_) * sum;
     });
     if (!kept_.count) return factor_.factorize(freedom, diagonal);
@@ -62,7 +63,8 @@ class ProgramSystem {
       weights_[j] = freedom[j];
       if (is_kept(j)) by_node_[kept_.nodes[j]] = Real(1) / larger(freedom[j], Real(1 / kOut));
     });
-    algebra_.each(algebra_.m, [&](int i) GPUPROJ_LAMBDA { by_node_[kept_.count + i] = diagonal[i]; });
+    algebra_.each(algebra_.m,
+                  [&](int i) GPUPROJ_LAMBDA { by_node_[kept_.count + i] = diagonal[i]; });
     factor_.factorize(weights_, by_node_);
   }
 
@@ -72,8 +74,9 @@ class ProgramSystem {
   GPUPROJ_MEMBER void solve(Real* gaps, ForceOn force, Moved moved) const {
     if (!kept_.count) return factor_.solve(gaps);
     Real* const by_row = by_node_ + kept_.count;
-    algebra_.each(kept_.count,
-                  [&](int node) GPUPROJ_LAMBDA { by_node_[node] = Real(0) - force(kept_.columns[node]); });
+    algebra_.each(kept_.count, [&](int node) GPUPROJ_LAMBDA {
+      by_node_[node] = Real(0) - force(kept_.columns[node]);
+    });
     algebra_.each(algebra_.m, [&](int i) GPUPROJ_LAMBDA { by_row[i] = gaps[i]; });
     factor_.solve(by_node_);
     algebra_.each(kept_.count,

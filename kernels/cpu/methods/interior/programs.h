@@ -32,19 +32,22 @@ static void run_programs(const ProgramLayout& layout, const Panels& panels,
   if (programs.couplings.data) view.couplings.own = couplings.data();
   using Method =
       ProgramMethod<Pack, Algebra<Pack>, LaneFactor<Pack>, ProgramView<Pack>, LaneVariables>;
-  Packs memory(Method::entries(layout.kept(), variables.length(), m, n, tile.matrix.blocks), Pack(0));
+  Packs memory(Method::entries(layout.kept(), variables.length(), m, n, tile.matrix.blocks),
+               Pack(0));
   const Method method(tile.matrix, factor, view, layout.kept(), variables, rules, {memory.data()});
   const ProgramAnswer<Pack> best{answers.data(), answers.data() + n, answers.data() + n + m};
   while (!stop.requested()) {
     for (int lane = 0; lane < kLanes; ++lane) {
       if (!tile.refill(lane)) continue;
       const int point = tile.point[lane];
-      load_lane(weights, lane, programs.weights[point]), load_lane(cost, lane, programs.cost[point]);
+      load_lane(weights, lane, programs.weights[point]),
+          load_lane(cost, lane, programs.cost[point]);
       load_lane(couplings, lane, programs.couplings[point]);
       view.coupling_scale[lane] = programs.coupling_scales[point];
     }
     if (!tile.is_busy()) return;
-    const ProgramOutcome<Pack> outcome = run_program(method, programs, tile.occupancy(), best, stop);
+    const ProgramOutcome<Pack> outcome =
+        run_program(method, programs, tile.occupancy(), best, stop);
     for (int lane = 0; lane < kLanes; ++lane) {
       const int point = tile.point[lane];
       if (point < 0) continue;
@@ -89,7 +92,8 @@ static void run_lone_programs(const ProgramLayout& layout, const Panels* panels,
   for (int point = 0; point < points.count && !stop.requested(); ++point) {
     if (points.outcome[point] != kPending) continue;
     if (points.entries.data) {
-      std::copy_n(points.entries[point], points.entries.stride, own.emplace(layout.scaled).rows.value.begin());
+      std::copy_n(points.entries[point], points.entries.stride,
+                  own.emplace(layout.scaled).rows.value.begin());
       own->columns = own->rows.transposed();
     }
     if (own || !algebra) algebra.emplace(own ? *own : layout.scaled);
@@ -99,7 +103,9 @@ static void run_lone_programs(const ProgramLayout& layout, const Panels* panels,
     view.couplings.own = programs.couplings[point];
     LoneVariables variables(*algebra, view.is_soft());
     variables.load(view);
-    memory.assign(Method::entries(layout.kept(), variables.length(), m, n, algebra->blocks) / kLanes + 1, Pack(0));
+    memory.assign(
+        Method::entries(layout.kept(), variables.length(), m, n, algebra->blocks) / kLanes + 1,
+        Pack(0));
     const Method method(*algebra, factor, view, layout.kept(), variables, rules,
                         {reinterpret_cast<double*>(memory.data())});
     const ProgramAnswer<double> best{points.x[point], points.multipliers[point],

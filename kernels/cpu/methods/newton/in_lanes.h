@@ -36,7 +36,8 @@ class NewtonInLanes {
           (overall <= tolerance) & (estimate > tolerance) & (overall > Pack(0.5) * last_overall_);
       const Mask may_step = (steps_ < Pack(rules_.most_steps)) & !is_stuck;
       const Mask converged = confirmed(estimate, rows, may_step) <= tolerance;
-      const bool stopping = stop.requested() || (rules_.is_trial && crawls(factorizations, overall));
+      const bool stopping =
+          stop.requested() || (rules_.is_trial && crawls(factorizations, overall));
       for (int lane = 0; lane < kLanes; ++lane) {
         if (tile_.point[lane] < 0 || (!stopping && holds_in(may_step & !converged, lane))) continue;
         store(lane, holds_in(converged, lane));
