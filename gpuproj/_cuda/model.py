@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpuproj._call.status import Status
-from gpuproj._cpu.certificate import with_blocks_of_metric
 from gpuproj._cuda.coupling import coupling_for
 from gpuproj._cuda.gpu import Gpu
 from gpuproj._cuda.kinds import direct_kernel
@@ -14,7 +13,7 @@ from gpuproj._cuda.matrix import DeviceMatrix
 from gpuproj._cuda.structs import Struct, output, table
 from gpuproj._cuda.tiny import tiny_variant
 from gpuproj._model.bounds import Bounds
-from gpuproj._prepare.reduction import Model
+from gpuproj._prepare.reduction import Model, with_blocks_of_metric
 
 # The columns of a report, as in kernels/cuda/points.cuh. The last has the bits of a float32.
 STATUS, SPARSA_STEPS, STEPS, DISTANCE = range(REPORT_WIDTH := 4)

@@ -2,10 +2,11 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
+from typing import Protocol
 
+from gpuproj import _native
 from gpuproj._call.batch import Batch
 from gpuproj._call.call import Call
-from gpuproj._cpu.host import Host
 from gpuproj._cuda import direct
 from gpuproj._cuda.device_batch import chunks_in_place
 from gpuproj._cuda.gpu import Gpu
@@ -16,9 +17,20 @@ from gpuproj._cuda.pipeline import Pipeline
 from gpuproj._cuda.problem import DeviceProblem
 from gpuproj._cuda.program import DeviceProgram, Programs
 from gpuproj._cuda.solver import Solver
+from gpuproj._prepare.reduction import Model, Reduction
 
 
-def solver_for(gpu: Gpu, host: Host, precision: str, batch: Batch, call: Call) -> Solver:
+class Prepared(Protocol):
+    """A model with its analyses, which the host makes."""
+
+    model: Model
+    plan: _native.Plan
+
+    def reduction_for(self, batch: Batch) -> Reduction:
+        """Presolve the polyhedron, as far as the batch's own limits allow."""
+
+
+def solver_for(gpu: Gpu, host: Prepared, precision: str, batch: Batch, call: Call) -> Solver:
     model = host.model
     given = gpu.kept(model, DeviceModel, model)
     in_metric, has_cost = "metric" in model.terms, "cost" in model.terms

@@ -13,7 +13,7 @@ from gpuproj._call.call import Call
 from gpuproj._call.result import Result, overwrite
 from gpuproj._call.stats import Stage
 from gpuproj._call.status import Status
-from gpuproj._cpu.certificate import errors_in_metric, with_blocks_of_metric
+from gpuproj._cpu.certificate import errors_in_metric
 from gpuproj._cpu.dense_metric import DenseDual, inverse_of, roles_of
 from gpuproj._cuda.gpu import Gpu
 from gpuproj._cuda.handover import RequestedOutputs
@@ -24,7 +24,7 @@ from gpuproj._cuda.solver import slices
 from gpuproj._derivatives.faces import Faces
 from gpuproj._model.metric import FEWEST_FOR_LAPACK, Metric
 from gpuproj._pipeline.engine import Engine, FirstTry, Means, answers_for, result_of
-from gpuproj._prepare.reduction import Model
+from gpuproj._prepare.reduction import Model, with_blocks_of_metric
 
 MOST_ROWS_A_VARIABLE = 3
 CHUNK_VALUES, KEPT_DUALS = 2**16, 2

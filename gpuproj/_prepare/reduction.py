@@ -70,3 +70,22 @@ class Reduction:
         m, n = problem.shape
         matrix = Matrix(m, n, *mapping.entries())
         self.rows = Rows(matrix, *mapping.row_weights(), problem)
+
+
+def with_blocks_of_metric(model: Model, metric: Metric | None) -> _native.Problem:
+    """Return the model's problem, with the blocks that rows or Q connect. None connects all."""
+    matrix, n = model.matrix, model.matrix.n
+    rows, columns = np.zeros(n, int), np.arange(n)
+    if metric and metric.couplings.row_counts.max() < n - 1:
+        rows, columns = (
+            np.r_[columns, metric.couplings.rows],
+            np.r_[columns, metric.couplings.columns],
+        )
+    order = np.lexsort((columns, rows))
+    rows, columns = (
+        np.r_[matrix.rows, matrix.m + rows[order]],
+        np.r_[matrix.columns, columns[order]],
+    )
+    ones = np.ones(rows[-1] + 1)
+    larger = _native.Problem(n, rows, columns, np.ones(len(rows)), ones, ones)
+    return model.problem.with_blocks_of(larger)

@@ -2,11 +2,10 @@
 
 import operator
 import sys
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
-from gpuproj._base.arrays import real_array
 from gpuproj._base.types import AnyArray
 from gpuproj.functions._sets import layer_on
 
@@ -19,18 +18,6 @@ class Arrays:
     def __init__(self, y: AnyArray, xp: Any) -> None:
         self.xp, self.library = xp, xp.__name__.partition(".")[0]
         self.y = self._real(y)
-
-    @staticmethod
-    def of(y: AnyArray) -> "Arrays":
-        if isinstance(y, getattr(sys.modules.get("torch"), "Tensor", ())):
-            from gpuproj.functions._tensors import Tensors
-
-            return Tensors(cast(Any, y))
-        if isinstance(y, getattr(sys.modules.get("jax"), "Array", ())):
-            return JaxArrays(y, sys.modules["jax"].numpy)
-        if isinstance(y, getattr(sys.modules.get("cupy"), "ndarray", ())):
-            return Arrays(y, sys.modules["cupy"])
-        return Arrays(real_array("y", y), np)
 
     @property
     def has_doubles(self) -> bool:

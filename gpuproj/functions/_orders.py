@@ -9,6 +9,7 @@ from typing import Any
 from gpuproj._base.public import public
 from gpuproj._base.types import AnyArray
 from gpuproj.functions._arrays import Arrays
+from gpuproj.functions._libraries import arrays_of
 
 
 @public("gpuproj.functions")
@@ -17,7 +18,7 @@ def isotonic(y: AnyArray, weights: AnyArray = None, axis: int = -1, backward: st
 
     `weights` are a vector along that axis, or broadcast against y.
     """
-    points, own = (arrays := Arrays.of(y)).along(axis), {}
+    points, own = (arrays := arrays_of(y)).along(axis), {}
     if weights is not None:
         if (weights := arrays.wide(weights)).ndim > 1:
             weights = arrays.along(axis, arrays.xp.broadcast_to(weights, arrays.y.shape))
@@ -31,7 +32,7 @@ def soft_rank(y: AnyArray, strength: AnyArray = 1, axis: int = -1, backward: str
 
     The least entry gets the least rank. -inf is a mask: it gets 0, and the others count from 1.
     """
-    points = (arrays := Arrays.of(y)).widened(arrays.along(axis))
+    points = (arrays := arrays_of(y)).widened(arrays.along(axis))
     if 0 in points.shape:
         return arrays.y
     xp, order = arrays.xp, arrays.xp.argsort(points, -1)
@@ -47,7 +48,7 @@ def soft_rank(y: AnyArray, strength: AnyArray = 1, axis: int = -1, backward: str
 @public("gpuproj.functions")
 def soft_sort(y: AnyArray, strength: AnyArray = 1, axis: int = -1, backward: str = "exact") -> Any:
     """Sort along `axis`, from the least, with no step between neighbours over 1 / `strength`."""
-    points = (arrays := Arrays.of(y)).widened(arrays.along(axis))
+    points = (arrays := arrays_of(y)).widened(arrays.along(axis))
     ordered = arrays.take(points, arrays.xp.argsort(points, -1))
     gaps = arrays.xp.ones_like(points).cumsum(-1) / _checked(arrays, strength, points) - ordered
     return arrays.restored(ordered + (gaps - _rising(arrays, gaps, backward)), axis)

@@ -6,6 +6,7 @@ from typing import Any
 from gpuproj._base.public import public
 from gpuproj._base.types import AnyArray
 from gpuproj.functions._arrays import TOL, Arrays
+from gpuproj.functions._libraries import arrays_of
 
 FINITE_MASK = -3e38
 MOST_MISMATCH = 1e-5  # between the marginals' sums. Float32 leaves far less
@@ -18,7 +19,7 @@ def sparsemax(y: AnyArray, axis: int = -1, total: AnyArray = 1, backward: str = 
 
     `total` is a number, or has a value for each slice.
     """
-    points = (arrays := Arrays.of(y)).along(axis)
+    points = (arrays := arrays_of(y)).along(axis)
     xp, total = arrays.xp, _for_each_slice(arrays, "total", total, points)
     if 0 in points.shape:
         return arrays.y
@@ -43,7 +44,7 @@ def top_k(y: AnyArray, k: AnyArray, axis: int = -1, backward: str = "exact") -> 
 
     A slice with fewer than `k` entries that are not masked gets ones at all of them.
     """
-    points = (arrays := Arrays.of(y)).along(axis)
+    points = (arrays := arrays_of(y)).along(axis)
     xp, k = arrays.xp, _for_each_slice(arrays, "k", k, points, points.shape[-1])
     own: dict[str, Any] = {}
     if 0 in points.shape:
@@ -61,7 +62,7 @@ def top_k(y: AnyArray, k: AnyArray, axis: int = -1, backward: str = "exact") -> 
 @public("gpuproj.functions")
 def l1_ball(y: AnyArray, radius: AnyArray, axis: int = -1, backward: str = "exact") -> Any:
     """Project each slice along `axis` onto the ball in which the sum of |x| is at most `radius`."""
-    points = (arrays := Arrays.of(y)).along(axis)
+    points = (arrays := arrays_of(y)).along(axis)
     xp, radius = arrays.xp, _for_each_slice(arrays, "radius", radius, points)
     if 0 in points.shape:
         return arrays.y
@@ -80,7 +81,7 @@ def transport(
 
     By default each row sums to 1. A marginal that is not given shares the other's total equally.
     """
-    y = (arrays := Arrays.of(y)).y
+    y = (arrays := arrays_of(y)).y
     if y.ndim < 2:
         raise ValueError(f"y must have shape (..., rows, columns), not {tuple(y.shape)}")
     if 0 in y.shape:
