@@ -18,6 +18,7 @@ NAMES = (
     "layers",
     "functions",
     "training",
+    "modelled",
     "matrices",
     "terms",
     "streaming",

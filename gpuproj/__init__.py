@@ -47,7 +47,7 @@ if _TYPE_CHECKING:
 
 def __getattr__(name: str) -> object:
     """Load what is built on the core on its first use, since it brings heavy imports."""
-    if name in ("dask", "functions", "jax", "sets", "svm", "torch"):
+    if name in ("cvxpy", "dask", "functions", "jax", "sets", "svm", "torch"):
         return _importlib.import_module(f"gpuproj.{name}")
     if name in ("LinearResult", "linprog"):
         return getattr(_importlib.import_module("gpuproj._linprog"), name)

@@ -162,3 +162,8 @@ def test_the_training_benchmark(capsys):
 @pytest.mark.xdist_group("torch")
 def test_the_functions_benchmark(capsys):
     assert run_benchmark("functions", capsys).count("| transports of") == 2
+
+
+@pytest.mark.xdist_group("torch")
+def test_the_modelled_benchmark(capsys):
+    assert "| a lasso of 30 x 15 |" in run_benchmark("modelled", capsys)

@@ -59,7 +59,9 @@ class Core:
         weights: AnyArray = None,
         precision: str = "auto",
         metric: AnyArray = None,
+        _seconds: float | None = None,
     ) -> None:
+        self.seconds = _seconds  # the time limit of a call that brings none
         self.polyhedron, self.parts = P, parts_of(P)
         self.device = settings.checked_device(device)
         self.tol = settings.checked_tol(tol)
@@ -152,6 +154,7 @@ class Core:
         """
         start = warm_start.multipliers if isinstance(warm_start, Result) else warm_start
         finds_sides, packed = layer is not None, None
+        time_limit = self.seconds if time_limit is None else time_limit
         if not (rules or progress):
             packed = self._run_whole(Y, overrides, start, time_limit, finds_sides, is_last)
             if packed and not packed[0]:

@@ -224,3 +224,9 @@ def forgetful(layer: Projection) -> Projection:
     """Make a layer keep no `last_result`, which nobody will read."""
     vars(layer)["_handle"].keeps_result = False
     return layer
+
+
+def with_time_limit(layer: Projection, seconds: float | None) -> Projection:
+    """Limit the time of each of a layer's projections."""
+    core_of(vars(layer)["_projector"]).seconds = seconds
+    return layer
