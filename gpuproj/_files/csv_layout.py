@@ -59,6 +59,13 @@ def find_delimiter(blocks: Blocks, n: int, names: Sequence[str], decimal: str | 
     return max((each for each in DELIMITERS if each != "," or not is_mark), key=score)
 
 
+def _is_row_name(row: Row) -> bool:
+    """Tell whether a row's first cell is text, or a whole number in the quotes that R gives it."""
+    name = row.cells[0]
+    is_text = not (is_like_a_number(name, True) or is_missing(name))
+    return is_text or (row.is_named and name.isdecimal())
+
+
 class Layout:
     """Where a table's points are.
 
@@ -80,8 +87,12 @@ class Layout:
         text = [row for row in rows if row.line < start]
         header = None if options.has_header is False else self._find_header(rows, text, numeric)
         if header:
-            self._use_header(header, [row for row in rows if row.line < header.line])
+            above = [row for row in rows if row.line < header.line]
             below = [row for row in rows if row.line > header.line]
+            self._use_header(header, above, self._has_row_names(header, below))
+            if below and self._is_index_name(header, above, *below[:2]):
+                header, *below = below
+                self.notices.append(f"line {header.line}: it is taken for the name of the index")
             self.first_line = self._pass_remarks(below, header.line + 1)
         else:
             self._do_without_header(text, numeric)
@@ -150,8 +161,54 @@ class Layout:
             )
         return False
 
-    def _use_header(self, header: Row, above: list[Row]) -> None:
-        cells, options = self._cells(header), self._options
+    def _has_row_names(self, header: Row, below: list[Row]) -> bool:
+        """Tell whether the header is one cell short, as R leaves it above the names of the rows."""
+        rows = [row for row in below if row.cells and not row.is_comment]
+        width = len(self._cells(header))
+        if not rows or header.span > len(header.cells) or {row.span for row in rows} != {width + 1}:
+            return False
+        names = [row.cells[0] for row in rows]
+        is_counting = len(rows) > 1 and names == [str(k + 1) for k in range(len(rows))]
+        if len(set(names)) < len(names):
+            return False
+        if any(len(row.cells) > width for row in rows):
+            return is_counting or all(_is_row_name(row) for row in rows)
+        # Otherwise each line may only end in a delimiter.
+        is_first_used = names_any(self._cells(header)[:1], self._names or ()) or width == self._n
+        if is_first_used and is_counting and all(row.is_named for row in rows):
+            return True
+        if is_first_used and is_counting and not self._options.in_order:
+            cause = "the header is a cell short, so column 1 may hold row names"
+            remedy = "If it does, start the header with a delimiter. If not, pass --in-order"
+            raise LineError(header.line, f"{cause}. {remedy}")
+        return is_first_used and all(map(_is_row_name, rows))
+
+    def _is_index_name(
+        self, header: Row, above: list[Row], row: Row, following: Row | None = None
+    ) -> bool:
+        """Tell whether a row is the line that pandas puts below columns of several levels."""
+        if not (following and min(self.columns) and row.cells):
+            return False
+        cells = self.used_cells(row)
+        is_dated = bool(cells) and all(map(_PERIOD.fullmatch, cells))
+        is_level = following.cells[:1] != [""] and (not row.cells[0] or len(following.cells) == 1)
+        if is_dated and is_level:
+            cause = "it may be a level of the header, or a point"
+            raise LineError(row.line, f"{cause}. If it is no point, pass --skip {row.line}")
+        upper = self.used_cells(above[-1]) if above else []
+        has_levels = len(upper) == self._n and all(upper)
+        has_levels |= (
+            any(
+                k in each
+                for each in self._options.skipped
+                for k in (header.line - 1, header.line + 1)
+            )
+            and not header.cells[0]
+        )
+        return has_levels and len(row.cells) <= min(self.columns)
+
+    def _use_header(self, header: Row, above: list[Row], has_row_names: bool) -> None:
+        cells, options = [""] * has_row_names + self._cells(header), self._options
         # A header of two rows has merged cells, whose text is in the upper one.
         for row in above[-1:] if above and not self._is_title(above[-1]) else ():
             cells = [
@@ -175,7 +232,13 @@ class Layout:
         for row in rows:
             if row.is_comment:
                 continue
-            if self.is_gap(row) or any(map(is_like_a_number, self.used_cells(row))):
+            cells = self.used_cells(row)
+            is_blank = (
+                bool(cells)
+                and all(cell == "-" or is_missing(cell) for cell in cells)
+                and any(cells)
+            )
+            if self.is_gap(row) or is_blank or any(map(is_like_a_number, cells)):
                 return row.line
             self.notices.append(
                 f"line {row.line}: it has no number, so it is taken for units or a remark"

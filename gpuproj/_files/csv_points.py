@@ -11,6 +11,7 @@ from gpuproj._files.draft import LineError
 from gpuproj._files.numbers import (
     OTHER_MARK,
     decimal_mark_shown,
+    is_like_a_number,
     is_number,
     may_be_thousands,
     parse_number,
@@ -91,7 +92,9 @@ class CsvPoints:
         count, width = len(row.cells), self._layout.width
         cause = f"{count} values where {width} are expected"
         remedy = f"If it is no point, pass --skip {row.line}"
-        if count > width:
+        # A note beside the table stands apart from it.
+        beside = row.cells[width:]
+        if beside and (beside[0] or any(is_like_a_number(cell, True) for cell in beside)):
             raise LineError(row.line, f"a ragged row, with {cause}. {remedy}")
         if count <= max(self._layout.columns):
             if row.line == unfinished_line:

@@ -1,19 +1,23 @@
 """A CSV file as rows of cells, one at a time or, where they are plain, in bulk."""
 
 import csv
+import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
 from gpuproj import _native
 from gpuproj._base.types import Floats, Indices
 from gpuproj._files.draft import LineError
-from gpuproj._files.numbers import is_like_a_number, is_missing
+from gpuproj._files.numbers import is_like_a_number, is_missing, trimmed
+
+_QUOTED_ALONE = re.compile(r'"[^"]*"[^"]\s*+[^"]')
 
 
 class Row(NamedTuple):
     line: int
     cells: list[str]  # trimmed, and without the empty ones at the end
     span: int = 0  # the number of cells, with those
+    is_named: bool = False  # whether its first cell is quoted and its second is not, as R writes
 
     @property
     def is_comment(self) -> bool:
@@ -41,10 +45,10 @@ class Rows(Iterator[Row]):
                 cells = self._quoted_cells(line)
             else:
                 cells = line.split(None if self._delimiter == " " else self._delimiter)
-            cells, span = list(map(str.strip, cells)), len(cells)
+            cells, span = list(map(trimmed, cells)), len(cells)
             while cells and not cells[-1]:
                 cells.pop()
-            return Row(first, cells, span)
+            return Row(first, cells, span, bool(_QUOTED_ALONE.match(line)))
         raise StopIteration
 
     def skip_to(self, line: int) -> "Rows":

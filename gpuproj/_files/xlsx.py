@@ -25,7 +25,10 @@ def write_as_csv(path: Path, sheet_name: str | None, text: IO[str]) -> None:
     with path.open("rb") as file, warnings.catch_warnings(action="ignore"):
         try:
             sheets = [sheet for sheet in _sheets(file, False) if _is_filled(sheet)]
-            chosen = [sheet for sheet in sheets if sheet_name in (None, sheet.title)]
+            shown = [sheet for sheet in sheets if sheet.sheet_state == "visible"] or sheets
+            chosen = (
+                [sheet for sheet in sheets if sheet.title == sheet_name] if sheet_name else shown
+            )
             if len(chosen) == 1:
                 width = max(map(len, chosen[0].iter_rows(values_only=True, max_row=100)), default=1)
                 csv.writer(text, lineterminator="\n").writerows(
