@@ -91,11 +91,11 @@ def linprog(
     (m, n), leading = P.shape, costs.shape[:-1]
     if costs.shape[-1:] != (n,):
         raise ValueError(f"C must have shape (..., {n}), one cost a row, but it has {costs.shape}")
+    require_result_size(math.prod(leading), 8 * (3 * n + 2 * m + 4), "C")
     given = in_model_order(by_name(C, (row_lower, row_upper, lower, upper), None), parts_of(P))
     limits = {name: real_array(name, each) for name, each in given.items() if name != "Y"}
     batch = Batch(parts_of(P).matrix, parts_of(P).bounds, {"Y": costs, **limits})
     costs, leading = batch.table("Y"), batch.shape
-    require_result_size(math.prod(leading), 8 * (3 * n + 2 * m + 4), "C")
     start = None
     if warm_start is not None:
         if not isinstance(warm_start, LinearResult):

@@ -54,7 +54,7 @@ def test_the_gpu_rejects_them_too(gpu, inflation):
     true = Projector(BIRKHOFF, "cpu", 1e-12, metric=np.eye(K * K) + 0.1).project(Y)
     core = core_of(projector)
     engine, device = core.engines.usual(Y.shape), core.choice.for_device_batch(0)
-    check = DeviceMetric(device, engine.model, engine.transform.metric, engine.transform._joined)
+    check = DeviceMetric(device, engine.model, engine.lifting.metric, engine.lifting._joined)
     batch = Batch(engine.model.matrix, engine.model.bounds, {"Y": cupy.asarray(Y)}, cupy)
 
     def passes(x, multipliers):

@@ -106,7 +106,7 @@ def test_the_self_check_tries_only_the_kernels_in_use(emulated, launches):
 
     projector = Projector(application("simplex", 0.1))
     result = projector.project(batch := cupy.zeros((2, 100)))
-    assert set(launches) == {"block_a_row"}
+    assert set(launches) == {"solve_long_rows", "block_a_row"}
     launches.clear()
     projector.vjp(result, batch)
     assert launches.count("solve_disjoint_faces") == 2

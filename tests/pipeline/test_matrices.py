@@ -199,7 +199,7 @@ def test_failures_under_a_metric():
 BAD = [
     ({"metric": [[1, 0.5], [0, 1]]}, r"not symmetric: metric\[0, 1\] is 0.5"),
     ({"metric": [[1, 2], [2, 1]]}, "not positive definite"),
-    ({"metric": [[1, 0], [0, -1]]}, r"not positive definite: metric\[1, 1\]"),
+    ({"metric": [[1, 0], [0, -1]]}, r"not positive definite or semidefinite: metric\[1, 1\]"),
     ({"metric": [[1, np.nan], [0, 1]]}, r"metric\[0, 1\] is nan"),
     ({"metric": np.eye(3)}, r"metric must have shape \(2, 2\)"),
     ({"metric": np.eye(2), "weights": 1}, "weights and metric"),

@@ -220,4 +220,4 @@ def test_one_odd_batch_does_not_choose_the_method_for_good():
 
 def test_the_kernels_refuse_an_argument_that_they_would_drop():
     with pytest.raises(ValueError, match="no field for the argument colour"):
-        _native.declare_arguments([*ARGUMENTS.values(), Argument("colour", ("rows",))])
+        _native.declare_arguments([ARGUMENTS["Y"], Argument("colour", ("rows",))])
