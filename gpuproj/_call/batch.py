@@ -103,12 +103,9 @@ class Batch:
         vector = self._to_host(self.shared(name))
         return with_infinities(vector) if name in LIMITS else np.array(vector, float)
 
-    def subset(self, points: Selection, **replaced: AnyArray) -> "Batch":
-        """Select some points as a flat batch. Keywords replace arguments, and None removes one."""
-        given = {
-            name: each for name, each in (self.parts(points) | replaced).items() if each is not None
-        }
-        return Batch(self._matrix, self.default_bounds, given, self.xp)
+    def subset(self, points: Selection) -> "Batch":
+        """Select some points as a flat batch."""
+        return Batch(self._matrix, self.default_bounds, self.parts(points), self.xp)
 
     def parts(self, where: Selection) -> dict[str, AnyArray]:
         """Return each argument for some points, on its device: a table, or one shared vector."""

@@ -13,7 +13,7 @@ from gpuproj._base.types import Floats, Indices
 from gpuproj._call.answers import Answers
 from gpuproj._call.batch import Chunk
 from gpuproj._call.status import Status
-from gpuproj._model.bounds import Bounds
+from gpuproj._model.bounds import Bounds, cone_of
 from gpuproj._model.matrix import Products, to_matrix
 from gpuproj._prepare.reduction import Model
 
@@ -51,7 +51,7 @@ class Verdicts:
         model, n = self.model, self.model.matrix.n
         own = {name: each[k] if each.ndim == 2 else each for name, each in subset.others.items()}
         sides = (each[k] if each.ndim == 2 else each for each in subset.bounds)
-        row_lower, row_upper, lower, upper = (np.where(np.isinf(each), each, 0) for each in sides)
+        row_lower, row_upper, lower, upper = cone_of(sides)
         A, Q = Products(model.matrix, subset.entries).of_point(k), self._metric_of(own)
         is_curved = Q.diagonal() > 0
         is_coupled = np.diff(Q.indptr) > is_curved

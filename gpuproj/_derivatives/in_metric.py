@@ -16,10 +16,16 @@ from gpuproj._cuda.metric import device_Q
 from gpuproj._cuda.model import DeviceModel
 from gpuproj._derivatives.faces import LOST, Forces, Moves, Wanted, warn_of_failures
 from gpuproj._model.matrix import Products
+from gpuproj._model.metric import Metric
 from gpuproj._prepare.reduction import Model
 
 # From a call's arrays to x, the multipliers, and whether each is solved.
 SolveEqualities = Callable[[Mapping[str, AnyArray], int | None, Gpu | None], tuple[Any, Any, Any]]
+
+
+def times_shared_metric(metric: Metric, moves: AnyArray, gpu: Gpu | None) -> AnyArray:
+    found = gpu.kept(metric, device_Q, metric).activity(moves) if gpu else moves @ metric.Q
+    return found.astype(moves.dtype)
 
 
 class MetricFaces:
@@ -30,8 +36,7 @@ class MetricFaces:
 
     def weigh(self, moves: AnyArray, gpu: Gpu | None) -> AnyArray:
         if (metric := self._model.metric) and self._metrics is None:
-            found = gpu.kept(metric, device_Q, metric).activity(moves) if gpu else moves @ metric.Q
-            return found.astype(moves.dtype)
+            return times_shared_metric(metric, moves, gpu)
         xp, n = gpu.cupy if gpu else np, moves.shape[1]
         Q = xp.ascontiguousarray(self._metrics, float).reshape(-1, n, n)
         rows = xp.ascontiguousarray(moves, float)[:, None]

@@ -17,6 +17,7 @@ from gpuproj._call.call import FIRST_AIM
 from gpuproj._call.result import Result
 from gpuproj._call.status import Status
 from gpuproj._linprog.optimality import Checks
+from gpuproj._model.bounds import cone_of
 from gpuproj._model.polyhedron import Polyhedron, parts_of
 from gpuproj._pipeline import Core
 
@@ -202,7 +203,7 @@ class ProximalSolver:
     def _prove_unbounded(self, rows: Indices) -> Mask:
         """Seek an unbounded direction: the steepest is -c, projected on the recession cone."""
         P, found, costs = self._P, self._found, self._costs[rows]
-        cone = Polyhedron(P.A, *(np.where(np.isinf(side), side, 0) for side in parts_of(P).bounds))
+        cone = Polyhedron(P.A, *cone_of(parts_of(P).bounds))
         core = Core(cone, "cpu", 1e-14, self._workers, self._weights)
         directions = -costs / self._weights
         # A direction far shorter than c carries c's rounding, which a second projection removes.

@@ -1,6 +1,6 @@
 """The four bounds of a polyhedron or of a chunk of points."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -63,3 +63,8 @@ def require_consistent(
         if side[k] == impossible:
             raise ValueError(f"{place} is {impossible:+}, which no value can meet{named}")
     raise ValueError(f"{low} = {lower[k]} exceeds {high} = {upper[k]}{named}")
+
+
+def cone_of(sides: Iterable[Floats]) -> Bounds:
+    """Put every finite bound at zero, which leaves the directions that no limit ever stops."""
+    return Bounds(*(np.where(np.isinf(side), side, 0) for side in sides))

@@ -19,6 +19,7 @@ from gpuproj._cuda.gpu import Gpu
 from gpuproj._cuda.handover import RequestedOutputs
 from gpuproj._cuda.runtime import gpu_holding
 from gpuproj._model import low_rank
+from gpuproj._model.bounds import cone_of
 from gpuproj._model.labels import in_order, labels_of, shared_labels
 from gpuproj._model.low_rank import LowRank
 from gpuproj._model.metric import Metric
@@ -111,9 +112,9 @@ class Core:
     def on_cones(self) -> "Core":
         """Return this projector with every finite bound at zero, and with a memory of its own."""
         if not self._on_cones:
-            bounds = (np.where(np.isinf(side), side, 0) for side in self.parts.bounds)
+            bounds = cone_of(self.parts.bounds)
             if self.parts.fits_any_length:
-                cone = Polyhedron(None, -np.inf, np.inf, *(side[0] for side in list(bounds)[2:]))
+                cone = Polyhedron(None, -np.inf, np.inf, bounds.lower[0], bounds.upper[0])
             else:
                 cone = Polyhedron(self.polyhedron.A, *bounds)
             weights, metric = self.provenance.norm

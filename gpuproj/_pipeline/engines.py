@@ -219,18 +219,18 @@ class Engines:
         plain = functools.partial(
             PlainEngine, precision=self._precision, launch_plans=self._launch_plans
         )
+        model = describe()
         if not metric or not (len(metric.couplings.values) or metric.diagonal.min() == 0):
-            return plain(describe()), metric
+            return plain(model), metric
 
         def general() -> Engine:
             if "cost" in terms.carried or not metric.split:
                 return plain(describe(metric))
-            return LiftedEngine(Lifting(describe(), metric, plain))
+            return LiftedEngine(Lifting(model, metric, plain))
 
-        model = describe()
-        return dense.DenseEngine(model, metric, general) if dense.suits(
-            model, metric
-        ) else general(), metric
+        if dense.suits(model, metric):
+            return dense.DenseEngine(model, metric, general), metric
+        return general(), metric
 
 
 def is_lifted(shape: tuple[int, ...]) -> bool:

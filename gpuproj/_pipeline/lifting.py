@@ -11,9 +11,10 @@ from gpuproj._base.types import AnyArray, Floats
 from gpuproj._call.batch import Batch, Chunk
 from gpuproj._cpu.certificate import errors_in_metric
 from gpuproj._cuda.gpu import Gpu, constant
-from gpuproj._cuda.metric import DeviceMetric, device_Q
+from gpuproj._cuda.metric import DeviceMetric
 from gpuproj._cuda.model import Outputs
 from gpuproj._derivatives.faces import LOST, Forces, Moves, Wanted
+from gpuproj._derivatives.in_metric import times_shared_metric
 from gpuproj._model.bounds import Bounds
 from gpuproj._model.matrix import Products, to_matrix
 from gpuproj._model.metric import Metric
@@ -101,12 +102,7 @@ class LiftedFaces:
         self._zeros = np.zeros(lifting.B.shape[0], np.int8)
 
     def weigh(self, moves: AnyArray, gpu: Gpu | None) -> AnyArray:
-        found = (
-            gpu.kept(self._metric, device_Q, self._metric).activity(moves)
-            if gpu
-            else moves @ self._metric.Q
-        )
-        return found.astype(moves.dtype)
+        return times_shared_metric(self._metric, moves, gpu)
 
     def solve(
         self,
